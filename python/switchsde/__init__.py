@@ -1,0 +1,10 @@
+"""Hidden modes and switching rates of noisy recordings, in continuous time."""
+
+from switchsde._errors import FitWarning, InputError
+from switchsde._model import Model
+
+__all__ = [
+    "FitWarning",
+    "InputError",
+    "Model",
+]

@@ -1,0 +1,6 @@
+"""Sizes past which a request is refused. `docs/limits.md` lists them."""
+
+MAX_MODES = 64
+MAX_DIMENSIONS = 32
+MAX_CHANNELS = 1024
+MAX_SAMPLES = 10**11

@@ -1,0 +1,71 @@
+"""The long-run law of a switching linear diffusion."""
+
+import numpy as np
+
+from switchsde._checks import Floats
+
+# Past this many unknowns the dense second-moment system gives way to a block iteration.
+_DENSE_UNKNOWNS = 600
+
+
+def reachable(rates: Floats) -> Floats:
+    """Entry (i, j) is 1 where mode j can follow mode i, at once or later."""
+    reach = ((rates > 0) | np.eye(len(rates), dtype=bool)).astype(np.float64)
+    for _ in range(len(rates).bit_length()):
+        reach = np.minimum(reach @ reach, 1.0)
+    return reach
+
+
+def mode_law(rates: Floats) -> Floats:
+    """Long-run mode probabilities; from a uniform start if the chain is reducible."""
+    modes = len(rates)
+    fastest = -np.diag(rates).min()
+    if fastest == 0:
+        return np.full(modes, 1 / modes)
+    # Squaring a non-negative matrix subtracts nothing, so rare modes keep their relative precision.
+    jump = np.eye(modes) + rates / (2 * fastest)
+    for _ in range(80):
+        jump = jump @ jump
+        jump /= jump.sum(axis=1, keepdims=True)
+    return np.asarray(jump.mean(axis=0))
+
+
+def state_law(rates: Floats, drift: Floats, offset: Floats, diffusion: Floats) -> tuple[Floats, Floats] | None:
+    """Long-run mean (K, n) and covariance (K, n, n) of the state in each mode; None if it has none."""
+    modes, n = offset.shape
+    if reachable(rates).all():
+        probs = mode_law(rates)
+        reverse = rates.T * probs / probs[:, None]
+    else:
+        reverse = np.zeros_like(rates)
+    eye = np.eye(n)
+    try:
+        mean = _solve(drift, reverse, offset)
+        apart = mean[None] - mean[:, None]
+        source = diffusion + np.einsum("ij,ija,ijb->iab", reverse, apart, apart)
+        lyapunov = np.stack([np.kron(a, eye) + np.kron(eye, a) for a in drift])
+        # A positive solution for a positive source proves mean-square stability.
+        probe = _solve(lyapunov, reverse, np.tile(eye.ravel(), (modes, 1))).reshape(modes, n, n)
+        np.linalg.cholesky(probe)
+        cov = _solve(lyapunov, reverse, source.reshape(modes, -1)).reshape(modes, n, n)
+    except np.linalg.LinAlgError:
+        return None
+    return (mean, (cov + cov.mT) / 2) if np.isfinite(cov).all() else None
+
+
+def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:
+    """Solve blocks_i x_i + Σ_j reverse_ij x_j + source_i = 0."""
+    modes, size = source.shape
+    if modes * size <= _DENSE_UNKNOWNS:
+        system = np.kron(reverse, np.eye(size)).reshape(modes, size, modes, size)
+        system[np.arange(modes), :, np.arange(modes), :] += blocks
+        return np.linalg.solve(system.reshape(modes * size, -1), -source.ravel()).reshape(modes, size)
+    exits = np.diag(reverse)
+    inverse = np.linalg.inv(blocks + exits[:, None, None] * np.eye(size))
+    x = np.zeros_like(source)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(2000):
+            last, x = x, -(inverse @ (source + (reverse - np.diag(exits)) @ x)[..., None])[..., 0]
+            if np.abs(x - last).max() <= 1e-12 * np.abs(x).max():
+                return x
+    raise np.linalg.LinAlgError("the moments do not settle")

@@ -55,7 +55,9 @@ def per_mode_vectors(name: str, value: ArrayLike, modes: int, n: int) -> Floats:
     if n == 1 and array.shape == (modes,):
         array = array[:, None]
     if array.shape not in ((), (n,), (modes, n)):
-        raise InputError(f"{name} has shape {array.shape}; {modes} modes in {n} dimensions need ({modes}, {n})")
+        raise InputError(
+            f"{name} has shape {array.shape}; {modes} modes in {n} dimensions need ({modes}, {n})"
+        )
     return np.broadcast_to(array, (modes, n)).copy()
 
 

@@ -102,7 +102,9 @@ class Model:
             diffusion=spread("diffusion", diffusion),
             noise_cov=_noise_cov(noise_cov, len(matrix), likelihood),
             observation_matrix=matrix,
-            observation_offset=_checks.per_mode_vectors("observation_offset", observation_offset, 1, len(matrix))[0],
+            observation_offset=_checks.per_mode_vectors(
+                "observation_offset", observation_offset, 1, len(matrix)
+            )[0],
             likelihood=likelihood,
             degrees_of_freedom=_checks.positive("degrees_of_freedom", degrees_of_freedom),
         )
@@ -115,7 +117,13 @@ class Model:
 
     @classmethod
     def from_set_points(
-        cls, *, rates: ArrayLike, relaxation: ArrayLike, set_points: ArrayLike, diffusion: ArrayLike, **rest: Any
+        cls,
+        *,
+        rates: ArrayLike,
+        relaxation: ArrayLike,
+        set_points: ArrayLike,
+        diffusion: ArrayLike,
+        **rest: Any,
     ) -> Self:
         """The model with drift ``relaxation[Z] (set_points[Z] − Y)``. Other arguments are `Model`'s."""
         k = len(_checks.rate_matrix("rates", rates))

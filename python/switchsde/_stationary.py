@@ -30,7 +30,9 @@ def mode_law(rates: Floats) -> Floats:
     return np.asarray(jump.mean(axis=0))
 
 
-def state_law(rates: Floats, drift: Floats, offset: Floats, diffusion: Floats) -> tuple[Floats, Floats] | None:
+def state_law(
+    rates: Floats, drift: Floats, offset: Floats, diffusion: Floats
+) -> tuple[Floats, Floats] | None:
     """Long-run mean (K, n) and covariance (K, n, n) of the state in each mode; None if it has none."""
     modes, n = offset.shape
     if reachable(rates).all():

@@ -2,9 +2,11 @@
 
 from switchsde._errors import FitWarning, InputError
 from switchsde._model import Model
+from switchsde._recording import Recording
 
 __all__ = [
     "FitWarning",
     "InputError",
     "Model",
+    "Recording",
 ]

@@ -112,7 +112,7 @@ def rate_matrix(name: str, value: ArrayLike) -> Floats:
             f"row {row} of {name} sums to {diagonal[row] + exits[row]:g}, not 0; give rates rather than "
             "probabilities, with minus the exit rate (or all zeros) on the diagonal"
         )
-    return rates - np.diag(exits)
+    return np.asarray(rates - np.diag(exits))
 
 
 def probabilities(name: str, value: ArrayLike, modes: int) -> Floats:

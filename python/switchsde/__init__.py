@@ -1,12 +1,18 @@
 """Hidden modes and switching rates of noisy recordings, in continuous time."""
 
 from switchsde._errors import FitWarning, InputError
+from switchsde._general import GeneralModel
 from switchsde._model import Model
 from switchsde._recording import Recording
+from switchsde._simulate import Simulation, poisson_times, simulate
 
 __all__ = [
     "FitWarning",
+    "GeneralModel",
     "InputError",
     "Model",
     "Recording",
+    "Simulation",
+    "poisson_times",
+    "simulate",
 ]

@@ -45,7 +45,7 @@ def state_law(
         mean = _solve(drift, reverse, offset)
         apart = mean[None] - mean[:, None]
         source = diffusion + np.einsum("ij,ija,ijb->iab", reverse, apart, apart)
-        lyapunov = np.stack([np.kron(a, eye) + np.kron(eye, a) for a in drift])
+        lyapunov = _lyapunov(drift)
         # A positive solution for a positive source proves mean-square stability.
         probe = _solve(lyapunov, reverse, np.tile(eye.ravel(), (modes, 1))).reshape(modes, n, n)
         np.linalg.cholesky(probe)
@@ -53,6 +53,25 @@ def state_law(
     except np.linalg.LinAlgError:
         return None
     return (mean, (cov + cov.mT) / 2) if np.isfinite(cov).all() else None
+
+
+def memory(rates: Floats, drift: Floats) -> float:
+    """A time after which mode and state have forgotten their start to rounding; infinite if unknown."""
+    modes, n, _ = drift.shape
+    if modes * n * n > _DENSE_UNKNOWNS or not reachable(rates).all():
+        return np.inf
+    # Two paths that share their modes and noise draw together at half the rate of the second moment.
+    system = np.kron(rates.T, np.eye(n * n)).reshape(modes, n * n, modes, n * n)
+    system[np.arange(modes), :, np.arange(modes), :] += _lyapunov(drift)
+    state = -np.linalg.eigvals(system.reshape(modes * n * n, -1)).real.max() / 2
+    slowest = np.sort(-np.linalg.eigvals(rates).real)[1:].min(initial=state)
+    return float(80 / slowest) if slowest > 0 else np.inf
+
+
+def _lyapunov(drift: Floats) -> Floats:
+    """Per mode, the matrix of X ↦ A X + X Aᵀ."""
+    eye = np.eye(drift.shape[-1])
+    return np.stack([np.kron(a, eye) + np.kron(eye, a) for a in drift])
 
 
 def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from switchsde._errors import FitWarning, InputError
 from switchsde._general import GeneralModel
 from switchsde._model import Model
+from switchsde._read import read
 from switchsde._recording import Recording
 from switchsde._simulate import Simulation, poisson_times, simulate
 
@@ -14,5 +15,6 @@ __all__ = [
     "Recording",
     "Simulation",
     "poisson_times",
+    "read",
     "simulate",
 ]

@@ -24,13 +24,14 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Lazy:
-    """Some rows and columns of a source, as ``scale * stored + offset``."""
+    """Some rows and columns of a source, as ``scale * stored + offset``, or NaN if it is `missing`."""
 
     source: Source
     rows: range
     columns: tuple[int, ...] | None = None
     scale: Floats | float | None = None
     offset: Floats | float | None = None
+    missing: float | None = None
 
     @classmethod
     def of(cls, source: Source, **options: Any) -> Self:
@@ -53,6 +54,8 @@ class Lazy:
             block = block[:, self.columns]
         with np.errstate(invalid="ignore", over="ignore"):
             values = np.array(block, dtype=np.float64, order="C")
+            if self.missing is not None:
+                values[values == self.missing] = np.nan
             if self.scale is not None:
                 values *= self.scale
             if self.offset is not None:
@@ -126,7 +129,7 @@ def _map_again(
 class Hdf5:
     """An HDF5 dataset. `index` picks from its axes, with None standing for the axis of time."""
 
-    def __init__(self, dataset: Any, index: tuple[int | slice | None, ...] = (None,)) -> None:
+    def __init__(self, dataset: Any, index: tuple[int | slice | str | None, ...] = (None,)) -> None:
         self._dataset, self._index = dataset, index
         self._axis = index.index(None)
         free = [

@@ -182,7 +182,7 @@ class Model:
     def dwell_times(self) -> Floats:
         """(K,): the mean stay in each mode; infinite for a mode with no way out."""
         with np.errstate(divide="ignore"):
-            return _frozen(np.reciprocal(np.abs(np.diag(self.rates))))
+            return _frozen(np.asarray(1 / np.abs(np.diag(self.rates))))
 
     @cached_property
     def stationary_probs(self) -> Floats:

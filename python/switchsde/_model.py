@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple, NoReturn, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from switchsde import _checks, _stationary
 from switchsde._checks import Floats
@@ -233,7 +233,7 @@ def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> 
     return Law(probs, np.broadcast_to(mean, (k, n)).copy(), np.broadcast_to(cov, (k, n, n)).copy())
 
 
-def _frozen(array: Floats) -> Floats:
+def _frozen(array: NDArray[Any]) -> Floats:
     array.flags.writeable = False
     return array
 

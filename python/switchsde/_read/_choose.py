@@ -69,6 +69,13 @@ def recordings(table: Table, choice: Choice, file_name: str) -> Iterator[Recordi
         if table.columns[i].kind in ("date", "empty"):
             raise InputError(f"column {table.show([i])} holds no measurements; choose another")
 
+    timeless = time is None and choice.dt is None and table.lines is not None and len(table.columns) > 1
+    if timeless and 0 in signals and len(first := _glance(table.columns[0])) >= 5 and printed_grid(first):
+        raise InputError(
+            f"column {table.show([0])} rises evenly, as time does, so it is not taken as the signal; "
+            f"choose another with {option('columns')} (positions count from 0), or give {option('dt')}"
+        )
+
     name = ":".join(filter(None, (file_name, table.name)))
     if not choice.separate:
         yield from _split(table, choice, signals, errors, time, group, name)
@@ -89,7 +96,7 @@ def _time_column(
     named = [i for i in named if columns[i].name != "T" or _rises(columns[i])]
     named += [i for i in numeric if i not in named and _time_unit(columns[i]) and _rises(columns[i])]
     counters = [i for i in numeric if _counts(columns[i]) and i not in named]
-    if len(columns) > 1 and not columns[0].label and columns[1].label and 0 in numeric and _rises(columns[0]):
+    if 0 in numeric and _is_index(table, whole=False):
         counters.append(0)
     clocks = named + counters
     if choice.time is not None or table.time is not None:
@@ -103,6 +110,10 @@ def _time_column(
     if not candidates and len(numeric) > needs_signal:
         candidates = [i for i in numeric if _rises(columns[i])]
         obvious = candidates == numeric[:1] and _could_be_time(columns[candidates[0]])
+        if not candidates and numeric[0] == 0 and choice.dt is None:
+            # Times that are damaged or run backwards must not pass for a file without times.
+            first = columns[0].numbers(slice(_GLANCE))
+            candidates = [0] if len(first) >= 5 and (first[1:] < first[:-1]).all() else []
         if choice.dt is not None:
             return None, candidates if obvious else []
         if obvious:
@@ -139,6 +150,14 @@ def _rises(column: Column) -> bool:
 
 def _counts(column: Column) -> bool:
     return bool(_COUNTER_NAME.fullmatch(column.name)) and not (_glance(column) % 1).any() and _rises(column)
+
+
+def _is_index(table: Table, *, whole: bool) -> bool:
+    """Whether the first column is the unnamed index that pandas and R write."""
+    first = table.columns[0]
+    if first.label or len(table.columns) < 2 or not table.columns[1].label:
+        return False
+    return _rises(first) and not (whole and (_glance(first) % 1).any())
 
 
 def _could_be_time(column: Column) -> bool:
@@ -270,8 +289,9 @@ def _unit_of_time(table: Table, choice: Choice, time: int | None) -> str | None:
     if time is not None:
         column = table.columns[time]
         spelled = TIME_UNITS.get(column.name.lower()) if len(column.name) > 1 else None
-        stated = "s" if column.kind == "date" else _time_unit(column) or column.unit or spelled
-        if not stated and not given and _counts(column):
+        written = TIME_UNITS.get((column.unit or "").lower(), column.unit)
+        stated = "s" if column.kind == "date" else written or spelled
+        if not stated and not given and (_counts(column) or (time == 0 and _is_index(table, whole=True))):
             return "frames" if column.name.lower().startswith("frame") else "samples"
     elif table.dt is None and given:
         raise InputError(

@@ -24,15 +24,19 @@ DAY = re.compile(_DAY, _FLAGS)
 CLOCK = re.compile(_CLOCK, _FLAGS)
 STAMP = re.compile(rf"^(?=.)(?:{_DAY}(?:$|(?:t|_|,? {{1,2}})(?=\d)))?(?:{_CLOCK})?$", _FLAGS)
 _ROW = re.compile(rf"{STAMP.pattern}|^{MISSING}$|^(.+)", _FLAGS)
-_NOT_ISO = re.compile(r"^(?!\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?$)", _FLAGS)
+_ZONE = re.compile(r"(?:Z|[+-][0-9][0-9]:[0-9][0-9])$", re.MULTILINE)
+_NOT_ISO = re.compile(r"^(?!\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?$)", re.M | re.ASCII)
 
 
 def seconds(cells: str, day_first: bool | None, place: Place) -> Floats:
     """Seconds since the first stamp, with NaN for an empty cell."""
-    plain = cells.replace("Z", "") if cells.count("Z") == cells.count("\n") + 1 else cells
-    if not _NOT_ISO.search(plain):
+    zones = tuple(_ZONE.findall(cells)) if _ZONE.search(cells.partition("\n")[0]) else ()
+    plain = _ZONE.sub("", cells) if zones else cells
+    if len(zones) in (0, cells.count("\n") + 1) and not _NOT_ISO.search(plain):
         try:
             stamps = np.array(plain.split("\n"), dtype="M8[us]")
+            if zones:
+                stamps -= _each(zones, _zone_seconds).astype("m8[s]")
             return np.asarray((stamps - stamps[0]) / np.timedelta64(1, "s"))
         except ValueError:
             pass  # The general path names the line.

@@ -3,9 +3,9 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from switchsde._errors import InputError
 from switchsde._read._dates import STAMP
@@ -29,7 +29,8 @@ class Layout(NamedTuple):
     units: list[str]
 
 
-def rows_of(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+def rows_of(lines: Iterable[str], separator: str) -> Any:
+    """A `csv.reader`."""
     if separator == " ":
         lines = map(str.strip, map(str.replace, lines, repeat("\t"), repeat(" ")))
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -44,13 +45,17 @@ def kind_of(cell: str) -> Kind:
 
 
 def layout_of(lines: list[str], decimal: str | None) -> Layout:
+    # A long run of lines that start with a number is past any title or header.
+    starts = "".join("n" if re.match(r'\s*"?[-+]?\.?\d', line) else "-" for line in lines)
+    if (run := starts.find("n" * 2 * _LINES)) >= 0:
+        lines = lines[: run + 2 * _LINES]
     content = [i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line)]
     sample = [lines[i] for i in content if re.search(r"\d", lines[i])][-_LINES:]
     scores = {s: _score(sample, s) for s in _SEPARATORS}
     separator = max(scores, key=scores.__getitem__)
     if not scores[separator][0]:
         raise InputError(
-            f"no rows of numbers were found in the first {len(lines):,} lines; "
+            f"no rows of numbers were found up to line {len(lines):,}; "
             f"if the table starts later, pass over the rest with {option('skip')}"
         )
     if separator == "," and scores[","][0] == scores["\x1f"][0]:
@@ -120,9 +125,10 @@ def _arrange(lines: list[str], content: list[int], separator: str) -> Layout:
 
     def is_data(i: int) -> bool:
         seen = found(i)
+        damaged = "number" in seen and all(re.search(r"\d[.,]\d", cell) for cell in rows[i])
         if (
             not seen
-            or seen[0] == "text"
+            or (seen[0] == "text" and not damaged)
             or (separator == " " and len(rows[i]) != width and "text" in kinds[i])
         ):
             return False
@@ -168,7 +174,7 @@ def _header(
         if not heads or heads[-1] is None:
             continue
         if len(heads) == 2 and heads[0] and _are_units(heads[-1]):
-            units = [cell.strip("()[] ") for cell in heads[-1]] + [""] * len(heads[0])
+            units = [cell.strip("()[] -") for cell in heads[-1]] + [""] * len(heads[0])
             return Layout(separator, start, heads[0], units[: len(heads[0])])
         return Layout(separator, start, heads[-1], [""] * len(heads[-1]))
     return Layout(separator, start, [""] * width, [""] * width)

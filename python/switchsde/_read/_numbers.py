@@ -3,9 +3,8 @@
 A column is one string with a cell on each line, so that regular expressions do the looping.
 """
 
-import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,8 +22,8 @@ _GROUPING = " '’"
 
 def _number(point: str, other: str) -> str:
     point, marks = re.escape(point), f"[{other}{_GROUPING}]"
-    whole = rf"(?:\d++|[1-9]\d{{0,2}}(?:{marks}\d{{3}})++)"
-    return rf"[+-]?(?:{whole}(?:{point}\d*+)?|{point}\d++)(?:[eEdD][+-]?\d++)?"
+    whole = rf"(?:[0-9]++|[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})++)"
+    return rf"[+-]?(?:{whole}(?:{point}[0-9]*+)?|{point}[0-9]++)(?:[eEdD][+-]?[0-9]++)?"
 
 
 _NUMBER = {".": _number(".", ","), ",": _number(",", ".")}
@@ -38,9 +37,10 @@ _UNLIKE = {
 
 
 def tidy(cells: str) -> str:
-    """Plain minus signs and spaces, and none at the ends of a cell."""
+    """Plain signs, digits and spaces, and no spaces at the ends of a cell."""
     if not cells.isascii():
         cells = re.sub("[\u00a0\u2009\u202f\u3000]", " ", cells.replace("−", "-"))
+        cells = re.sub("[！-～]", lambda wide: chr(ord(wide[0]) - 0xFEE0), cells)
         cells = re.sub("[\u200b\u200e\u200f\ufeff]", "", re.sub(r"–(?=\d)", "-", cells))
     return "\n".join(map(str.strip, cells.split("\n"))) if " " in cells or "\t" in cells else cells
 
@@ -52,13 +52,15 @@ def points_that_fit(cells: str) -> list[str]:
 
 def numbers(cells: str, point: str | None, shown: set[str], place: Place) -> Floats:
     """The column's values. `point` is the decimal mark if given; `shown` holds those the file proves."""
-    if point != "," and "_" not in cells and (point or "," not in shown):
+    comma = point == "," or (point is None and "," in shown)
+    if not comma or ("." not in cells and (point or len(shown) == 1)):
+        plain = f"\n{cells}\n".replace("\n\n", "\nnan\n").replace("\n\n", "\nnan\n")[1:-1]
         try:
-            return _finite(_floats(cells), place)
-        except InputError:
-            raise
+            values = _floats(plain.replace(",", ".") if comma else plain)
         except ValueError:
             pass
+        else:
+            return _finite(values, place)
     cells = tidy(cells)
     point = _decimal_mark(cells, point, shown, place)
     cells = _ABSENT.sub("nan", cells)
@@ -91,8 +93,19 @@ def _decimal_mark(cells: str, point: str | None, shown: set[str], place: Place) 
     )
 
 
+def runs_of(text: str) -> Iterator[str]:
+    """Whole lines, some thousands at a time, so that a long text is never split all at once."""
+    start = 0
+    while (stop := text.find("\n", start + 2**16)) >= 0:
+        yield text[start:stop]
+        start = stop + 1
+    yield text[start:]
+
+
 def _floats(cells: str) -> Floats:
-    return np.fromiter(map(float, io.StringIO(cells + "\n")), np.float64)
+    # NumPy parses fastest when many cells are on one line.
+    lines = (run.replace("\n", "\0") for run in runs_of(cells))
+    return np.concatenate([np.loadtxt([line], delimiter="\0", comments=None, ndmin=1) for line in lines])
 
 
 def _finite(values: Floats, place: Place) -> Floats:

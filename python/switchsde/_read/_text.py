@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import re
 from collections import Counter
 from functools import cache
@@ -16,7 +15,8 @@ from switchsde._checks import Floats, Ints
 from switchsde._errors import InputError
 from switchsde._limits import MAX_TEXT_BYTES
 from switchsde._read import _dates, _numbers
-from switchsde._read._layout import COMMENT, Layout, kind_of, layout_of, rows_of
+from switchsde._read._layout import kind_of, layout_of
+from switchsde._read._rows import columns_of
 from switchsde._read._table import Column, Kind, Table, option
 
 _MARKS = {
@@ -26,10 +26,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
-_UNUSUAL = re.compile(r"\n[ \t]*+[#%/!;\n]")
-_END = "\x00"
-# Small blocks stay in the cache, and are gone before the garbage collector looks at them twice.
-_BLOCK = 512
 _OPENING_LINES = 1000
 
 
@@ -51,7 +47,7 @@ def decode(file: Path) -> str:
         even, odd = head[::2].count(0), head[1::2].count(0)
         if encoding == "utf-8" and max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 50:
             encoding = "utf-16-le" if odd > even else "utf-16-be"
-        if _CONTROL.search(head.decode(encoding, "ignore").rstrip("\x1a")):
+        if len(_CONTROL.findall(head.decode(encoding, "ignore"))) > 1 + len(head) / 50:
             raise InputError(
                 "this is neither text nor a known format; unpack it if it is compressed, "
                 f"or give {option('dtype')} if it is raw binary"
@@ -64,23 +60,28 @@ def decode(file: Path) -> str:
         if encoding != "utf-8":
             raise InputError(f"this {encoding} text is truncated or corrupt; save it again") from None
         # Digits are the same in every code page, so only a label can come out wrong.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        text = re.sub("[\udc80-\udcff]", _western, raw.decode(encoding, "surrogateescape"))
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if _END in text:
-        line = text.count("\n", 0, text.index(_END)) + 1
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"line {line} holds a zero byte, so the file is corrupt; copy it again")
     return text
 
 
+def _western(escaped: re.Match[str]) -> str:
+    return bytes([ord(escaped[0]) - 0xDC00]).decode("cp1252", "replace")
+
+
 def table(text: str, style: Style, skip: int = 0) -> Table:
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
+    lines = chain.from_iterable(run.split("\n") for run in _numbers.runs_of(text.removesuffix("\n")))
     opening = list(islice(lines, skip, skip + _OPENING_LINES))
     try:
-        layout = layout_of([line.rstrip("\n") for line in opening], style.decimal)
-        rows = rows_of(chain(opening[layout.start :], lines, [_END]), layout.separator)
-        cells, numbers = _columns(rows, layout, skip + layout.start + 1, ended=text.endswith("\n"))
+        layout = layout_of(opening, style.decimal)
+        body, ended = chain(opening[layout.start :], lines), text.endswith("\n")
+        last = text.count("\n") + (not ended)
+        cells, numbers = columns_of(body, layout, skip + layout.start + 1, last, ended=ended)
     except csv.Error as error:
         raise InputError(f"this is not a table ({error}); look for a quote that is never closed") from None
     glances = [_glance(column) for column in cells]
@@ -131,77 +132,3 @@ def _kind(glance: str) -> Kind:
     if 4 * max(counts["number"], counts["date"]) >= counts.total():
         return "number" if counts["number"] >= counts["date"] else "date"
     return "text" if counts["text"] else "empty"
-
-
-def _columns(rows: Any, layout: Layout, line: int, *, ended: bool) -> tuple[list[str], Ints]:
-    """Each column as one string with a cell on each line, and the line of the file for each row."""
-    width = len(layout.labels)
-    parts: list[list[str]] = []
-    numbers: list[Any] = []
-    first = line
-    block: list[list[str]] = []
-    while more := list(islice(rows, _BLOCK)):
-        # The last rows are held back, so that the end of the file is always seen in one piece.
-        if len(more) == _BLOCK and block:
-            _add(block, line, layout, parts, numbers)
-            line, block = line + len(block), []
-        block += more
-    if block.pop() != [_END]:
-        raise InputError(f"a quote after line {first - 1} is never closed; close or delete it")
-    _drop_footer(block, parts[0][0] if parts else block[0][0] if block and block[0] else "", width)
-    if block and not ended and len(block[-1]) < (len(block[-2]) if len(block) > 1 else 0) <= width:
-        raise InputError(
-            f"line {line + len(block) - 1} is cut short, so the file is truncated; delete that line"
-        )
-    _add(block, line, layout, parts, numbers)
-    if not parts:
-        raise InputError("no rows of numbers were found; check that the file is a table")
-    columns, lines = ["\n".join(column) for column in zip(*parts, strict=True)], np.concatenate(numbers)
-    if width == 1 and re.fullmatch(r"(?:[^\n]++\n\n){2,}+[^\n]++", columns[0]):
-        return [columns[0].replace("\n\n", "\n")], lines[::2]  # Double spacing, not missing samples.
-    return columns, lines
-
-
-def _drop_footer(block: list[list[str]], first_column: str, width: int) -> None:
-    """Blank lines, comments and notes such as a total may follow the last row."""
-    valued = kind_of(_numbers.tidy(first_column.partition("\n")[0])) in ("number", "date")
-    while block:
-        cells = _numbers.tidy("\n".join(block[-1])).split("\n")
-        worded = cells[0][:1].isalpha() and kind_of(cells[0]) == "text"
-        note = worded and (valued or (width > 1 and not any(cells[1:])))
-        if any(cells) and not note and not COMMENT.match(cells[0]):
-            return
-        block.pop()
-
-
-def _add(
-    block: list[list[str]], line: int, layout: Layout, parts: list[list[str]], numbers: list[Any]
-) -> None:
-    width = len(layout.labels)
-    lines: Any = np.arange(line, line + len(block))
-    columns = list(map("\n".join, zip(*block, strict=False)))
-    usual = set(map(len, block)) == {width} and not _UNUSUAL.search(f"\n{columns[0]}\n")
-    if not usual or "".join(columns).count("\n") != width * (len(block) - 1):
-        kept = [(n, row) for n, cells in enumerate(block, line) if (row := _mend(cells, n, layout))]
-        if not kept:
-            return
-        lines, rows = zip(*kept, strict=True)
-        columns = list(map("\n".join, zip(*rows, strict=True)))
-    parts.append(columns)
-    numbers.append(lines)
-
-
-def _mend(cells: list[str], line: int, layout: Layout) -> list[str] | None:
-    """An unusual row brought to the table's width; None for a comment or a blank line."""
-    width = len(layout.labels)
-    if len(cells) < 2 and not "".join(cells).strip():
-        # In a file of one column, this is how an empty cell looks.
-        return [""] if width == 1 else None
-    if COMMENT.match(cells[0]) and not (len(cells) == width > 1 and re.fullmatch(r"#\d+", cells[0])):
-        return None
-    extra = "".join(cells[width:]).strip()
-    if (extra and not COMMENT.match(extra)) or (layout.separator == " " and len(cells) < width):
-        raise InputError(
-            f"line {line} has {len(cells)} cells where the table has {width}; correct or delete it"
-        )
-    return [cell.replace("\n", " ") for cell in cells[:width]] + [""] * (width - len(cells))

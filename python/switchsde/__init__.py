@@ -1,5 +1,6 @@
 """Hidden modes and switching rates of noisy recordings, in continuous time."""
 
+from switchsde import exact
 from switchsde._errors import FitWarning, InputError
 from switchsde._general import GeneralModel
 from switchsde._model import Model
@@ -14,6 +15,7 @@ __all__ = [
     "Model",
     "Recording",
     "Simulation",
+    "exact",
     "poisson_times",
     "read",
     "simulate",

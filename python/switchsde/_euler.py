@@ -78,7 +78,10 @@ def _integrate(
                 switches = hazard < -rates[mode] * (stop - now)
                 if switches:
                     stop = now - hazard / rates[mode]
-                y = _advance(model, y, mode, now, stop - now, step, rng)
+                try:
+                    y = _advance(model, y, mode, now, stop - now, step, rng)
+                except OverflowError:
+                    y = y * np.nan
                 if not np.isfinite(y).all():
                     return modes, states, np.empty(0), np.empty(0, np.int64)
                 hazard += rates[mode] * (stop - now)

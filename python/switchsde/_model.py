@@ -168,9 +168,10 @@ class Model:
     def set_points(self) -> Floats:
         """(K, n): where the drift vanishes, or is least if the drift matrix is singular."""
         try:
-            return _frozen(np.linalg.solve(self.relaxation, self.drift_offset[..., None])[..., 0])
+            solved = np.linalg.solve(self.relaxation, self.drift_offset[..., None])
         except np.linalg.LinAlgError:
-            return _frozen((np.linalg.pinv(self.relaxation) @ self.drift_offset[..., None])[..., 0])
+            solved = np.linalg.pinv(self.relaxation) @ self.drift_offset[..., None]
+        return _frozen(np.asarray(solved[..., 0], np.float64))
 
     @property
     def levels(self) -> Floats:

@@ -104,7 +104,11 @@ def _three_well_force(y: Floats, mode: int, time: float) -> Floats:
 
 def _wells(force: Any, minima: Any, diffusion: float, noise: float, **sampling: Any) -> Scenario:
     model = GeneralModel(
-        drift=force, dispersion=diffusion**0.5, noise_cov=noise, initial_mean=minima[-1], initial_cov=0.002
+        drift=force,
+        dispersion=diffusion**0.5,
+        noise_cov=noise,
+        initial_mean=minima[-1],
+        initial_cov=noise / 2,
     )
     return Scenario(model, options={"fixed": {"noise_cov": noise}}, minima=np.array(minima), **sampling)
 

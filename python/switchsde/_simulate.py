@@ -121,6 +121,7 @@ def _linear_path(
     modes = _jumps.modes_at(nodes, mode, switches, entered)
     is_sample = np.insert(np.ones(len(clock), bool), after, False)
     states = _linear_states(model, np.diff(nodes), modes[:-1], state, rng)[is_sample]
+    states = states[np.searchsorted(times, times)]  # equal times share a state to the last bit
     switch_times = np.minimum(times[after - 1] + (switches - clock[after - 1]), times[after])
     return modes[is_sample], states, switch_times, entered
 

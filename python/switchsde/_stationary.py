@@ -4,7 +4,7 @@ import numpy as np
 
 from switchsde._checks import Floats
 
-# Past this many unknowns the dense second-moment system gives way to a block iteration.
+# Past this many unknowns the dense second-moment system gives way to an iterative solver.
 _DENSE_UNKNOWNS = 600
 
 
@@ -81,12 +81,20 @@ def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:
         system = np.kron(reverse, np.eye(size)).reshape(modes, size, modes, size)
         system[np.arange(modes), :, np.arange(modes), :] += blocks
         return np.linalg.solve(system.reshape(modes * size, -1), -source.ravel()).reshape(modes, size)
+    from scipy.sparse.linalg import LinearOperator, gmres
+
     exits = np.diag(reverse)
     inverse = np.linalg.inv(blocks + exits[:, None, None] * np.eye(size))
-    x = np.zeros_like(source)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(2000):
-            last, x = x, -(inverse @ (source + (reverse - np.diag(exits)) @ x)[..., None])[..., 0]
-            if np.abs(x - last).max() <= 1e-12 * np.abs(x).max():
-                return x
-    raise np.linalg.LinAlgError("the moments do not settle")
+
+    def within_modes(x: Floats) -> Floats:
+        return np.asarray(inverse @ x[..., None]).ravel()
+
+    def balance(x: Floats) -> Floats:
+        return x + within_modes((reverse - np.diag(exits)) @ x.reshape(modes, size))
+
+    operator = LinearOperator((source.size, source.size), balance, dtype=np.float64)
+    x, failed = gmres(operator, -within_modes(source), rtol=1e-11, restart=150, maxiter=4)
+    # Fast switching makes x far larger than the right-hand side, and rounding then bars the tolerance.
+    if failed and not np.abs(balance(x) + within_modes(source)).max() <= 1e-12 * np.abs(x).max():
+        raise np.linalg.LinAlgError("the moments do not settle")
+    return np.asarray(x).reshape(modes, size)

@@ -224,3 +224,27 @@ def test_a_poor_grid_warns(options, message):
 def test_refusals_name_their_cause(model, values, options, message):
     with pytest.raises(sw.InputError, match=message):
         sw.exact.smooth(model, sw.Recording(values), **options)
+
+
+def test_the_grid_follows_a_random_walk_across_a_long_gap():
+    model = general(drift=lambda y, z, t: 0.01)
+    with pytest.warns(sw.FitWarning, match="initial density"):
+        found = sw.exact.prior(model, [0, 400], step=400)
+    np.testing.assert_allclose([found.mean[1, 0], found.cov[1, 0, 0]], [4, 400.3], rtol=1e-4)
+
+
+def test_a_sample_ten_deviations_out_is_still_exact():
+    recording = sw.Recording([1.1, 0.8, 6.0, 1.2, 0.9], dt=0.3)
+    assert_same(sw.exact.smooth(one_mode(), recording), dense.condition(one_mode(), recording))
+
+
+def test_a_sample_beyond_floating_point_never_passes_silently():
+    with pytest.raises((sw.InputError, sw.FitWarning), match="row 1|very unlikely"):
+        sw.exact.smooth(one_mode(), sw.Recording([1, 31, 1], dt=0.3), bounds=(-3, 34), points=300)
+
+
+def test_a_known_start_in_the_plane():
+    model = one_mode(**PLANE, initial_mean=[0.5, 0], initial_cov=[[0.1, 0], [0, 0]])
+    recording = sw.simulate(model, [0, 0.8, 1.5], seed=0).recording
+    with pytest.warns(sw.FitWarning, match="initial density"):
+        assert_same(sw.exact.smooth(model, recording), dense.condition(model, recording), 5e-5)

@@ -78,7 +78,8 @@ class Grid:
         white = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(mean))
         mass = np.exp(-(white**2).sum(axis=1) / 2)
         nodes = mean + (white * widths) @ directions.T * self.spacing
-        return np.asarray(self.weights(nodes).T @ (mass / mass.sum()))
+        blocks = (slice(first, first + 2048) for first in range(0, len(nodes), 2048))
+        return np.asarray(sum(self.weights(nodes[rows]).T @ mass[rows] for rows in blocks) / mass.sum())
 
 
 def _stencils(count: int) -> Stencils:

@@ -42,7 +42,7 @@ def passes(grid: Grid, flow: Flow, law: Law, samples: Samples, times: Floats) ->
             log_weight = samples.log_likelihood(i, grid.points)
             log_terms[i] = log_weight.max()
             # Until the backward pass gets here, this row of beta holds the sample's likelihood.
-            beta[i] = np.exp(np.maximum(log_weight - log_terms[i], -300))
+            beta[i] = np.exp(log_weight - log_terms[i]) * (log_weight > log_terms[i] - 400)
             p = p * beta[i]
         total = p.sum()
         if not 1e-100 < total < np.inf:
@@ -55,7 +55,8 @@ def passes(grid: Grid, flow: Flow, law: Law, samples: Samples, times: Floats) ->
         later = np.ones_like(p)
         for i in reversed(range(count)):
             total = np.vdot(alpha[i], later)
-            if not 0 < total < np.inf:
+            # Past this ratio the posterior rests on filtering mass so small that some was dropped.
+            if not 1e-100 * np.abs(later).max() < total < np.inf:
                 attempt.failed_row = i
                 return attempt
             later /= total

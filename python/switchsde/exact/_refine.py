@@ -110,7 +110,7 @@ def _solve(
         grid = Grid(box, tuple(int(count) for count in counts(box, level)))
         attempt = passes(grid, flow_of(model, grid, times, gaps, step, level + 1), law, samples, times)
         error, sides = _disagreement(attempt, coarser, grid), _spills(attempt, coarser)
-        settled = error < _AGREEMENT and coarser and not _sharpening(attempt, coarser)
+        settled = error < _AGREEMENT and coarser and not _sharpening(attempt, coarser, modes * grid.size)
         if sides.any() and bounds is None and widenings < 16:
             box = box + sides * [-1, 1] * np.diff(box) * 0.15 * 1.3**widenings
             widenings, coarser = widenings + 1, None
@@ -148,10 +148,10 @@ def _disagreement(attempt: Attempt, coarser: _Summary | None, grid: Grid) -> flo
     return float(max(np.abs(change).max() for change in changes))
 
 
-def _sharpening(attempt: Attempt, coarser: _Summary) -> bool:
-    """Whether the densities still ripple, and a finer grid promises to mend that."""
+def _sharpening(attempt: Attempt, coarser: _Summary, size: int) -> bool:
+    """Whether the densities still ripple, and a finer grid promises to mend that or costs little."""
     first = _RIPPLE < attempt.first_ripple < 0.05
-    return bool(first or _RIPPLE < attempt.ripple < coarser.ripple / 2.5)
+    return bool(first or _RIPPLE < attempt.ripple < coarser.ripple / (2.5 if size > 400 else 1))
 
 
 def _leaking(attempt: Attempt, coarser: _Summary | None) -> bool:
@@ -164,7 +164,8 @@ def _spills(attempt: Attempt, coarser: _Summary | None) -> Floats:
     floor = 0.01 if attempt.solution is None else max(_SPILL, 0.05 * attempt.ripple)
     sides = attempt.edges > floor
     # Mass can leave between samples without showing at the edge.
-    if _leaking(attempt, coarser) and not sides.any():
+    emptied = 0.9 < attempt.leak < 1.001 and attempt.ripple < _RIPPLE
+    if (emptied or _leaking(attempt, coarser)) and not sides.any():
         sides = attempt.edges >= 1e-3 * attempt.edges.max()
     return sides.astype(np.float64)
 
@@ -198,16 +199,16 @@ def _judge(attempt: Attempt, error: float, spills: bool, grid: Grid) -> Solution
 
 
 def _first_bounds(model: Model | GeneralModel, law: Law, times: Floats, outline: Floats) -> Floats:
-    """The samples' outline; along an axis where they give none, that of the start and a short trial run."""
+    """The samples' outline; along an axis where they give none, a guess from the model."""
     if not np.isnan(outline).any():
         return outline
-    duration = times[-1] - times[0]
-    span = min(duration, 50 * np.median(np.diff(np.unique(times)))) if duration else 0.0
-    trial = simulate(model, times[0] + np.linspace(0, span, 50), seed=0).states
     mean, reach = law.mean[law.probs > 0], 6 * np.sqrt(np.einsum("kaa->ka", law.cov[law.probs > 0]))
-    cloud = np.vstack(
-        [mean - reach, mean + reach, trial + 3 * trial.std(axis=0), trial - 3 * trial.std(axis=0)]
-    )
+    if isinstance(model, Model):
+        trial = simulate(model, np.linspace(times[0], times[-1], 50), seed=0).states
+        mean, reach = np.vstack([mean, trial]), np.vstack([reach, np.tile(3 * trial.std(axis=0), (50, 1))])
+    else:
+        reach = np.maximum(reach, 6 * np.sqrt(np.diag(model.noise_cov)))
+    cloud = np.vstack([mean - reach, mean + reach])
     low, high = cloud.min(axis=0), cloud.max(axis=0)
     # A state that never moves has no scale of its own.
     pad = np.where(

@@ -239,7 +239,7 @@ def test_a_sample_ten_deviations_out_is_still_exact():
 
 
 def test_a_sample_beyond_floating_point_never_passes_silently():
-    with pytest.raises((sw.InputError, sw.FitWarning), match="row 1|very unlikely"):
+    with pytest.raises((sw.InputError, sw.FitWarning), match=r"row 1|very unlikely"):
         sw.exact.smooth(one_mode(), sw.Recording([1, 31, 1], dt=0.3), bounds=(-3, 34), points=300)
 
 

@@ -16,7 +16,7 @@ from switchsde._recording import Recording
 
 TIME_NAME = re.compile(
     r"t|(elapsed|rel|relative)?[ _.]?(times?|zeit|temps|tiempo|tempo|tijd)[ _]?(stamps?|points?)?|elapsed"
-    r"|date[ _]?time|(milli|micro)?seconds|secs?|minutes",
+    r"|date([ _]?time)?|(milli|micro)?seconds|secs?|minutes",
     re.IGNORECASE,
 )
 _COUNTER_NAME = re.compile(

@@ -135,6 +135,8 @@ def _arrange(lines: list[str], content: list[int], separator: str) -> Layout:
         return "text" not in seen or len(rows[i]) == width
 
     start = next(filter(is_data, content), valued[0])
+    if start == content[0] and len(rows[start]) == 1 < width and rows[start][0].isdigit():
+        start = next(filter(is_data, content[1:]), start)  # A count of the rows.
     # A lone number or date above the header belongs to the title; pandas heads its columns ",0,1".
     for i in content[content.index(start) :][:_LINES]:
         if len(found(i)) > 1 and set(found(i)) == {"text"}:

@@ -4,6 +4,8 @@ import codecs
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
@@ -15,9 +17,9 @@ from switchsde._checks import Floats, Ints
 from switchsde._errors import InputError
 from switchsde._limits import MAX_TEXT_BYTES
 from switchsde._read import _dates, _numbers
-from switchsde._read._layout import kind_of, layout_of
+from switchsde._read._layout import Layout, kind_of, layout_of
 from switchsde._read._rows import columns_of
-from switchsde._read._table import Column, Kind, Table, option
+from switchsde._read._table import Column, Kind, Table, option, stored
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -75,13 +77,23 @@ def _western(escaped: re.Match[str]) -> str:
 
 
 def table(text: str, style: Style, skip: int = 0) -> Table:
-    lines = chain.from_iterable(run.split("\n") for run in _numbers.runs_of(text.removesuffix("\n")))
-    opening = list(islice(lines, skip, skip + _OPENING_LINES))
+    ended = text.endswith("\n")
+    text = text.rstrip("\n")
+    last = text.count("\n") + 1
+
+    def lines(start: int) -> Iterator[str]:
+        return islice(chain.from_iterable(run.split("\n") for run in _numbers.runs_of(text)), start, None)
+
     try:
-        layout = layout_of(opening, style.decimal)
-        body, ended = chain(opening[layout.start :], lines), text.endswith("\n")
-        last = text.count("\n") + (not ended)
-        cells, numbers = columns_of(body, layout, skip + layout.start + 1, last, ended=ended)
+        layout = layout_of(list(islice(lines(skip), _OPENING_LINES)), style.decimal)
+        start = skip + layout.start
+        if (
+            style.decimal != ","
+            and start < last
+            and (plain := _plain_table(lines(start), layout, start, last))
+        ):
+            return plain
+        cells, numbers = columns_of(lines(start), layout, start + 1, last, ended=ended)
     except csv.Error as error:
         raise InputError(f"this is not a table ({error}); look for a quote that is never closed") from None
     glances = [_glance(column) for column in cells]
@@ -99,6 +111,23 @@ def table(text: str, style: Style, skip: int = 0) -> Table:
         for i, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
     ]
     return Table(columns, lines=numbers)
+
+
+def _plain_table(lines: Iterator[str], layout: Layout, start: int, last: int) -> Table | None:
+    """The commonest table, nothing but plain numbers, in one pass; None for any other."""
+    try:
+        matrix = np.loadtxt(lines, delimiter=layout.separator.strip(" ") or None, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if matrix.shape != (last - start, len(layout.labels)) or np.isinf(matrix).any():
+        return None
+    columns = [
+        replace(
+            stored(label, values[:, None], unit or None), kind="empty" if np.isnan(values).all() else "number"
+        )
+        for label, unit, values in zip(layout.labels, layout.units, matrix.T, strict=True)
+    ]
+    return Table(columns, lines=np.arange(start + 1, last + 1))
 
 
 def _column(
@@ -129,6 +158,7 @@ def _glance(cells: str) -> str:
 def _kind(glance: str) -> Kind:
     counts = Counter(map(kind_of, glance.split("\n")))
     # A damaged column of numbers must stay one, so that its fault is reported rather than passed over.
-    if 4 * max(counts["number"], counts["date"]) >= counts.total():
+    counts["number"] += len(re.findall(r"(?m)^[-+(]?\d++[.,]\d++(?: ?[^\W\d_]{1,3}|[-%)])$", glance))
+    if 4 * max(counts["number"], counts["date"]) > glance.count("\n"):
         return "number" if counts["number"] >= counts["date"] else "date"
     return "text" if counts["text"] else "empty"

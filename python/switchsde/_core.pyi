@@ -1,0 +1,41 @@
+"""The Rust extension. All numbers are in the standard units of `switchsde._frame`."""
+
+from typing import final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from switchsde._checks import Floats, Ints
+from switchsde._engine import Detail, Problem
+
+VERSION: str
+
+@final
+class Report:
+    objectives: Floats
+    """(passes, pieces). For a sweep, the filter's log-likelihood and then the objective after each sweep."""
+    gradient: dict[str, Floats]
+    """Flat, by parameter, with every entry taken as free. Empty unless it was asked for."""
+    output: Floats
+    """One record for each row or cell of the cores, as `Filter` and `Detail` in the core crate describe."""
+    last_law: Floats
+    """At the very last row: K probabilities, and then each mode's mean and covariance."""
+    margin: int
+    """The rows of context that each window had."""
+    seam: float
+    """The largest disagreement between neighbouring windows."""
+
+def instruction_sets() -> list[str]:
+    """Those that this processor has, fastest first."""
+
+def filter(problem: Problem, *, gradient: bool = False, rows: bool = False) -> Report: ...
+def coupled(
+    problem: Problem, *, sweeps: int, gradient: bool = False, detail: Detail = "nothing"
+) -> Report: ...
+def likeliest_path(
+    chain: Floats, allowed: NDArray[np.bool_], first: int | None, rows: int
+) -> tuple[Floats, int]:
+    """Stays as (mode, duration, integral of the mode's probability, rows), and the mode that follows."""
+
+def sample_paths(chain: Floats, modes: int, dimensions: int, count: int, seed: int) -> tuple[Ints, Floats]:
+    """Modes (count, rows) and states (count, rows, dimensions)."""

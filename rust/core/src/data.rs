@@ -1,0 +1,41 @@
+//! The samples of one or more recordings, end to end.
+
+use std::ops::Range;
+
+use crate::error::{Result, require, require_length};
+
+/// Consecutive rows of one recording. Results cover `core`; the rest of `rows` is context for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Piece {
+    pub rows: Range<usize>,
+    pub core: Range<usize>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Data<'a> {
+    /// (rows, channels); NaN where missing.
+    pub values: &'a [f64],
+    /// (rows, channels): known variances, added to the noise's.
+    pub variances: Option<&'a [f64]>,
+    /// (rows): the time since the row before. It is ignored at the first row of a piece.
+    pub gaps: &'a [f64],
+    pub pieces: &'a [Piece],
+}
+
+impl Data<'_> {
+    pub(crate) fn check(&self, channels: usize) -> Result<()> {
+        require_length("values", self.values.len(), self.gaps.len() * channels)?;
+        require_length("variances", self.variances.unwrap_or(self.values).len(), self.values.len())?;
+        let nested = |Piece { rows, core }: &Piece| {
+            rows.start <= core.start
+                && core.start < core.end
+                && core.end <= rows.end
+                && rows.end <= self.gaps.len()
+        };
+        require(
+            !self.pieces.is_empty() && self.pieces.iter().all(nested),
+            "pieces",
+            "one or more ranges of rows, each around a core that is not empty",
+        )
+    }
+}

@@ -1,0 +1,155 @@
+//! Sizes known at compile time or at run time, and the storage that goes with each.
+
+use std::ops::IndexMut;
+
+use crate::model::Sizes;
+
+/// Contiguous storage: an array, nested arrays or a `Vec`.
+pub trait Flat<T>: Clone {
+    fn flat(&self) -> &[T];
+    fn flat_mut(&mut self) -> &mut [T];
+}
+
+impl<T: Copy> Flat<T> for Vec<T> {
+    #[inline(always)]
+    fn flat(&self) -> &[T] {
+        self
+    }
+    #[inline(always)]
+    fn flat_mut(&mut self) -> &mut [T] {
+        self
+    }
+}
+
+impl<T: Copy, const R: usize, const C: usize> Flat<T> for [[T; C]; R] {
+    #[inline(always)]
+    fn flat(&self) -> &[T] {
+        self.as_flattened()
+    }
+    #[inline(always)]
+    fn flat_mut(&mut self) -> &mut [T] {
+        self.as_flattened_mut()
+    }
+}
+
+pub trait Dim: Copy + 'static {
+    const FIXED: bool;
+    /// One `T` for each index.
+    type Each<T: Clone>: Clone + IndexMut<usize, Output = T> + AsRef<[T]> + AsMut<[T]>;
+    /// A table with these rows. It is on the stack only if `C` is fixed too, which `Columns` decides.
+    type Rows<T: Copy, C: Dim>: Flat<T>;
+    type Columns<T: Copy, const R: usize>: Flat<T>;
+
+    fn new(len: usize) -> Self;
+    fn len(self) -> usize;
+    fn each<T: Clone>(self, value: T) -> Self::Each<T>;
+    fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> Self::Rows<T, C>;
+    fn columns<T: Copy, const R: usize>(self, value: T) -> Self::Columns<T, R>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Fixed<const N: usize>;
+
+impl<const N: usize> Dim for Fixed<N> {
+    const FIXED: bool = true;
+    type Each<T: Clone> = [T; N];
+    type Rows<T: Copy, C: Dim> = C::Columns<T, N>;
+    type Columns<T: Copy, const R: usize> = [[T; N]; R];
+
+    #[inline(always)]
+    fn new(len: usize) -> Self {
+        assert_eq!(len, N);
+        Self
+    }
+    #[inline(always)]
+    fn len(self) -> usize {
+        N
+    }
+    #[inline(always)]
+    fn each<T: Clone>(self, value: T) -> [T; N] {
+        std::array::from_fn(|_| value.clone())
+    }
+    #[inline(always)]
+    fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> C::Columns<T, N> {
+        columns.columns::<T, N>(value)
+    }
+    #[inline(always)]
+    fn columns<T: Copy, const R: usize>(self, value: T) -> [[T; N]; R] {
+        [[value; N]; R]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Dynamic(usize);
+
+impl Dim for Dynamic {
+    const FIXED: bool = false;
+    type Each<T: Clone> = Vec<T>;
+    type Rows<T: Copy, C: Dim> = Vec<T>;
+    type Columns<T: Copy, const R: usize> = Vec<T>;
+
+    #[inline(always)]
+    fn new(len: usize) -> Self {
+        Self(len)
+    }
+    #[inline(always)]
+    fn len(self) -> usize {
+        self.0
+    }
+    #[inline(never)]
+    fn each<T: Clone>(self, value: T) -> Vec<T> {
+        vec![value; self.0]
+    }
+    #[inline(always)]
+    fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> Vec<T> {
+        Self(self.0 * columns.len()).each(value)
+    }
+    #[inline(always)]
+    fn columns<T: Copy, const R: usize>(self, value: T) -> Vec<T> {
+        Self(self.0 * R).each(value)
+    }
+}
+
+/// The sizes of one kernel instance: state dimensions N, modes K and channels M.
+pub trait Shape: Copy + 'static {
+    type N: Dim;
+    type K: Dim;
+    type M: Dim;
+    /// Whether the instance leaves out every likelihood but the Gaussian.
+    const GAUSSIAN: bool;
+
+    fn new(sizes: Sizes) -> Self;
+    fn n(self) -> Self::N;
+    fn k(self) -> Self::K;
+    fn m(self) -> Self::M;
+}
+
+/// One `T` for each mode.
+pub type PerMode<S, T> = <<S as Shape>::K as Dim>::Each<T>;
+
+#[derive(Clone, Copy)]
+pub struct Instance<N, K, M, const GAUSSIAN: bool>(N, K, M);
+
+impl<N: Dim, K: Dim, M: Dim, const GAUSSIAN: bool> Shape for Instance<N, K, M, GAUSSIAN> {
+    type N = N;
+    type K = K;
+    type M = M;
+    const GAUSSIAN: bool = GAUSSIAN;
+
+    #[inline(always)]
+    fn new(sizes: Sizes) -> Self {
+        Self(N::new(sizes.dimensions), K::new(sizes.modes), M::new(sizes.channels))
+    }
+    #[inline(always)]
+    fn n(self) -> N {
+        self.0
+    }
+    #[inline(always)]
+    fn k(self) -> K {
+        self.1
+    }
+    #[inline(always)]
+    fn m(self) -> M {
+        self.2
+    }
+}

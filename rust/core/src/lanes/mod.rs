@@ -1,0 +1,172 @@
+//! Vectors of independent f64 lanes, with the instruction set chosen at run time.
+//!
+//! The crates that dispatch at run time have no f64 `exp` or `ln`, hence this thin layer. Vector
+//! instructions appear only in code that is inlined into [`Lane::enter`]. Kernels are therefore
+//! `#[inline(always)]` and hold no closures over lanes.
+
+use std::ops::{Add, AddAssign, Div, Mul, MulAssign, Neg, Sub, SubAssign};
+
+/// Operators for a one-field wrapper, from four intrinsics.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+macro_rules! operators {
+    ($lane:ident: $add:ident, $sub:ident, $mul:ident, $div:ident) => {
+        operators!(@binary $lane, Add, add, $add, AddAssign, add_assign);
+        operators!(@binary $lane, Sub, sub, $sub, SubAssign, sub_assign);
+        operators!(@binary $lane, Mul, mul, $mul, MulAssign, mul_assign);
+        operators!(@binary $lane, Div, div, $div, DivAssign, div_assign);
+        impl std::ops::Neg for $lane {
+            type Output = Self;
+            #[inline(always)]
+            fn neg(self) -> Self {
+                Self::splat(-0.0) - self
+            }
+        }
+    };
+    (@binary $lane:ident, $trait:ident, $name:ident, $call:ident, $assign_trait:ident, $assign:ident) => {
+        impl std::ops::$trait for $lane {
+            type Output = Self;
+            #[inline(always)]
+            fn $name(self, other: Self) -> Self {
+                Self(unsafe { $call(self.0, other.0) })
+            }
+        }
+        impl std::ops::$assign_trait for $lane {
+            #[inline(always)]
+            fn $assign(&mut self, other: Self) {
+                *self = std::ops::$trait::$name(*self, other);
+            }
+        }
+    };
+}
+
+mod math;
+#[cfg(target_arch = "aarch64")]
+pub mod neon;
+mod scalar;
+#[cfg(test)]
+mod tests;
+#[cfg(target_arch = "x86_64")]
+pub mod x86;
+
+/// # Safety
+/// A value is exactly `WIDTH` f64s, aligned to at most 64 bytes. A vector type is named only where
+/// [`Isa::available`] has found its instructions.
+pub unsafe trait Lane:
+    Copy
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
+    + Neg<Output = Self>
+    + AddAssign
+    + SubAssign
+    + MulAssign
+    + 'static
+{
+    const WIDTH: usize;
+
+    /// Runs an `#[inline(always)]` closure as a function of its own, with this type's instructions on.
+    fn enter<R>(kernel: impl FnOnce() -> R) -> R;
+    fn splat(x: f64) -> Self;
+    /// `self * a + b`
+    fn mul_add(self, a: Self, b: Self) -> Self;
+    /// A NaN in `other` is passed on.
+    fn min(self, other: Self) -> Self;
+    /// A NaN in `other` is passed on.
+    fn max(self, other: Self) -> Self;
+    fn if_less(self, other: Self, then: Self, otherwise: Self) -> Self;
+    fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self;
+    fn any_less(self, other: Self) -> bool;
+    fn any_differs(self, other: Self) -> bool;
+    /// For arguments within ±700.
+    fn exp(self) -> Self;
+    /// For positive arguments.
+    fn ln(self) -> Self;
+
+    #[inline(always)]
+    fn zero() -> Self {
+        Self::splat(0.0)
+    }
+
+    #[inline(always)]
+    fn one() -> Self {
+        Self::splat(1.0)
+    }
+
+    #[inline(always)]
+    fn half(self) -> Self {
+        self * Self::splat(0.5)
+    }
+
+    #[inline(always)]
+    fn abs(self) -> Self {
+        self.max(-self)
+    }
+
+    #[inline(always)]
+    fn lanes(&self) -> &[f64] {
+        // SAFETY: the trait's layout rule.
+        unsafe { std::slice::from_raw_parts(std::ptr::from_ref(self).cast(), Self::WIDTH) }
+    }
+
+    #[inline(always)]
+    fn lanes_mut(&mut self) -> &mut [f64] {
+        // SAFETY: the trait's layout rule.
+        unsafe { std::slice::from_raw_parts_mut(std::ptr::from_mut(self).cast(), Self::WIDTH) }
+    }
+
+    #[inline(always)]
+    fn sum(self) -> f64 {
+        self.lanes().iter().sum()
+    }
+
+    #[inline(always)]
+    fn largest(self) -> f64 {
+        self.lanes().iter().copied().fold(f64::NEG_INFINITY, f64::max)
+    }
+}
+
+/// An instruction set that the kernels are compiled for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Isa {
+    Avx512,
+    Avx2,
+    Neon,
+    Scalar,
+}
+
+impl Isa {
+    /// What this processor can run, widest first.
+    pub fn available() -> Vec<Isa> {
+        let mut found = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
+            if is_x86_feature_detected!("avx512f") {
+                found.push(Isa::Avx512);
+            }
+            found.push(Isa::Avx2);
+        }
+        #[cfg(target_arch = "aarch64")]
+        found.push(Isa::Neon);
+        found.push(Isa::Scalar);
+        found
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Isa::Avx512 => "avx512",
+            Isa::Avx2 => "avx2",
+            Isa::Neon => "neon",
+            Isa::Scalar => "scalar",
+        }
+    }
+
+    pub fn width(self) -> usize {
+        match self {
+            Isa::Avx512 => 8,
+            Isa::Avx2 => 4,
+            Isa::Neon => 2,
+            Isa::Scalar => 1,
+        }
+    }
+}

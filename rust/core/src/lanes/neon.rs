@@ -1,0 +1,98 @@
+//! NEON lanes.
+//!
+//! Every `unsafe` block is an intrinsic, which the rule on [`Lane`] makes available.
+
+use std::arch::aarch64::*;
+
+use super::Lane;
+use super::math::{self, Bits};
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Neon(float64x2_t);
+
+operators!(Neon: vaddq_f64, vsubq_f64, vmulq_f64, vdivq_f64);
+
+// SAFETY: a transparent wrapper of 2 f64s.
+unsafe impl Lane for Neon {
+    const WIDTH: usize = 2;
+
+    #[inline(always)]
+    fn enter<R>(kernel: impl FnOnce() -> R) -> R {
+        #[inline(never)]
+        #[target_feature(enable = "neon")]
+        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
+            kernel()
+        }
+        unsafe { enabled(kernel) }
+    }
+    #[inline(always)]
+    fn splat(x: f64) -> Self {
+        unsafe { Self(vdupq_n_f64(x)) }
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self, b: Self) -> Self {
+        unsafe { Self(vfmaq_f64(b.0, self.0, a.0)) }
+    }
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        unsafe { Self(vminq_f64(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        unsafe { Self(vmaxq_f64(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn if_less(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe { Self(vbslq_f64(vcltq_f64(self.0, other.0), then.0, otherwise.0)) }
+    }
+    #[inline(always)]
+    fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe { Self(vbslq_f64(vceqq_f64(self.0, other.0), then.0, otherwise.0)) }
+    }
+    #[inline(always)]
+    fn any_less(self, other: Self) -> bool {
+        unsafe { vmaxvq_u32(vreinterpretq_u32_u64(vcltq_f64(self.0, other.0))) != 0 }
+    }
+    #[inline(always)]
+    fn any_differs(self, other: Self) -> bool {
+        unsafe { vminvq_u32(vreinterpretq_u32_u64(vceqq_f64(self.0, other.0))) == 0 }
+    }
+    #[inline(always)]
+    fn exp(self) -> Self {
+        math::exp(self)
+    }
+    #[inline(always)]
+    fn ln(self) -> Self {
+        math::ln(self)
+    }
+}
+
+impl Bits for Neon {
+    #[inline(always)]
+    fn shift_left_52(self) -> Self {
+        unsafe { Self(vreinterpretq_f64_u64(vshlq_n_u64::<52>(vreinterpretq_u64_f64(self.0)))) }
+    }
+    #[inline(always)]
+    fn shift_right_52(self) -> Self {
+        unsafe { Self(vreinterpretq_f64_u64(vshrq_n_u64::<52>(vreinterpretq_u64_f64(self.0)))) }
+    }
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        unsafe {
+            Self(vreinterpretq_f64_u64(vandq_u64(
+                vreinterpretq_u64_f64(self.0),
+                vreinterpretq_u64_f64(other.0),
+            )))
+        }
+    }
+    #[inline(always)]
+    fn or(self, other: Self) -> Self {
+        unsafe {
+            Self(vreinterpretq_f64_u64(vorrq_u64(
+                vreinterpretq_u64_f64(self.0),
+                vreinterpretq_u64_f64(other.0),
+            )))
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The portable fallback: one lane.
+
+use super::Lane;
+
+// SAFETY: one f64, and no special instructions.
+unsafe impl Lane for f64 {
+    const WIDTH: usize = 1;
+
+    #[inline(never)]
+    fn enter<R>(kernel: impl FnOnce() -> R) -> R {
+        kernel()
+    }
+    #[inline(always)]
+    fn splat(x: f64) -> Self {
+        x
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self, b: Self) -> Self {
+        // A fused operation would be a library call on processors without one.
+        self * a + b
+    }
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        if self < other { self } else { other }
+    }
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        if self > other { self } else { other }
+    }
+    #[inline(always)]
+    fn if_less(self, other: Self, then: Self, otherwise: Self) -> Self {
+        if self < other { then } else { otherwise }
+    }
+    #[inline(always)]
+    fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
+        if self == other { then } else { otherwise }
+    }
+    #[inline(always)]
+    fn any_less(self, other: Self) -> bool {
+        self < other
+    }
+    #[inline(always)]
+    fn any_differs(self, other: Self) -> bool {
+        self != other
+    }
+    #[inline(always)]
+    fn exp(self) -> Self {
+        f64::exp(self)
+    }
+    #[inline(always)]
+    fn ln(self) -> Self {
+        f64::ln(self)
+    }
+}

@@ -1,0 +1,192 @@
+//! AVX-512 and AVX2 lanes.
+//!
+//! Every `unsafe` block is an intrinsic, which the rule on [`Lane`] makes available.
+
+use std::arch::x86_64::*;
+
+use super::Lane;
+use super::math::{self, Bits};
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Avx512(__m512d);
+
+operators!(Avx512: _mm512_add_pd, _mm512_sub_pd, _mm512_mul_pd, _mm512_div_pd);
+
+// SAFETY: a transparent wrapper of 8 f64s.
+unsafe impl Lane for Avx512 {
+    const WIDTH: usize = 8;
+
+    #[inline(always)]
+    fn enter<R>(kernel: impl FnOnce() -> R) -> R {
+        #[inline(never)]
+        #[target_feature(enable = "avx512f,avx2,fma")]
+        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
+            kernel()
+        }
+        unsafe { enabled(kernel) }
+    }
+    #[inline(always)]
+    fn splat(x: f64) -> Self {
+        unsafe { Self(_mm512_set1_pd(x)) }
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self, b: Self) -> Self {
+        unsafe { Self(_mm512_fmadd_pd(self.0, a.0, b.0)) }
+    }
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        unsafe { Self(_mm512_min_pd(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        unsafe { Self(_mm512_max_pd(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn if_less(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe {
+            Self(_mm512_mask_blend_pd(_mm512_cmp_pd_mask::<_CMP_LT_OQ>(self.0, other.0), otherwise.0, then.0))
+        }
+    }
+    #[inline(always)]
+    fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe {
+            Self(_mm512_mask_blend_pd(_mm512_cmp_pd_mask::<_CMP_EQ_OQ>(self.0, other.0), otherwise.0, then.0))
+        }
+    }
+    #[inline(always)]
+    fn any_less(self, other: Self) -> bool {
+        unsafe { _mm512_cmp_pd_mask::<_CMP_LT_OQ>(self.0, other.0) != 0 }
+    }
+    #[inline(always)]
+    fn any_differs(self, other: Self) -> bool {
+        unsafe { _mm512_cmp_pd_mask::<_CMP_NEQ_UQ>(self.0, other.0) != 0 }
+    }
+    #[inline(always)]
+    fn exp(self) -> Self {
+        math::exp(self)
+    }
+    #[inline(always)]
+    fn ln(self) -> Self {
+        math::ln(self)
+    }
+}
+
+impl Bits for Avx512 {
+    #[inline(always)]
+    fn shift_left_52(self) -> Self {
+        unsafe { Self(_mm512_castsi512_pd(_mm512_slli_epi64::<52>(_mm512_castpd_si512(self.0)))) }
+    }
+    #[inline(always)]
+    fn shift_right_52(self) -> Self {
+        unsafe { Self(_mm512_castsi512_pd(_mm512_srli_epi64::<52>(_mm512_castpd_si512(self.0)))) }
+    }
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        unsafe {
+            Self(_mm512_castsi512_pd(_mm512_and_si512(
+                _mm512_castpd_si512(self.0),
+                _mm512_castpd_si512(other.0),
+            )))
+        }
+    }
+    #[inline(always)]
+    fn or(self, other: Self) -> Self {
+        unsafe {
+            Self(_mm512_castsi512_pd(_mm512_or_si512(
+                _mm512_castpd_si512(self.0),
+                _mm512_castpd_si512(other.0),
+            )))
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Avx2(__m256d);
+
+operators!(Avx2: _mm256_add_pd, _mm256_sub_pd, _mm256_mul_pd, _mm256_div_pd);
+
+// SAFETY: a transparent wrapper of 4 f64s.
+unsafe impl Lane for Avx2 {
+    const WIDTH: usize = 4;
+
+    #[inline(always)]
+    fn enter<R>(kernel: impl FnOnce() -> R) -> R {
+        #[inline(never)]
+        #[target_feature(enable = "avx2,fma")]
+        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
+            kernel()
+        }
+        unsafe { enabled(kernel) }
+    }
+    #[inline(always)]
+    fn splat(x: f64) -> Self {
+        unsafe { Self(_mm256_set1_pd(x)) }
+    }
+    #[inline(always)]
+    fn mul_add(self, a: Self, b: Self) -> Self {
+        unsafe { Self(_mm256_fmadd_pd(self.0, a.0, b.0)) }
+    }
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        unsafe { Self(_mm256_min_pd(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        unsafe { Self(_mm256_max_pd(self.0, other.0)) }
+    }
+    #[inline(always)]
+    fn if_less(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe { Self(_mm256_blendv_pd(otherwise.0, then.0, _mm256_cmp_pd::<_CMP_LT_OQ>(self.0, other.0))) }
+    }
+    #[inline(always)]
+    fn if_equal(self, other: Self, then: Self, otherwise: Self) -> Self {
+        unsafe { Self(_mm256_blendv_pd(otherwise.0, then.0, _mm256_cmp_pd::<_CMP_EQ_OQ>(self.0, other.0))) }
+    }
+    #[inline(always)]
+    fn any_less(self, other: Self) -> bool {
+        unsafe { _mm256_movemask_pd(_mm256_cmp_pd::<_CMP_LT_OQ>(self.0, other.0)) != 0 }
+    }
+    #[inline(always)]
+    fn any_differs(self, other: Self) -> bool {
+        unsafe { _mm256_movemask_pd(_mm256_cmp_pd::<_CMP_NEQ_UQ>(self.0, other.0)) != 0 }
+    }
+    #[inline(always)]
+    fn exp(self) -> Self {
+        math::exp(self)
+    }
+    #[inline(always)]
+    fn ln(self) -> Self {
+        math::ln(self)
+    }
+}
+
+impl Bits for Avx2 {
+    #[inline(always)]
+    fn shift_left_52(self) -> Self {
+        unsafe { Self(_mm256_castsi256_pd(_mm256_slli_epi64::<52>(_mm256_castpd_si256(self.0)))) }
+    }
+    #[inline(always)]
+    fn shift_right_52(self) -> Self {
+        unsafe { Self(_mm256_castsi256_pd(_mm256_srli_epi64::<52>(_mm256_castpd_si256(self.0)))) }
+    }
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        unsafe {
+            Self(_mm256_castsi256_pd(_mm256_and_si256(
+                _mm256_castpd_si256(self.0),
+                _mm256_castpd_si256(other.0),
+            )))
+        }
+    }
+    #[inline(always)]
+    fn or(self, other: Self) -> Self {
+        unsafe {
+            Self(_mm256_castsi256_pd(_mm256_or_si256(
+                _mm256_castpd_si256(self.0),
+                _mm256_castpd_si256(other.0),
+            )))
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The model's parameters as plain row-major arrays.
+
+use crate::error::{Result, require, require_length};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sizes {
+    pub modes: usize,
+    pub dimensions: usize,
+    pub channels: usize,
+}
+
+impl Sizes {
+    /// The entries of a mean and a covariance.
+    pub(crate) fn gaussian(self) -> usize {
+        self.dimensions * (1 + self.dimensions)
+    }
+
+    /// The entries of a probability, a mean and a covariance for each mode.
+    pub(crate) fn law(self) -> usize {
+        self.modes * (1 + self.gaussian())
+    }
+
+    /// The entries of a linear Gaussian step.
+    pub(crate) fn step(self) -> usize {
+        self.dimensions * (1 + 2 * self.dimensions)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Likelihood {
+    Gaussian,
+    /// With these degrees of freedom.
+    Student(f64),
+    /// Counts of mean `exp(C y + d)`.
+    Poisson,
+}
+
+/// Values of the parameters, or a gradient with respect to each of their entries.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Parameters {
+    /// Λ (K, K), with minus the exit rates on the diagonal.
+    pub rates: Vec<f64>,
+    /// A (K, n, n)
+    pub drift_matrix: Vec<f64>,
+    /// b (K, n)
+    pub drift_offset: Vec<f64>,
+    /// D (K, n, n)
+    pub diffusion: Vec<f64>,
+    /// C (m, n)
+    pub observation_matrix: Vec<f64>,
+    /// d (m)
+    pub observation_offset: Vec<f64>,
+    /// R (m, m), or its diagonal (m) for independent channels.
+    pub noise_cov: Vec<f64>,
+    /// (K)
+    pub initial_probs: Vec<f64>,
+    /// (K, n)
+    pub initial_mean: Vec<f64>,
+    /// (K, n, n)
+    pub initial_cov: Vec<f64>,
+}
+
+impl Parameters {
+    pub const NAMES: [&'static str; 10] = [
+        "rates",
+        "drift_matrix",
+        "drift_offset",
+        "diffusion",
+        "observation_matrix",
+        "observation_offset",
+        "noise_cov",
+        "initial_probs",
+        "initial_mean",
+        "initial_cov",
+    ];
+
+    /// From arrays in the order of [`Self::NAMES`].
+    pub fn from_arrays(arrays: [Vec<f64>; 10]) -> Self {
+        let [rates, drift_matrix, drift_offset, diffusion, matrix, offset, noise_cov, probs, mean, cov] =
+            arrays;
+        Self {
+            rates,
+            drift_matrix,
+            drift_offset,
+            diffusion,
+            observation_matrix: matrix,
+            observation_offset: offset,
+            noise_cov,
+            initial_probs: probs,
+            initial_mean: mean,
+            initial_cov: cov,
+        }
+    }
+
+    pub fn arrays(&self) -> [&[f64]; 10] {
+        [
+            &self.rates,
+            &self.drift_matrix,
+            &self.drift_offset,
+            &self.diffusion,
+            &self.observation_matrix,
+            &self.observation_offset,
+            &self.noise_cov,
+            &self.initial_probs,
+            &self.initial_mean,
+            &self.initial_cov,
+        ]
+    }
+
+    pub(crate) fn zeroed(&self) -> Self {
+        Self::from_arrays(self.arrays().map(|array| vec![0.0; array.len()]))
+    }
+
+    pub(crate) fn plus(&self, other: &Self) -> Self {
+        let (a, b) = (self.arrays(), other.arrays());
+        Self::from_arrays(std::array::from_fn(|i| a[i].iter().zip(b[i]).map(|(x, y)| x + y).collect()))
+    }
+}
+
+/// Parameters whose sizes agree and whose entries are finite.
+#[derive(Debug, Clone)]
+pub struct Model {
+    pub(crate) sizes: Sizes,
+    pub(crate) parameters: Parameters,
+    pub(crate) likelihood: Likelihood,
+}
+
+impl Model {
+    pub fn new(parameters: Parameters, likelihood: Likelihood) -> Result<Self> {
+        let (k, m) = (parameters.initial_probs.len(), parameters.observation_offset.len());
+        let n = parameters.drift_offset.len() / k.max(1);
+        require(k > 0 && n > 0 && m > 0, "the number of modes, dimensions and channels", "positive")?;
+        let noise = if parameters.noise_cov.len() == m { m } else { m * m };
+        let lengths = [k * k, k * n * n, k * n, k * n * n, m * n, m, noise, k, k * n, k * n * n];
+        for ((name, array), expected) in Parameters::NAMES.into_iter().zip(parameters.arrays()).zip(lengths) {
+            require_length(name, array.len(), expected)?;
+            require(array.iter().all(|x| x.is_finite()), name, "finite")?;
+        }
+        if let Likelihood::Student(freedom) = likelihood {
+            require(freedom > 0.0 && freedom.is_finite(), "degrees_of_freedom", "positive")?;
+        }
+        Ok(Self { sizes: Sizes { modes: k, dimensions: n, channels: m }, parameters, likelihood })
+    }
+
+    pub fn sizes(&self) -> Sizes {
+        self.sizes
+    }
+}

@@ -1,0 +1,255 @@
+//! What a sample says about the state, as quadratic sites, for every likelihood.
+
+mod gaussian;
+mod poisson;
+mod student;
+
+use crate::dims::{Dim, Shape};
+use crate::lanes::Lane;
+use crate::law::{Gaussian, reweigh};
+use crate::matrix::{Matrix, Square, Vector};
+use crate::model::{Likelihood, Model, Parameters};
+use crate::quadratic::{Site, Tilt};
+use gaussian::Noise;
+use poisson::Counts;
+use student::Tails;
+
+/// One row in each lane.
+pub struct Sample<L: Lane, M: Dim> {
+    /// 0 where missing.
+    values: Vector<L, M>,
+    /// 1 where present, or else 0.
+    seen: Vector<L, M>,
+    count: L,
+}
+
+/// `C y + d`, or a gradient with respect to C and d.
+pub struct Readout<L: Lane, S: Shape> {
+    matrix: Matrix<L, S::M, S::N>,
+    offset: Vector<L, S::M>,
+}
+
+impl<L: Lane, S: Shape> Readout<L, S> {
+    #[inline(always)]
+    fn new(shape: S) -> Self {
+        Self { matrix: Matrix::zeros(shape.m(), shape.n()), offset: Vector::vector(shape.m()) }
+    }
+}
+
+/// How an objective depends on a site: it falls by `∫ δsite dμ`, and these are μ's moments about the centre.
+pub struct Exposure<L: Lane, N: Dim> {
+    pub mass: L,
+    pub first: Vector<L, N>,
+    pub second: Square<L, N>,
+}
+
+impl<L: Lane, N: Dim> Exposure<L, N> {
+    #[inline(always)]
+    pub fn new(n: N) -> Self {
+        Self { mass: L::zero(), first: Vector::vector(n), second: Square::square(n) }
+    }
+}
+
+pub struct Sensor<L: Lane, S: Shape> {
+    /// The site last asked for.
+    pub site: Site<L, S::N>,
+    likelihood: Likelihood,
+    sample: Sample<L, S::M>,
+    readout: Readout<L, S>,
+    readout_gradient: Readout<L, S>,
+    noise: Noise<L, S>,
+    tails: Tails<L, S::N>,
+    counts: Counts<L, S>,
+    exposure: Exposure<L, S::N>,
+}
+
+impl<L: Lane, S: Shape> Sensor<L, S> {
+    #[inline(always)]
+    pub fn new(shape: S, model: &Model) -> Self {
+        let mut readout = Readout::new(shape);
+        readout.matrix.splat(&model.parameters.observation_matrix, 0);
+        readout.offset.splat(&model.parameters.observation_offset, 0);
+        Self {
+            site: Site::new(shape.n()),
+            likelihood: model.likelihood,
+            sample: Sample {
+                values: Vector::vector(shape.m()),
+                seen: Vector::vector(shape.m()),
+                count: L::zero(),
+            },
+            noise: Noise::new(shape, &readout, &model.parameters.noise_cov),
+            tails: Tails::new(shape.n(), model),
+            counts: Counts::new(shape),
+            readout,
+            readout_gradient: Readout::new(shape),
+            exposure: Exposure::new(shape.n()),
+        }
+    }
+
+    #[inline(always)]
+    fn likelihood(&self) -> Likelihood {
+        if S::GAUSSIAN { Likelihood::Gaussian } else { self.likelihood }
+    }
+
+    /// Takes a tape's sample. False if no lane has one; the sites are then not to be used.
+    #[inline(always)]
+    pub fn read(&mut self, record: &[L]) -> bool {
+        let Sample { values, seen, count } = &mut self.sample;
+        let variances = values.read(record);
+        *count = L::zero();
+        for c in 0..values.rows() {
+            seen[c] = values[c].if_equal(values[c], L::one(), L::zero());
+            values[c] = values[c].if_equal(values[c], values[c], L::zero());
+            *count += seen[c];
+        }
+        if !L::zero().any_less(*count) {
+            return false;
+        }
+        if self.likelihood() == Likelihood::Poisson {
+            self.counts.read(&self.sample);
+        } else {
+            self.noise.read(&self.sample, variances, &self.readout, &mut self.site.centre);
+        }
+        true
+    }
+
+    /// For a sweep: sets the site that has the true cost's mean, and its gradients, under `state`.
+    /// Returns the factor by which Student-t noise scales the precision.
+    #[inline(always)]
+    pub fn fit_site(&mut self, state: &Gaussian<L, S::N>) -> L {
+        match self.likelihood() {
+            Likelihood::Gaussian => self.set_component(0),
+            Likelihood::Student(_) => {
+                self.tails.fit_site(&self.noise, self.sample.count, state, &mut self.site)
+            }
+            Likelihood::Poisson => {
+                self.counts.expand(
+                    &self.sample,
+                    &self.readout,
+                    &state.mean,
+                    Some(&state.cov),
+                    &mut self.site,
+                );
+                L::one()
+            }
+        }
+    }
+
+    /// Adds the gradient of `−weight · E[cost]` under `state`. End the cell with [`Self::end_cell`].
+    #[inline(always)]
+    pub fn add_expected_gradient(&mut self, weight: L, state: &Gaussian<L, S::N>) {
+        let scale = self.fit_site(state);
+        let Exposure { mass, first, second } = &mut self.exposure;
+        *mass = weight;
+        first.set_difference(&state.mean, &self.site.centre);
+        second.set_scaled(weight, &state.cov);
+        second.add_product(weight, &*first, first.t());
+        first.scale(weight);
+        if self.likelihood() == Likelihood::Poisson {
+            self.counts.add_gradient(
+                &self.readout,
+                &self.site.centre,
+                &self.exposure,
+                false,
+                &mut self.readout_gradient,
+            );
+        } else {
+            self.noise.expose(&self.exposure, scale);
+        }
+    }
+
+    /// The filter writes the likelihood as a sum of this many `exp(−site)`.
+    #[inline(always)]
+    pub fn components(&self) -> usize {
+        if let Likelihood::Student(_) = self.likelihood() { student::COMPONENTS } else { 1 }
+    }
+
+    #[inline(always)]
+    fn set_component(&mut self, component: usize) -> L {
+        if let Likelihood::Student(_) = self.likelihood() {
+            return self.tails.set_component(component, &self.noise, self.sample.count, &mut self.site.cost);
+        }
+        self.site.cost.set_scaled(L::one(), &self.noise.misfit);
+        self.site.cost.constant += self.noise.normaliser;
+        L::one()
+    }
+
+    /// For the filter: sets `posterior` to the moments of `prior` given the sample, and returns minus the
+    /// sample's log-likelihood.
+    #[inline(always)]
+    pub fn update(
+        &mut self,
+        prior: &Gaussian<L, S::N>,
+        tilt: &mut Tilt<L, S::N>,
+        posterior: &mut Gaussian<L, S::N>,
+    ) -> L {
+        if self.likelihood() == Likelihood::Poisson {
+            self.counts.find_peak(&self.sample, &self.readout, prior, tilt, posterior, &mut self.site);
+        }
+        for component in 0..self.components() {
+            self.restore_component(component, posterior);
+            let cost = tilt.apply(&prior.mean, &prior.cov, &self.site).value();
+            if self.components() == 1 {
+                posterior.set(&tilt.tilted);
+                return cost;
+            }
+            self.tails.parts[component].set(&tilt.tilted);
+            (self.tails.costs[component], self.tails.shares[component]) = (cost, L::one());
+        }
+        let cost = reweigh(&mut self.tails.shares, &self.tails.costs);
+        posterior.set_mixture(self.tails.shares.flat(), &self.tails.parts);
+        cost
+    }
+
+    /// Sets a site that [`Self::update`] used to reach `posterior`, and returns its scale of the precision.
+    #[inline(always)]
+    pub fn restore_component(&mut self, component: usize, posterior: &Gaussian<L, S::N>) -> L {
+        if self.likelihood() != Likelihood::Poisson {
+            return self.set_component(component);
+        }
+        self.counts.expand(&self.sample, &self.readout, &posterior.mean, None, &mut self.site);
+        L::one()
+    }
+
+    /// Whether a site of the filter is an expansion about the posterior mean, and so moves with it.
+    #[inline(always)]
+    pub fn site_moves(&self) -> bool {
+        self.likelihood() == Likelihood::Poisson
+    }
+
+    /// Adds to `slope` the gradient in a moving site's centre, of an objective that falls by `½ tr(second δJ)`.
+    #[inline(always)]
+    pub fn add_centre_gradient(&mut self, second: &Square<L, S::N>, slope: &mut Vector<L, S::N>) {
+        self.counts.add_centre_gradient(&self.readout, second, slope);
+    }
+
+    /// Adds the gradient through the filter's current site. End the cell with [`Self::end_cell`].
+    #[inline(always)]
+    pub fn expose(&mut self, exposure: &Exposure<L, S::N>, scale: L) {
+        if self.likelihood() == Likelihood::Poisson {
+            self.counts.add_gradient(
+                &self.readout,
+                &self.site.centre,
+                exposure,
+                true,
+                &mut self.readout_gradient,
+            );
+        } else {
+            self.noise.expose(exposure, scale);
+        }
+    }
+
+    #[inline(always)]
+    pub fn end_cell(&mut self) {
+        if self.likelihood() != Likelihood::Poisson {
+            self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
+        }
+    }
+
+    #[inline(always)]
+    pub fn add_gradient(&self, gradient: &mut Parameters) {
+        self.readout_gradient.matrix.sum_into(&mut gradient.observation_matrix, 0);
+        self.readout_gradient.offset.sum_into(&mut gradient.observation_offset, 0);
+        self.noise.sum_gradient(&mut gradient.noise_cov);
+    }
+}

@@ -1,0 +1,73 @@
+//! Chooses the compiled instance of a job for the processor and the sizes, and runs it on one tape.
+
+use super::memory::Memory;
+use super::{Job, Tally, Task, Watch};
+use crate::data::{Data, Piece};
+use crate::dims::{Dynamic, Fixed, Instance, Shape};
+use crate::error::Result;
+use crate::grid::Grid;
+use crate::lanes::{Isa, Lane};
+use crate::model::{Likelihood, Model, Sizes};
+use crate::tape::{Sink, Tape};
+
+type OneChannel<K, const GAUSSIAN: bool> = Instance<Fixed<1>, K, Fixed<1>, GAUSSIAN>;
+type AnyChannels<N> = Instance<N, Dynamic, Dynamic, false>;
+
+pub struct Order<'a, J> {
+    pub job: &'a J,
+    pub model: &'a Model,
+    pub data: &'a Data<'a>,
+    pub grid: Grid,
+    pub windows: &'a [Piece],
+    pub watch: &'a Watch<'a>,
+}
+
+impl<J: Job> Order<'_, J> {
+    /// `isa` must be one of [`Isa::available`].
+    pub fn run(&self, isa: Isa, memory: &mut Memory, parts: &mut [&mut [f64]]) -> Result<Tally> {
+        let sink = &mut Sink::new(parts);
+        match isa {
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx512 => self.on_lanes::<crate::lanes::x86::Avx512>(memory, sink),
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx2 => self.on_lanes::<crate::lanes::x86::Avx2>(memory, sink),
+            #[cfg(target_arch = "aarch64")]
+            Isa::Neon => self.on_lanes::<crate::lanes::neon::Neon>(memory, sink),
+            _ => self.on_lanes::<f64>(memory, sink),
+        }
+    }
+
+    fn on_lanes<L: Lane>(&self, memory: &mut Memory, sink: &mut Sink) -> Result<Tally> {
+        let Sizes { modes, dimensions, channels } = self.model.sizes;
+        let mut cells = 0;
+        for Piece { rows, .. } in self.windows {
+            cells = cells.max(1 + self.grid.count(self.data.gaps, rows.clone(), rows.start)?);
+        }
+        let width = Tape::<L>::width(self.data, channels) + self.job.memory(self.model.sizes);
+        let mut memory = memory.lanes::<L>(cells, width)?;
+        let tape = &Tape::lay(self.data, channels, self.grid, self.windows, cells, &mut memory)?;
+
+        // Each instance adds seconds to the build, so the scalar fallback has only the two general ones.
+        if const { L::WIDTH > 1 } {
+            match (dimensions, channels, modes, self.model.likelihood) {
+                (1, 1, 2, Likelihood::Gaussian) => {
+                    return self.on::<L, OneChannel<Fixed<2>, true>>(tape, memory, sink);
+                }
+                (1, 1, 3, Likelihood::Gaussian) => {
+                    return self.on::<L, OneChannel<Fixed<3>, true>>(tape, memory, sink);
+                }
+                (2, ..) => return self.on::<L, AnyChannels<Fixed<2>>>(tape, memory, sink),
+                _ => {}
+            }
+        }
+        match (dimensions, channels) {
+            (1, 1) => self.on::<L, OneChannel<Dynamic, false>>(tape, memory, sink),
+            _ => self.on::<L, AnyChannels<Dynamic>>(tape, memory, sink),
+        }
+    }
+
+    fn on<L: Lane, S: Shape>(&self, tape: &Tape<L>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
+        let task = Task { shape: S::new(self.model.sizes), model: self.model, tape, watch: self.watch };
+        self.job.run(&task, memory, sink)
+    }
+}

@@ -1,0 +1,190 @@
+//! Runs a job over all the data: in windows, on lanes and threads, with the seams checked.
+//!
+//! The chain forgets, so a window with a margin of context gives the same results on its core as an unbroken
+//! pass would. Neighbours both compute the law at the row between them; margins double until they agree.
+//! The windows and the order of every sum depend on the data alone, never on the number of threads.
+
+mod dispatch;
+mod memory;
+mod plan;
+mod watch;
+mod workers;
+
+use crate::data::Data;
+use crate::dims::Shape;
+use crate::error::{Result, require, require_finite};
+use crate::grid::Grid;
+use crate::lanes::{Isa, Lane};
+use crate::model::{Model, Parameters, Sizes};
+use crate::tape::{Sink, Table, Tape, copy_lane};
+use plan::Plan;
+pub use watch::Watch;
+
+#[derive(Clone, Copy)]
+pub struct Settings<'a> {
+    pub grid: Grid,
+    /// The rows of context to try first. A margin as long as the data gives an unbroken pass.
+    pub margin: usize,
+    /// Margins do not double past this.
+    pub widest_margin: usize,
+    /// The disagreement allowed at a seam.
+    pub tolerance: f64,
+    pub threads: usize,
+    /// None chooses the fastest.
+    pub isa: Option<Isa>,
+    /// Polled on the calling thread; true stops the call.
+    pub interrupted: &'a dyn Fn() -> bool,
+}
+
+impl Settings<'_> {
+    pub fn new(step: f64) -> Self {
+        let grid = Grid { step };
+        Self {
+            grid,
+            margin: 32,
+            widest_margin: 1 << 16,
+            tolerance: 1e-7,
+            threads: 1,
+            isa: None,
+            interrupted: &|| false,
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Report {
+    /// For each pass, each piece's objective.
+    pub objectives: Vec<Vec<f64>>,
+    /// Of the last pass's total objective.
+    pub gradient: Option<Parameters>,
+    /// Records of `width` entries, for the rows or cells of the cores in order.
+    pub output: Vec<f64>,
+    pub width: usize,
+    /// The law at the last row of the last piece: K probabilities, then each mode's mean and covariance.
+    pub last_law: Vec<f64>,
+    pub margin: usize,
+    /// The largest disagreement at a seam.
+    pub seam: f64,
+}
+
+/// The records that a job writes to its sink, and their width.
+#[derive(Clone, Copy)]
+pub(crate) enum Output {
+    Nothing,
+    Rows(usize),
+    Cells(usize),
+}
+
+pub(crate) trait Job: Sync {
+    /// Whether results depend on later rows, so that windows need a margin on both sides.
+    const LOOKS_AHEAD: bool;
+
+    fn output(&self, sizes: Sizes) -> Output;
+    /// The entries of `Task::memory` needed for each cell.
+    fn memory(&self, sizes: Sizes) -> usize;
+    fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally>;
+}
+
+/// One tape of a job.
+pub(crate) struct Task<'a, L, S> {
+    pub shape: S,
+    pub model: &'a Model,
+    pub tape: &'a Tape<'a, L>,
+    pub watch: &'a Watch<'a>,
+}
+
+/// What a job found on one tape.
+pub(crate) struct Tally {
+    objectives: Vec<Vec<f64>>,
+    gradient: Option<Parameters>,
+    /// For each window, the law at the row before its core, at its core's last row and at its very end.
+    edges: Vec<[Vec<f64>; 3]>,
+}
+
+impl Tally {
+    /// From each pass's objective over the cores, and the law at the end of every cell.
+    pub fn new<L: Lane>(
+        tape: &Tape<L>,
+        objectives: &[L],
+        laws: &Table<L>,
+        gradient: Option<Parameters>,
+    ) -> Self {
+        let law_at = |lane: usize, cell: usize| {
+            let mut law = vec![0.0; laws.get(cell).len()];
+            copy_lane(laws.get(cell), lane, &mut law);
+            law
+        };
+        let edges = tape.cores.iter().enumerate().map(|(lane, core)| {
+            [core.start.saturating_sub(1), core.end - 1, tape.cells - 1].map(|cell| law_at(lane, cell))
+        });
+        let objectives = objectives.iter().map(|pass| pass.lanes()[..tape.cores.len()].to_vec());
+        Self { objectives: objectives.collect(), gradient, edges: edges.collect() }
+    }
+}
+
+pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
+    data.check(model.sizes.channels)?;
+    require(settings.grid.step > 0.0, "step", "positive")?;
+    require(
+        settings.isa.is_none_or(|isa| Isa::available().contains(&isa)),
+        "isa",
+        "one that this processor has",
+    )?;
+    let mut margin = settings.margin.clamp(1, data.gaps.len());
+    loop {
+        let report = attempt(job, model, data, settings, margin)?;
+        if report.seam <= settings.tolerance || margin >= settings.widest_margin.min(data.gaps.len()) {
+            return Ok(report);
+        }
+        margin *= 2;
+    }
+}
+
+fn attempt<J: Job>(
+    job: &J,
+    model: &Model,
+    data: &Data,
+    settings: &Settings,
+    margin: usize,
+) -> Result<Report> {
+    let plan = Plan::new(job, model.sizes, data, settings, margin)?;
+    let (width, lengths) = plan.output_lengths(job.output(model.sizes), data, settings.grid)?;
+    let mut output = vec![0.0; lengths.iter().sum()];
+    let tallies = workers::run(job, model, data, settings, &plan, &lengths, &mut output)?;
+
+    let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
+    let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
+    for (group, tally) in plan.groups().zip(&tallies) {
+        for (lane, &window) in group.iter().enumerate() {
+            edges[window] = &tally.edges[lane];
+            for (totals, pass) in objectives.iter_mut().zip(&tally.objectives) {
+                totals[plan.pieces[window]] += pass[lane];
+            }
+        }
+    }
+    let seams = (1..edges.len()).filter(|&window| plan.pieces[window] == plan.pieces[window - 1]);
+    let seam = seams
+        .map(|window| distance(model.sizes, &edges[window - 1][1], &edges[window][0]))
+        .fold(0.0, f64::max);
+    let gradient =
+        tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
+    let last_law = edges[edges.len() - 1][2].clone();
+
+    objectives.iter().try_for_each(|pass| require_finite(pass))?;
+    gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
+    require_finite(&last_law)?;
+    Ok(Report { objectives, gradient, output, width, last_law, margin, seam })
+}
+
+/// How far two laws are apart, in probability and in standardised moments weighted by it.
+fn distance(sizes: Sizes, a: &[f64], b: &[f64]) -> f64 {
+    let mut largest = 0.0_f64;
+    for mode in 0..sizes.modes {
+        largest = largest.max((a[mode] - b[mode]).abs());
+        let first = sizes.modes + mode * sizes.gaussian();
+        for i in first..first + sizes.gaussian() {
+            largest = largest.max(a[mode].min(b[mode]) * (a[i] - b[i]).abs() / (1.0 + a[i].abs()));
+        }
+    }
+    largest
+}

@@ -1,0 +1,72 @@
+//! Shares a plan's tapes among threads. They live for one call only, so a forked process can call again.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, mpsc};
+use std::thread;
+
+use super::memory::Memory;
+use super::plan::Plan;
+use super::watch::{POLL, Watch};
+use super::{Job, Settings, Tally, dispatch};
+use crate::data::Data;
+use crate::error::{Error, Result, require_finite};
+use crate::model::Model;
+
+/// Returns a tally for each of the plan's groups. Window i writes the next `lengths[i]` entries of `output`.
+pub fn run<J: Job>(
+    job: &J,
+    model: &Model,
+    data: &Data,
+    settings: &Settings,
+    plan: &Plan,
+    lengths: &[usize],
+    mut output: &mut [f64],
+) -> Result<Vec<Tally>> {
+    let mut parts: Vec<_> =
+        lengths.iter().map(|&length| output.split_off_mut(..length).unwrap_or_default()).collect();
+    let mut results: Vec<Result<Tally>> = plan.groups().map(|_| Err(Error::Interrupted)).collect();
+    let queue = Mutex::new(plan.groups().zip(&mut results).map(|(group, result)| {
+        let parts: Vec<_> = group.iter().map(|&window| std::mem::take(&mut parts[window])).collect();
+        (group, parts, result)
+    }));
+    let (stop, grid) = (AtomicBool::new(false), settings.grid);
+    let work = |watch: &Watch| {
+        let mut memory = Memory::borrow();
+        while let Some((group, mut parts, result)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+            let windows: Vec<_> = group.iter().map(|&window| plan.windows[window].clone()).collect();
+            let order = dispatch::Order { job, model, data, grid, windows: &windows, watch };
+            *result = watch.check().and_then(|()| order.run(plan.isa, &mut memory, &mut parts));
+            if let Err(error) = parts.iter().try_for_each(|part| require_finite(part)) {
+                *result = Err(error);
+            }
+            if result.is_err() {
+                stop.store(true, Ordering::Relaxed);
+                break;
+            }
+        }
+    };
+    thread::scope(|scope| {
+        let (alive, finished) = mpsc::channel::<()>();
+        for _ in 1..settings.threads.min(plan.groups().len()) {
+            let (alive, work, stop) = (alive.clone(), &work, &stop);
+            // If the system refuses a thread, the others take its share.
+            let _ = thread::Builder::new().spawn_scoped(scope, move || {
+                work(&Watch::new(model.sizes, stop, &|| false));
+                drop(alive);
+            });
+        }
+        drop(alive);
+        let watch = Watch::new(model.sizes, &stop, settings.interrupted);
+        work(&watch);
+        while finished.recv_timeout(POLL) == Err(mpsc::RecvTimeoutError::Timeout) && watch.check().is_ok() {}
+    });
+    drop(queue);
+    // A failure stops the other tapes, and is the cause to report.
+    let cause =
+        results.iter().filter_map(|result| result.as_ref().err()).find(|error| **error != Error::Interrupted);
+    match cause {
+        Some(error) => Err(error.clone()),
+        None if stop.into_inner() => Err(Error::Interrupted),
+        None => results.into_iter().collect(),
+    }
+}

@@ -1,0 +1,218 @@
+//! Windows laid side by side on the grid, one in each lane.
+//!
+//! Each row of a window ends a cell. The first row has a cell of no length, and more such cells pad every
+//! lane at the end, so kernels need no special case for either.
+
+use std::ops::Range;
+
+use crate::data::{Data, Piece};
+use crate::error::Result;
+use crate::grid::{Cut, Grid};
+use crate::lanes::Lane;
+
+/// One record of equal size for each cell.
+pub struct Table<'a, L> {
+    entries: &'a mut [L],
+    width: usize,
+}
+
+impl<'a, L: Lane> Table<'a, L> {
+    /// Takes its storage from the front of `memory`. Records hold stale numbers until written.
+    pub fn carve(memory: &mut &'a mut [L], cells: usize, width: usize) -> Self {
+        let (entries, rest) = std::mem::take(memory).split_at_mut(cells * width);
+        *memory = rest;
+        Self { entries, width }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, cell: usize) -> &[L] {
+        &self.entries[cell * self.width..][..self.width]
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&mut self, cell: usize) -> &mut [L] {
+        &mut self.entries[cell * self.width..][..self.width]
+    }
+}
+
+pub struct Tape<'a, L> {
+    pub cells: usize,
+    /// The longest cell in any lane.
+    pub longest: f64,
+    /// For each window, the cells that lead up to its core's rows.
+    pub cores: Vec<Range<usize>>,
+    /// The same ranges as lanes.
+    pub core_start: L,
+    pub core_end: L,
+    lengths: Table<'a, L>,
+    /// The values at the cell's end, and then their known variances if there are any.
+    samples: Table<'a, L>,
+    /// For each window, the cell that each of its core's rows ends.
+    row_cells: Vec<Vec<usize>>,
+}
+
+impl<'a, L: Lane> Tape<'a, L> {
+    /// The entries that a tape takes for each cell.
+    pub fn width(data: &Data, channels: usize) -> usize {
+        1 + channels * (1 + usize::from(data.variances.is_some()))
+    }
+
+    /// `cells` must exceed every window's count.
+    pub fn lay(
+        data: &Data,
+        channels: usize,
+        grid: Grid,
+        windows: &[Piece],
+        cells: usize,
+        memory: &mut &'a mut [L],
+    ) -> Result<Self> {
+        let mut tape = Self {
+            cells,
+            longest: 0.0,
+            cores: Vec::new(),
+            core_start: L::zero(),
+            core_end: L::zero(),
+            lengths: Table::carve(memory, cells, 1),
+            samples: Table::carve(memory, cells, Self::width(data, channels) - 1),
+            row_cells: Vec::new(),
+        };
+        L::enter(
+            #[inline(always)]
+            || {
+                tape.lengths.entries.fill(L::zero());
+                tape.samples.entries.fill(L::splat(f64::NAN));
+            },
+        );
+        for (lane, window) in windows.iter().enumerate() {
+            tape.lay_lane(data, channels, grid, window, lane)?;
+        }
+        Ok(tape)
+    }
+
+    fn lay_lane(
+        &mut self,
+        data: &Data,
+        channels: usize,
+        grid: Grid,
+        window: &Piece,
+        lane: usize,
+    ) -> Result<()> {
+        let (mut cut, mut cell, mut core_start) = (Cut::INSTANT, 0, 0);
+        let mut row_cells = Vec::with_capacity(window.core.len());
+        for row in window.rows.clone() {
+            if row > window.rows.start {
+                grid.recut(&mut cut, data.gaps, row)?;
+            }
+            if row == window.core.start {
+                core_start = cell;
+            }
+            for part in 0..cut.cells {
+                let length = cut.length(part);
+                self.lengths.entries[cell + part].lanes_mut()[lane] = length;
+                if length > self.longest {
+                    self.longest = length;
+                }
+            }
+            cell += cut.cells;
+            let (values, variances) = self.samples.get_mut(cell - 1).split_at_mut(channels);
+            for (channel, value) in values.iter_mut().enumerate() {
+                value.lanes_mut()[lane] = data.values[row * channels + channel];
+            }
+            if let Some(known) = data.variances {
+                for (channel, variance) in variances.iter_mut().enumerate() {
+                    variance.lanes_mut()[lane] = known[row * channels + channel];
+                }
+            }
+            if window.core.contains(&row) {
+                row_cells.push(cell - 1);
+            }
+        }
+        let core = core_start..row_cells[row_cells.len() - 1] + 1;
+        self.core_start.lanes_mut()[lane] = core.start as f64;
+        self.core_end.lanes_mut()[lane] = core.end as f64;
+        self.cores.push(core);
+        self.row_cells.push(row_cells);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn length(&self, cell: usize) -> L {
+        self.lengths.entries[cell]
+    }
+
+    /// The time between the middle of a cell and that of the next.
+    #[inline(always)]
+    pub fn node_length(&self, cell: usize) -> L {
+        (self.length(cell) + self.length((cell + 1).min(self.cells - 1))).half()
+    }
+
+    #[inline(always)]
+    pub fn sample(&self, cell: usize) -> &[L] {
+        self.samples.get(cell)
+    }
+
+    /// 1 in the lanes where the cell belongs to the core, and 0 in the others.
+    #[inline(always)]
+    pub fn in_core(&self, cell: usize) -> L {
+        let cell = L::splat(cell as f64);
+        cell.if_less(self.core_start, L::zero(), cell.if_less(self.core_end, L::one(), L::zero()))
+    }
+}
+
+/// Copies records out of the lanes, into each window's part of a result.
+pub struct Sink<'a, 'b> {
+    parts: &'a mut [&'b mut [f64]],
+    written: Vec<usize>,
+}
+
+impl<'a, 'b> Sink<'a, 'b> {
+    pub fn new(parts: &'a mut [&'b mut [f64]]) -> Self {
+        Self { written: vec![0; parts.len()], parts }
+    }
+
+    /// Whether a core row ends at this cell in any lane. Ask for the cells in order.
+    #[inline(always)]
+    pub fn wants_row<L: Lane>(&self, tape: &Tape<L>, cell: usize) -> bool {
+        tape.row_cells.iter().zip(&self.written).any(|(cells, &next)| cells.get(next) == Some(&cell))
+    }
+
+    /// For a result with one record for each row.
+    #[inline(always)]
+    pub fn put_row<L: Lane>(&mut self, tape: &Tape<L>, cell: usize, record: &[L]) {
+        for lane in 0..self.written.len() {
+            if tape.row_cells[lane].get(self.written[lane]) == Some(&cell) {
+                self.put(lane, record);
+            }
+        }
+    }
+
+    /// For a result with one record for each cell. Its first entry is set to 1 where a row ends, or else 0.
+    #[inline(always)]
+    pub fn put_cell<L: Lane>(&mut self, tape: &Tape<L>, cell: usize, record: &mut [L]) {
+        for lane in 0..self.written.len() {
+            if tape.cores[lane].contains(&cell) {
+                let ends_row = tape.row_cells[lane][self.written[lane]] == cell;
+                record[0].lanes_mut()[lane] = f64::from(ends_row);
+                copy_lane(
+                    record,
+                    lane,
+                    &mut self.parts[lane][(cell - tape.cores[lane].start) * record.len()..],
+                );
+                self.written[lane] += usize::from(ends_row);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn put<L: Lane>(&mut self, lane: usize, record: &[L]) {
+        copy_lane(record, lane, &mut self.parts[lane][self.written[lane] * record.len()..]);
+        self.written[lane] += 1;
+    }
+}
+
+#[inline(always)]
+pub fn copy_lane<L: Lane>(record: &[L], lane: usize, out: &mut [f64]) {
+    for (out, entry) in out.iter_mut().zip(record) {
+        *out = entry.lanes()[lane];
+    }
+}

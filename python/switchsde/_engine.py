@@ -15,9 +15,6 @@ from switchsde._samples import CONTEXT_ROWS, Block, Samples
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
 
-# On nearly white data relaxation runs to infinity. The step across a cell is exact, so cells need not follow.
-MOST_CELLS_PER_GAP = 4
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -35,6 +32,10 @@ class Settings:
 
 class Problem:
     """What every entry point of the core takes: the fields of a block and of the settings, and parameters."""
+
+    parameters: Parameters
+    pieces: list[list[int]]
+    margin: int
 
     def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
         vars(self).update(block._asdict(), **vars(settings), parameters=parameters)
@@ -85,20 +86,6 @@ def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: B
     gradient = {name: flat.reshape(parameters[name].shape) for name, flat in report.gradient.items()}
     objectives = report.objectives.sum(axis=1) - block.log_scale
     return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale)
-
-
-def fastest_rate(parameters: Parameters) -> float:
-    """Of relaxation, rotation or switching."""
-    return float(max(np.abs(np.linalg.eigvals(parameters["drift_matrix"])).max(), -parameters["rates"].min()))
-
-
-def grid_step(parameters: Parameters, most_cells: int = MOST_CELLS_PER_GAP) -> float:
-    """A cell length, in typical gaps, over which nothing moves more than about half way."""
-    cells = 2 * fastest_rate(parameters)
-    if cells > 1:
-        # The slack spares a whole cell when a rate is barely over.
-        return 1 / min(int(np.ceil(0.9 * cells)), most_cells)
-    return float(2 ** np.floor(-np.log2(max(cells, 1e-18))))
 
 
 def thread_count(threads: int | None) -> int:

@@ -119,4 +119,4 @@ def _resolution(model: Model, tick: float) -> Floats:
         precision = np.where(precision > 0, precision, precision @ coupling)
     wander = np.diagonal(model.diffusion, axis1=1, axis2=2).max(axis=0) * tick
     unseen = np.where(wander > 0, wander, 1.0)
-    return np.sqrt(np.divide(1, precision, out=unseen, where=precision > 0))
+    return np.asarray(np.sqrt(np.divide(1, precision, out=unseen, where=precision > 0)))

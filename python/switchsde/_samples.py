@@ -93,7 +93,7 @@ class Samples:
 
 
 def stretches(recordings: Sequence[Recording], rows: int, length: int) -> list[Recording]:
-    """About `rows` rows in all, as evenly spread stretches of up to `length`; everything if there are no more."""
+    """About `rows` rows, as evenly spread stretches of up to `length`; all if there are no more."""
     lengths = np.array([len(recording) for recording in recordings])
     if lengths.sum() <= rows:
         return list(recordings)

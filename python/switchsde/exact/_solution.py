@@ -5,9 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchsde import _checks
 from switchsde._checks import Floats, Ints
-from switchsde._errors import InputError
+from switchsde._marginals import state_points
 from switchsde.exact._grid import Grid
 
 
@@ -48,11 +47,7 @@ class Solution:
 
     def density(self, y: ArrayLike) -> Floats:
         """(N, m): the state's density at m points, given as (m, n), or as (m,) in one dimension."""
-        points, n = _checks.finite("y", y), len(self.grid)
-        if points.ndim < 2:
-            points = points.reshape(-1, 1) if n == 1 else points[None]
-        if points.ndim != 2 or points.shape[1] != n or not points.size:
-            raise InputError(f"y has shape {np.shape(y)}; give one point or more, as (points, {n})")
+        points = state_points(y, len(self.grid))
         marginal = np.einsum("ik...,ik...->i...", self.filtering, self.backward).reshape(len(self.times), -1)
         blocks = np.array_split(points, len(points) // 4096 + 1)
         return np.hstack([marginal @ self._grid.weights(block).T for block in blocks]).clip(0)

@@ -1,6 +1,8 @@
 //! Sizes known at compile time or at run time, and the storage that goes with each.
 
+use std::mem::MaybeUninit;
 use std::ops::IndexMut;
+use std::slice;
 
 use crate::model::Sizes;
 
@@ -24,16 +26,20 @@ impl<T: Copy> Flat<T> for Vec<T> {
 impl<T: Copy, const R: usize, const C: usize> Flat<T> for [[T; C]; R] {
     #[inline(always)]
     fn flat(&self) -> &[T] {
-        self.as_flattened()
+        // SAFETY: nested arrays are contiguous. `as_flattened` would not be inlined across code units.
+        unsafe { slice::from_raw_parts(self.as_ptr().cast(), R * C) }
     }
     #[inline(always)]
     fn flat_mut(&mut self) -> &mut [T] {
-        self.as_flattened_mut()
+        // SAFETY: as in `flat`.
+        unsafe { slice::from_raw_parts_mut(self.as_mut_ptr().cast(), R * C) }
     }
 }
 
 pub trait Dim: Copy + 'static {
     const FIXED: bool;
+    /// Whether the size is fixed at 1.
+    const SINGLE: bool;
     /// One `T` for each index.
     type Each<T: Clone>: Clone + IndexMut<usize, Output = T> + AsRef<[T]> + AsMut<[T]>;
     /// A table with these rows. It is on the stack only if `C` is fixed too, which `Columns` decides.
@@ -52,6 +58,7 @@ pub struct Fixed<const N: usize>;
 
 impl<const N: usize> Dim for Fixed<N> {
     const FIXED: bool = true;
+    const SINGLE: bool = N == 1;
     type Each<T: Clone> = [T; N];
     type Rows<T: Copy, C: Dim> = C::Columns<T, N>;
     type Columns<T: Copy, const R: usize> = [[T; N]; R];
@@ -67,7 +74,15 @@ impl<const N: usize> Dim for Fixed<N> {
     }
     #[inline(always)]
     fn each<T: Clone>(self, value: T) -> [T; N] {
-        std::array::from_fn(|_| value.clone())
+        // `array::from_fn` would not be inlined, and an array whose address escapes cannot live in registers.
+        let mut array = MaybeUninit::<[T; N]>::uninit();
+        // SAFETY: every entry is written before the array is taken.
+        unsafe {
+            for i in 0..N {
+                array.as_mut_ptr().cast::<T>().add(i).write(value.clone());
+            }
+            array.assume_init()
+        }
     }
     #[inline(always)]
     fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> C::Columns<T, N> {
@@ -84,6 +99,7 @@ pub struct Dynamic(usize);
 
 impl Dim for Dynamic {
     const FIXED: bool = false;
+    const SINGLE: bool = false;
     type Each<T: Clone> = Vec<T>;
     type Rows<T: Copy, C: Dim> = Vec<T>;
     type Columns<T: Copy, const R: usize> = Vec<T>;

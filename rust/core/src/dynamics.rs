@@ -17,23 +17,20 @@ pub struct Dynamics<L: Lane, S: Shape> {
 
 impl<L: Lane, S: Shape> Dynamics<L, S> {
     pub fn new(shape: S, parameters: &Parameters, longest: f64, gradient: bool) -> Result<Self> {
-        L::enter(
-            #[inline(always)]
-            || {
-                let mut modes = Vec::new();
-                let mut equation = Step::new(shape.n());
-                for i in 0..shape.k().len() {
-                    equation.gain.splat(&parameters.drift_matrix, i);
-                    equation.offset.splat(&parameters.drift_offset, i);
-                    equation.cov.splat(&parameters.diffusion, i);
-                    modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
-                }
-                let mut master = Step::new(shape.k());
-                master.gain.splat(&parameters.rates, 0);
-                let node = Propagator::new(shape.k(), &master, longest, gradient)?;
-                Ok(Self { modes, node, cell_length: L::splat(-1.0), node_length: L::splat(-1.0) })
-            },
-        )
+        outlined!(L, {
+            let mut modes = Vec::new();
+            let mut equation = Step::new(shape.n());
+            for i in 0..shape.k().len() {
+                equation.gain.splat(&parameters.drift_matrix, i);
+                equation.offset.splat(&parameters.drift_offset, i);
+                equation.cov.splat(&parameters.diffusion, i);
+                modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
+            }
+            let mut master = Step::new(shape.k());
+            master.gain.splat(&parameters.rates, 0);
+            let node = Propagator::new(shape.k(), &master, longest, gradient)?;
+            Ok(Self { modes, node, cell_length: L::splat(-1.0), node_length: L::splat(-1.0) })
+        })
     }
 
     #[inline(always)]
@@ -54,22 +51,16 @@ impl<L: Lane, S: Shape> Dynamics<L, S> {
     }
 
     fn recompute_cell(&mut self) {
-        L::enter(
-            #[inline(always)]
-            || {
-                let longest = self.cell_length.largest();
-                for mode in &mut self.modes {
-                    mode.set_length(self.cell_length, longest);
-                }
-            },
-        );
+        outlined!(L, {
+            let longest = self.cell_length.largest();
+            for mode in &mut self.modes {
+                mode.set_length(self.cell_length, longest);
+            }
+        });
     }
 
     fn recompute_node(&mut self) {
-        L::enter(
-            #[inline(always)]
-            || self.node.set_length(self.node_length, self.node_length.largest()),
-        );
+        outlined!(L, self.node.set_length(self.node_length, self.node_length.largest()));
     }
 
     /// P (K, K), row = from.
@@ -80,17 +71,14 @@ impl<L: Lane, S: Shape> Dynamics<L, S> {
 
     /// Adds what the propagators' adjoints have gathered.
     pub fn add_gradient(&mut self, gradient: &mut Parameters) {
-        L::enter(
-            #[inline(always)]
-            || {
-                for (i, mode) in self.modes.iter_mut().enumerate() {
-                    let equation = mode.gradient();
-                    equation.gain.sum_into(&mut gradient.drift_matrix, i);
-                    equation.offset.sum_into(&mut gradient.drift_offset, i);
-                    equation.cov.sum_into(&mut gradient.diffusion, i);
-                }
-                self.node.gradient().gain.sum_into(&mut gradient.rates, 0);
-            },
-        );
+        outlined!(L, {
+            for (i, mode) in self.modes.iter_mut().enumerate() {
+                let equation = mode.gradient();
+                equation.gain.sum_into(&mut gradient.drift_matrix, i);
+                equation.offset.sum_into(&mut gradient.drift_offset, i);
+                equation.cov.sum_into(&mut gradient.diffusion, i);
+            }
+            self.node.gradient().gain.sum_into(&mut gradient.rates, 0);
+        });
     }
 }

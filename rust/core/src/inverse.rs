@@ -23,7 +23,7 @@ impl<L: Lane> Determinant<L> {
 #[inline(always)]
 pub fn invert<L: Lane, N: Dim>(a: &mut Square<L, N>, inverse: &mut Square<L, N>) -> Determinant<L> {
     let log = L::splat(-0.0);
-    if N::FIXED && a.rows() == 1 {
+    if N::SINGLE {
         inverse[(0, 0)] = L::one() / a[(0, 0)];
         return Determinant { factor: a[(0, 0)], log };
     }
@@ -33,10 +33,7 @@ pub fn invert<L: Lane, N: Dim>(a: &mut Square<L, N>, inverse: &mut Square<L, N>)
         inverse.scale(L::one() / factor);
         return Determinant { factor, log };
     }
-    L::enter(
-        #[inline(always)]
-        || eliminate(a, inverse),
-    )
+    outlined!(L, eliminate(a, inverse))
 }
 
 /// Gauss-Jordan elimination. Each lane pivots for itself, and only when it must.

@@ -62,24 +62,26 @@ impl<L: Lane, N: Dim> Gaussian<L, N> {
     /// Matches the moments of a mixture whose `weights` sum to 1.
     #[inline(always)]
     pub fn set_mixture(&mut self, weights: &[L], parts: &[Self]) {
-        let n = self.mean.rows();
-        self.mean.set_scaled(weights[0], &parts[0].mean);
-        for i in 1..weights.len() {
-            self.mean.add_scaled(weights[i], &parts[i].mean);
-        }
-        for a in 0..n {
-            for b in 0..a + 1 {
-                let mut sum = L::zero();
-                for i in 0..weights.len() {
-                    let part = &parts[i];
-                    let spread =
-                        (part.mean[a] - self.mean[a]).mul_add(part.mean[b] - self.mean[b], part.cov[(a, b)]);
-                    sum = weights[i].mul_add(spread, sum);
-                }
-                self.cov[(a, b)] = sum;
-                self.cov[(b, a)] = sum;
+        inlined!(L, {
+            let n = self.mean.rows();
+            self.mean.set_scaled(weights[0], &parts[0].mean);
+            for i in 1..weights.len() {
+                self.mean.add_scaled(weights[i], &parts[i].mean);
             }
-        }
+            for a in 0..n {
+                for b in 0..a + 1 {
+                    let mut sum = L::zero();
+                    for i in 0..weights.len() {
+                        let part = &parts[i];
+                        let spread = (part.mean[a] - self.mean[a])
+                            .mul_add(part.mean[b] - self.mean[b], part.cov[(a, b)]);
+                        sum = weights[i].mul_add(spread, sum);
+                    }
+                    self.cov[(a, b)] = sum;
+                    self.cov[(b, a)] = sum;
+                }
+            }
+        })
     }
 }
 

@@ -4,6 +4,9 @@
 //! (`tape`) and runs a kernel over them: the Gaussian-sum [`filter`] or a variational sweep ([`coupled`]).
 //! Kernels are generic over the lane type (`lanes`) and the sizes (`dims`).
 
+#[macro_use]
+mod lanes;
+
 pub mod coupled;
 mod data;
 mod dims;
@@ -12,7 +15,6 @@ mod error;
 pub mod filter;
 mod grid;
 mod inverse;
-mod lanes;
 mod law;
 mod matrix;
 mod model;

@@ -77,19 +77,23 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     /// Gives every lane the row-major block number `index` of `values`.
     #[inline(always)]
     pub fn splat(&mut self, values: &[f64], index: usize) {
-        let len = self.flat().len();
-        for i in 0..len {
-            self.flat_mut()[i] = L::splat(values[index * len + i]);
-        }
+        inlined!(L, {
+            let len = self.flat().len();
+            for i in 0..len {
+                self.flat_mut()[i] = L::splat(values[index * len + i]);
+            }
+        })
     }
 
     /// Adds the sum over lanes to block number `index` of `totals`.
     #[inline(always)]
     pub fn sum_into(&self, totals: &mut [f64], index: usize) {
-        let len = self.flat().len();
-        for i in 0..len {
-            totals[index * len + i] += self.flat()[i].sum();
-        }
+        inlined!(L, {
+            let len = self.flat().len();
+            for i in 0..len {
+                totals[index * len + i] += self.flat()[i].sum();
+            }
+        })
     }
 
     /// Copies itself from the front of a record, and returns the rest.
@@ -97,9 +101,11 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     #[inline(always)]
     pub fn read<'a>(&mut self, record: &'a [L]) -> &'a [L] {
         let (front, rest) = record.split_at(self.flat().len());
-        for i in 0..front.len() {
-            self.flat_mut()[i] = front[i];
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = front[i];
+            }
+        });
         rest
     }
 
@@ -108,17 +114,21 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     #[inline(always)]
     pub fn write<'a>(&self, record: &'a mut [L]) -> &'a mut [L] {
         let (front, rest) = record.split_at_mut(self.flat().len());
-        for i in 0..front.len() {
-            front[i] = self.flat()[i];
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                front[i] = self.flat()[i];
+            }
+        });
         rest
     }
 
     #[inline(always)]
     pub fn clear(&mut self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] = L::zero();
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = L::zero();
+            }
+        })
     }
 
     #[inline(always)]
@@ -128,55 +138,69 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
 
     #[inline(always)]
     pub fn scale(&mut self, factor: L) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] *= factor;
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] *= factor;
+            }
+        })
     }
 
     #[inline(always)]
     pub fn set_scaled(&mut self, factor: L, other: &Self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] = factor * other.flat()[i];
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = factor * other.flat()[i];
+            }
+        })
     }
 
     #[inline(always)]
     pub fn add(&mut self, other: &Self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] += other.flat()[i];
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] += other.flat()[i];
+            }
+        })
     }
 
     #[inline(always)]
     pub fn add_scaled(&mut self, factor: L, other: &Self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] = factor.mul_add(other.flat()[i], self.flat()[i]);
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = factor.mul_add(other.flat()[i], self.flat()[i]);
+            }
+        })
     }
 
     #[inline(always)]
     pub fn set_difference(&mut self, a: &Self, b: &Self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] = a.flat()[i] - b.flat()[i];
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = a.flat()[i] - b.flat()[i];
+            }
+        })
     }
 
     /// Takes `other`'s entries in the lanes where `flag` is 1.
     #[inline(always)]
     pub fn set_where(&mut self, flag: L, other: &Self) {
-        for i in 0..self.flat().len() {
-            self.flat_mut()[i] = flag.if_equal(L::one(), other.flat()[i], self.flat()[i]);
-        }
+        inlined!(L, {
+            for i in 0..self.flat().len() {
+                self.flat_mut()[i] = flag.if_equal(L::one(), other.flat()[i], self.flat()[i]);
+            }
+        })
     }
 
     /// The sum of the entrywise products: `aᵀb` for vectors and `tr(AᵀB)` for matrices.
     #[inline(always)]
     pub fn dot(&self, other: &Self) -> L {
-        let mut sum = self.flat()[0] * other.flat()[0];
-        for i in 1..self.flat().len() {
-            sum = self.flat()[i].mul_add(other.flat()[i], sum);
-        }
-        sum
+        inlined!(L, {
+            let mut sum = self.flat()[0] * other.flat()[0];
+            for i in 1..self.flat().len() {
+                sum = self.flat()[i].mul_add(other.flat()[i], sum);
+            }
+            sum
+        })
     }
 
     /// `self = a b`
@@ -203,13 +227,20 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     #[inline(always)]
     fn multiply<I: Dim, const ADD: bool>(&mut self, factor: L, a: View<L, R, I>, b: View<L, I, C>) {
         if const { R::FIXED && I::FIXED && C::FIXED } {
-            self.multiply_in_place::<I, ADD>(factor, a, b);
+            inlined!(L, self.multiply_fixed::<I, ADD>(factor, a, b));
         } else {
             // One shared copy of the loops keeps the kernels small, and quick to compile.
-            L::enter(
-                #[inline(always)]
-                || self.multiply_in_place::<I, ADD>(factor, a, b),
-            );
+            outlined!(L, self.multiply_in_place::<I, ADD>(factor, a, b));
+        }
+    }
+
+    #[inline(always)]
+    fn multiply_fixed<I: Dim, const ADD: bool>(&mut self, factor: L, a: View<L, R, I>, b: View<L, I, C>) {
+        for i in 0..self.rows.len() {
+            for j in 0..self.columns.len() {
+                // SAFETY: the types make the sizes agree.
+                unsafe { self.tile::<I, ADD, 1, 1>(factor, &a, &b, i, j) };
+            }
         }
     }
 
@@ -286,21 +317,28 @@ impl<L: Lane, N: Dim> Square<L, N> {
 
     #[inline(always)]
     pub fn add_diagonal(&mut self, value: L) {
-        for i in 0..self.rows() {
-            self[(i, i)] += value;
-        }
+        inlined!(L, {
+            for i in 0..self.rows() {
+                self[(i, i)] += value;
+            }
+        })
     }
 
     /// `self = (self + selfᵀ) / 2`
     #[inline(always)]
     pub fn symmetrise(&mut self) {
-        for i in 1..self.rows() {
-            for j in 0..i {
-                let mean = (self[(i, j)] + self[(j, i)]).half();
-                self[(i, j)] = mean;
-                self[(j, i)] = mean;
-            }
+        if N::SINGLE {
+            return;
         }
+        inlined!(L, {
+            for i in 1..self.rows() {
+                for j in 0..i {
+                    let mean = (self[(i, j)] + self[(j, i)]).half();
+                    self[(i, j)] = mean;
+                    self[(j, i)] = mean;
+                }
+            }
+        })
     }
 }
 

@@ -48,13 +48,13 @@ pub(crate) fn write<L: Lane, S: Shape>(
     controls: &Table<L>,
     sink: &mut Sink,
 ) -> Result<()> {
-    L::enter(
-        #[inline(always)]
-        || match detail.output(task.model.sizes) {
+    outlined!(
+        L,
+        match detail.output(task.model.sizes) {
             Output::Nothing => Ok(()),
             Output::Rows(width) => write_rows(task, laws, &mut vec![L::zero(); width], sink),
             Output::Cells(width) => write_cells(task, laws, controls, &mut vec![L::zero(); width], sink),
-        },
+        }
     )
 }
 

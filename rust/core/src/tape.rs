@@ -76,13 +76,10 @@ impl<'a, L: Lane> Tape<'a, L> {
             samples: Table::carve(memory, cells, Self::width(data, channels) - 1),
             row_cells: Vec::new(),
         };
-        L::enter(
-            #[inline(always)]
-            || {
-                tape.lengths.entries.fill(L::zero());
-                tape.samples.entries.fill(L::splat(f64::NAN));
-            },
-        );
+        outlined!(L, {
+            tape.lengths.entries.fill(L::zero());
+            tape.samples.entries.fill(L::splat(f64::NAN));
+        });
         for (lane, window) in windows.iter().enumerate() {
             tape.lay_lane(data, channels, grid, window, lane)?;
         }

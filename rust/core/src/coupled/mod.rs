@@ -88,21 +88,12 @@ impl Job for Coupled {
             edge_costs: [costs.clone(), costs],
         };
         for _ in 0..self.sweeps {
-            L::enter(
-                #[inline(always)]
-                || backward::pass(task, &mut process),
-            )?;
-            objectives.push(L::enter(
-                #[inline(always)]
-                || forward::pass(task, &mut process),
-            )?);
+            outlined!(L, backward::pass(task, &mut process))?;
+            objectives.push(outlined!(L, forward::pass(task, &mut process))?);
         }
         let mut gradient = None;
         if self.gradient {
-            gradient = Some(L::enter(
-                #[inline(always)]
-                || gradient::pass(task, &process),
-            )?);
+            gradient = Some(outlined!(L, gradient::pass(task, &process))?);
         }
         posterior::write(self.detail, task, &process.laws, &process.controls, sink)?;
         Ok(Tally::new(task.tape, &objectives, &process.laws, gradient))

@@ -50,10 +50,7 @@ impl<'a, L: Lane> Trace<'a, L> {
             costs: Table::carve(memory, task.tape.cells, 1),
             log_likelihood: L::zero(),
         };
-        L::enter(
-            #[inline(always)]
-            || forward::pass(task, &mut trace),
-        )?;
+        outlined!(L, forward::pass(task, &mut trace))?;
         Ok(trace)
     }
 }
@@ -78,16 +75,10 @@ impl Job for Filter {
         let trace = Trace::new(task, &mut memory)?;
         let mut gradient = None;
         if self.gradient {
-            gradient = Some(L::enter(
-                #[inline(always)]
-                || reverse::pass(task, &trace),
-            )?);
+            gradient = Some(outlined!(L, reverse::pass(task, &trace))?);
         }
         if self.rows {
-            L::enter(
-                #[inline(always)]
-                || rows::write(task, &trace, sink),
-            )?;
+            outlined!(L, rows::write(task, &trace, sink))?;
         }
         Ok(Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient))
     }

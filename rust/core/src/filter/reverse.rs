@@ -168,7 +168,7 @@ fn undo_update<L: Lane, S: Shape>(
     for component in 0..sensor.components() {
         let scale = sensor.restore_component(component, visit.posterior);
         let cost = tilt.apply(&visit.prior.mean, &visit.prior.cov, &sensor.site);
-        let (ratio, mean) = if sensor.components() == 1 {
+        let (ratio, mean) = if S::GAUSSIAN || sensor.components() == 1 {
             slope.set(&after.slope);
             (visit.updated_prob / visit.prob, after.mean)
         } else {
@@ -180,7 +180,7 @@ fn undo_update<L: Lane, S: Shape>(
         square.set_product(&after.curvature, cov);
         exposure.second.set_scaled(mean, cov);
         exposure.second.add_product(L::one(), cov, &*square);
-        if sensor.site_moves() {
+        if !S::GAUSSIAN && sensor.site_moves() {
             sensor.add_centre_gradient(&exposure.second, slope);
         }
         u.set_difference(&tilt.tilted.mean, &sensor.site.centre);

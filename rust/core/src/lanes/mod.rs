@@ -6,6 +6,8 @@
 
 use std::ops::{Add, AddAssign, Div, Mul, MulAssign, Neg, Sub, SubAssign};
 
+use kernel::Kernel;
+
 /// Operators for a one-field wrapper, from four intrinsics.
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 macro_rules! operators {
@@ -39,6 +41,8 @@ macro_rules! operators {
     };
 }
 
+#[macro_use]
+mod kernel;
 mod math;
 #[cfg(target_arch = "aarch64")]
 pub mod neon;
@@ -67,6 +71,8 @@ pub unsafe trait Lane:
 
     /// Runs an `#[inline(always)]` closure as a function of its own, with this type's instructions on.
     fn enter<R>(kernel: impl FnOnce() -> R) -> R;
+    /// The same, but the function may be inlined.
+    fn inline<R>(kernel: impl FnOnce() -> R) -> R;
     fn splat(x: f64) -> Self;
     /// `self * a + b`
     fn mul_add(self, a: Self, b: Self) -> Self;

@@ -4,8 +4,8 @@
 
 use std::arch::aarch64::*;
 
-use super::Lane;
 use super::math::{self, Bits};
+use super::{Kernel, Lane};
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
@@ -19,12 +19,11 @@ unsafe impl Lane for Neon {
 
     #[inline(always)]
     fn enter<R>(kernel: impl FnOnce() -> R) -> R {
-        #[inline(never)]
-        #[target_feature(enable = "neon")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
-        }
-        unsafe { enabled(kernel) }
+        unsafe { kernel.baseline() }
+    }
+    #[inline(always)]
+    fn inline<R>(kernel: impl FnOnce() -> R) -> R {
+        unsafe { kernel.baseline_inline() }
     }
     #[inline(always)]
     fn splat(x: f64) -> Self {
@@ -60,11 +59,11 @@ unsafe impl Lane for Neon {
     }
     #[inline(always)]
     fn exp(self) -> Self {
-        math::exp(self)
+        inlined!(Self, math::exp(self))
     }
     #[inline(always)]
     fn ln(self) -> Self {
-        math::ln(self)
+        inlined!(Self, math::ln(self))
     }
 }
 

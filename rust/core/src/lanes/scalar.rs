@@ -1,14 +1,18 @@
 //! The portable fallback: one lane.
 
-use super::Lane;
+use super::{Kernel, Lane};
 
 // SAFETY: one f64, and no special instructions.
 unsafe impl Lane for f64 {
     const WIDTH: usize = 1;
 
-    #[inline(never)]
+    #[inline(always)]
     fn enter<R>(kernel: impl FnOnce() -> R) -> R {
-        kernel()
+        unsafe { kernel.baseline() }
+    }
+    #[inline(always)]
+    fn inline<R>(kernel: impl FnOnce() -> R) -> R {
+        unsafe { kernel.baseline_inline() }
     }
     #[inline(always)]
     fn splat(x: f64) -> Self {

@@ -4,8 +4,8 @@
 
 use std::arch::x86_64::*;
 
-use super::Lane;
 use super::math::{self, Bits};
+use super::{Kernel, Lane};
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
@@ -19,12 +19,11 @@ unsafe impl Lane for Avx512 {
 
     #[inline(always)]
     fn enter<R>(kernel: impl FnOnce() -> R) -> R {
-        #[inline(never)]
-        #[target_feature(enable = "avx512f,avx2,fma")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
-        }
-        unsafe { enabled(kernel) }
+        unsafe { kernel.avx512() }
+    }
+    #[inline(always)]
+    fn inline<R>(kernel: impl FnOnce() -> R) -> R {
+        unsafe { kernel.avx512_inline() }
     }
     #[inline(always)]
     fn splat(x: f64) -> Self {
@@ -64,11 +63,11 @@ unsafe impl Lane for Avx512 {
     }
     #[inline(always)]
     fn exp(self) -> Self {
-        math::exp(self)
+        inlined!(Self, math::exp(self))
     }
     #[inline(always)]
     fn ln(self) -> Self {
-        math::ln(self)
+        inlined!(Self, math::ln(self))
     }
 }
 
@@ -113,12 +112,11 @@ unsafe impl Lane for Avx2 {
 
     #[inline(always)]
     fn enter<R>(kernel: impl FnOnce() -> R) -> R {
-        #[inline(never)]
-        #[target_feature(enable = "avx2,fma")]
-        fn enabled<R>(kernel: impl FnOnce() -> R) -> R {
-            kernel()
-        }
-        unsafe { enabled(kernel) }
+        unsafe { kernel.avx2() }
+    }
+    #[inline(always)]
+    fn inline<R>(kernel: impl FnOnce() -> R) -> R {
+        unsafe { kernel.avx2_inline() }
     }
     #[inline(always)]
     fn splat(x: f64) -> Self {
@@ -154,11 +152,11 @@ unsafe impl Lane for Avx2 {
     }
     #[inline(always)]
     fn exp(self) -> Self {
-        math::exp(self)
+        inlined!(Self, math::exp(self))
     }
     #[inline(always)]
     fn ln(self) -> Self {
-        math::ln(self)
+        inlined!(Self, math::ln(self))
     }
 }
 

@@ -127,13 +127,13 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         gram.add_diagonal(readout.matrix.dot(&readout.matrix).mul_add(L::splat(1e-10), L::splat(1e-30)));
         invert(&mut gram, &mut inverse);
         anchor.set_product(&inverse, readout.matrix.t());
-        let diagonal = m.len() == 1 || cov.len() == m.len();
+        let diagonal = cov.len() == m.len();
         Self {
             misfit: Quadratic::new(n),
             normaliser: L::zero(),
             anchor,
             independent: Independent::new(m, diagonal.then_some(cov)),
-            correlated: if diagonal { None } else { Some(Correlated::new(m, cov)) },
+            correlated: if S::M::SINGLE || diagonal { None } else { Some(Correlated::new(m, cov)) },
             residual: Vector::vector(m),
             weighted: Vector::vector(m),
             gain: Matrix::zeros(m, n),
@@ -158,7 +158,7 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         centre.set_product(&self.anchor, &*residual);
         residual.add_product(-L::one(), &readout.matrix, &*centre);
         match &mut self.correlated {
-            Some(correlated) if residual.rows() > 1 => {
+            Some(correlated) if !S::M::SINGLE => {
                 self.normaliser = correlated.read(sample, extra);
                 weighted.set_product(&correlated.precision, &*residual);
                 gain.set_product(&correlated.precision, &readout.matrix);
@@ -203,7 +203,7 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         gradient.matrix.add(spread);
         gradient.matrix.add_product(L::one(), &*pull, centre.t());
         match &mut self.correlated {
-            Some(Correlated { gradient, precision, .. }) if pull.rows() > 1 => {
+            Some(Correlated { gradient, precision, .. }) if !S::M::SINGLE => {
                 gradient.add_product(L::splat(0.5), &*pull, weighted.t());
                 gradient.add_product(L::splat(-0.5), &*spread, gain.t());
                 gradient.add_scaled(-self.plain_mass.half(), precision);

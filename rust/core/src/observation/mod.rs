@@ -58,7 +58,7 @@ pub struct Sensor<L: Lane, S: Shape> {
     readout: Readout<L, S>,
     readout_gradient: Readout<L, S>,
     noise: Noise<L, S>,
-    tails: Tails<L, S::N>,
+    tails: Tails<L, S::N, S::M>,
     counts: Counts<L, S>,
     exposure: Exposure<L, S::N>,
 }
@@ -66,19 +66,20 @@ pub struct Sensor<L: Lane, S: Shape> {
 impl<L: Lane, S: Shape> Sensor<L, S> {
     #[inline(always)]
     pub fn new(shape: S, model: &Model) -> Self {
+        let likelihood = if S::GAUSSIAN { Likelihood::Gaussian } else { model.likelihood };
         let mut readout = Readout::new(shape);
         readout.matrix.splat(&model.parameters.observation_matrix, 0);
         readout.offset.splat(&model.parameters.observation_offset, 0);
         Self {
             site: Site::new(shape.n()),
-            likelihood: model.likelihood,
+            likelihood,
             sample: Sample {
                 values: Vector::vector(shape.m()),
                 seen: Vector::vector(shape.m()),
                 count: L::zero(),
             },
             noise: Noise::new(shape, &readout, &model.parameters.noise_cov),
-            tails: Tails::new(shape.n(), model),
+            tails: Tails::new(shape.n(), shape.m(), likelihood),
             counts: Counts::new(shape),
             readout,
             readout_gradient: Readout::new(shape),
@@ -86,9 +87,10 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         }
     }
 
+    /// Callers test `S::GAUSSIAN` first, so that a Gaussian instance never compiles the other branch.
     #[inline(always)]
-    fn likelihood(&self) -> Likelihood {
-        if S::GAUSSIAN { Likelihood::Gaussian } else { self.likelihood }
+    fn counts_events(&self) -> bool {
+        matches!(self.likelihood, Likelihood::Poisson)
     }
 
     /// Takes a tape's sample. False if no lane has one; the sites are then not to be used.
@@ -105,7 +107,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         if !L::zero().any_less(*count) {
             return false;
         }
-        if self.likelihood() == Likelihood::Poisson {
+        if !S::GAUSSIAN && self.counts_events() {
             self.counts.read(&self.sample);
         } else {
             self.noise.read(&self.sample, variances, &self.readout, &mut self.site.centre);
@@ -117,7 +119,10 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// Returns the factor by which Student-t noise scales the precision.
     #[inline(always)]
     pub fn fit_site(&mut self, state: &Gaussian<L, S::N>) -> L {
-        match self.likelihood() {
+        if S::GAUSSIAN {
+            return self.set_component(0);
+        }
+        match self.likelihood {
             Likelihood::Gaussian => self.set_component(0),
             Likelihood::Student(_) => {
                 self.tails.fit_site(&self.noise, self.sample.count, state, &mut self.site)
@@ -145,7 +150,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         second.set_scaled(weight, &state.cov);
         second.add_product(weight, &*first, first.t());
         first.scale(weight);
-        if self.likelihood() == Likelihood::Poisson {
+        if !S::GAUSSIAN && self.counts_events() {
             self.counts.add_gradient(
                 &self.readout,
                 &self.site.centre,
@@ -161,12 +166,20 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// The filter writes the likelihood as a sum of this many `exp(−site)`.
     #[inline(always)]
     pub fn components(&self) -> usize {
-        if let Likelihood::Student(_) = self.likelihood() { student::COMPONENTS } else { 1 }
+        if !S::GAUSSIAN
+            && let Likelihood::Student(_) = self.likelihood
+        {
+            student::COMPONENTS
+        } else {
+            1
+        }
     }
 
     #[inline(always)]
     fn set_component(&mut self, component: usize) -> L {
-        if let Likelihood::Student(_) = self.likelihood() {
+        if !S::GAUSSIAN
+            && let Likelihood::Student(_) = self.likelihood
+        {
             return self.tails.set_component(component, &self.noise, self.sample.count, &mut self.site.cost);
         }
         self.site.cost.set_scaled(L::one(), &self.noise.misfit);
@@ -183,13 +196,13 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         tilt: &mut Tilt<L, S::N>,
         posterior: &mut Gaussian<L, S::N>,
     ) -> L {
-        if self.likelihood() == Likelihood::Poisson {
+        if !S::GAUSSIAN && self.counts_events() {
             self.counts.find_peak(&self.sample, &self.readout, prior, tilt, posterior, &mut self.site);
         }
         for component in 0..self.components() {
             self.restore_component(component, posterior);
             let cost = tilt.apply(&prior.mean, &prior.cov, &self.site).value();
-            if self.components() == 1 {
+            if S::GAUSSIAN || self.components() == 1 {
                 posterior.set(&tilt.tilted);
                 return cost;
             }
@@ -204,7 +217,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// Sets a site that [`Self::update`] used to reach `posterior`, and returns its scale of the precision.
     #[inline(always)]
     pub fn restore_component(&mut self, component: usize, posterior: &Gaussian<L, S::N>) -> L {
-        if self.likelihood() != Likelihood::Poisson {
+        if S::GAUSSIAN || !self.counts_events() {
             return self.set_component(component);
         }
         self.counts.expand(&self.sample, &self.readout, &posterior.mean, None, &mut self.site);
@@ -214,7 +227,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// Whether a site of the filter is an expansion about the posterior mean, and so moves with it.
     #[inline(always)]
     pub fn site_moves(&self) -> bool {
-        self.likelihood() == Likelihood::Poisson
+        !S::GAUSSIAN && self.counts_events()
     }
 
     /// Adds to `slope` the gradient in a moving site's centre, of an objective that falls by `½ tr(second δJ)`.
@@ -226,7 +239,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// Adds the gradient through the filter's current site. End the cell with [`Self::end_cell`].
     #[inline(always)]
     pub fn expose(&mut self, exposure: &Exposure<L, S::N>, scale: L) {
-        if self.likelihood() == Likelihood::Poisson {
+        if !S::GAUSSIAN && self.counts_events() {
             self.counts.add_gradient(
                 &self.readout,
                 &self.site.centre,
@@ -241,7 +254,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
 
     #[inline(always)]
     pub fn end_cell(&mut self) {
-        if self.likelihood() != Likelihood::Poisson {
+        if S::GAUSSIAN || !self.counts_events() {
             self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
         }
     }

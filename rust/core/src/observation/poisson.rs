@@ -78,30 +78,27 @@ impl<L: Lane, S: Shape> Counts<L, S> {
         cov: Option<&Square<L, S::N>>,
         site: &mut Site<L, S::N>,
     ) {
-        L::enter(
-            #[inline(always)]
-            || {
-                match cov {
-                    Some(cov) => self.project(readout, cov),
-                    None => self.per_channel.clear(),
+        outlined!(L, {
+            match cov {
+                Some(cov) => self.project(readout, cov),
+                None => self.per_channel.clear(),
+            }
+            self.surplus.set_product(&readout.matrix, centre);
+            let (widest, mut constant) = (L::splat(WIDEST_LOG_RATE), self.log_factorials);
+            for c in 0..self.rates.rows() {
+                let (log_rate, lift) = (self.surplus[c] + readout.offset[c], self.per_channel[c].half());
+                let rate = sample.seen[c] * widest.min((-widest).max(log_rate + lift)).exp();
+                constant += rate * (L::one() - lift) - sample.values[c] * log_rate;
+                (self.rates[c], self.surplus[c]) = (rate, sample.values[c] - rate);
+                for a in 0..centre.rows() {
+                    self.product[(c, a)] = rate * readout.matrix[(c, a)];
                 }
-                self.surplus.set_product(&readout.matrix, centre);
-                let (widest, mut constant) = (L::splat(WIDEST_LOG_RATE), self.log_factorials);
-                for c in 0..self.rates.rows() {
-                    let (log_rate, lift) = (self.surplus[c] + readout.offset[c], self.per_channel[c].half());
-                    let rate = sample.seen[c] * widest.min((-widest).max(log_rate + lift)).exp();
-                    constant += rate * (L::one() - lift) - sample.values[c] * log_rate;
-                    (self.rates[c], self.surplus[c]) = (rate, sample.values[c] - rate);
-                    for a in 0..centre.rows() {
-                        self.product[(c, a)] = rate * readout.matrix[(c, a)];
-                    }
-                }
-                site.centre.set(centre);
-                site.cost.curvature.set_product(readout.matrix.t(), &self.product);
-                site.cost.slope.set_product(readout.matrix.t(), &self.surplus);
-                site.cost.constant = constant;
-            },
-        );
+            }
+            site.centre.set(centre);
+            site.cost.curvature.set_product(readout.matrix.t(), &self.product);
+            site.cost.slope.set_product(readout.matrix.t(), &self.surplus);
+            site.cost.constant = constant;
+        });
     }
 
     /// Sets `peak.mean` to the most probable state given `prior` and the sample, by damped Newton steps.

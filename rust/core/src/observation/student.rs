@@ -7,19 +7,19 @@ use crate::dims::{Dim, Fixed, Shape};
 use crate::lanes::Lane;
 use crate::law::Gaussian;
 use crate::matrix::{Square, Vector};
-use crate::model::{Likelihood, Model};
+use crate::model::Likelihood;
 use crate::quadratic::{Quadratic, Site, half_second_moment};
 
 /// The filter integrates over λ with this many nodes.
 pub const COMPONENTS: usize = 12;
 
-pub struct Tails<L: Lane, N: Dim> {
+pub struct Tails<L: Lane, N: Dim, M: Dim> {
     freedom: f64,
-    /// What the t density's normaliser adds to the Gaussian's, by the number of channels seen.
-    normalisers: Vec<f64>,
+    /// What the t density's normaliser adds to the Gaussian's, when one channel is seen, or two, and so on.
+    normalisers: M::Each<f64>,
     /// λ, ln λ and the log of the node's weight.
     nodes: [(f64, f64, f64); COMPONENTS],
-    pub parts: Vec<Gaussian<L, N>>,
+    pub parts: [Gaussian<L, N>; COMPONENTS],
     pub costs: Vector<L, Fixed<COMPONENTS>>,
     pub shares: Vector<L, Fixed<COMPONENTS>>,
     offset: Vector<L, N>,
@@ -39,19 +39,22 @@ fn nodes(freedom: f64) -> [(f64, f64, f64); COMPONENTS] {
     nodes.map(|(scale, log, weight)| (scale, log, weight - total))
 }
 
-impl<L: Lane, N: Dim> Tails<L, N> {
+impl<L: Lane, N: Dim, M: Dim> Tails<L, N, M> {
     #[inline(always)]
-    pub fn new(n: N, model: &Model) -> Self {
-        let freedom = if let Likelihood::Student(freedom) = model.likelihood { freedom } else { 1.0 };
-        let normaliser = |seen: usize| {
-            let (half, seen) = (freedom / 2.0, seen as f64 / 2.0);
-            lgamma(half) - lgamma(half + seen) + seen * half.ln()
-        };
+    pub fn new(n: N, m: M, likelihood: Likelihood) -> Self {
+        let (mut freedom, mut normalisers, mut rule) = (1.0, m.each(0.0), [(0.0, 0.0, 0.0); COMPONENTS]);
+        if let Likelihood::Student(given) = likelihood {
+            (freedom, rule) = (given, nodes(given));
+            for c in 0..m.len() {
+                let (half, seen) = (freedom / 2.0, (c + 1) as f64 / 2.0);
+                normalisers[c] = lgamma(half) - lgamma(half + seen) + seen * half.ln();
+            }
+        }
         Self {
             freedom,
-            normalisers: (0..=model.sizes.channels).map(normaliser).collect(),
-            nodes: nodes(freedom),
-            parts: vec![Gaussian::new(n); COMPONENTS],
+            normalisers,
+            nodes: rule,
+            parts: Fixed::<COMPONENTS>.each(Gaussian::new(n)),
             costs: Vector::vector(Fixed),
             shares: Vector::vector(Fixed),
             offset: Vector::vector(n),
@@ -89,7 +92,7 @@ impl<L: Lane, N: Dim> Tails<L, N> {
         let misfit = L::zero().max(noise.misfit.expected(&self.offset, &self.half_second));
         let (freedom, mut normaliser) = (L::splat(self.freedom), seen);
         for lane in normaliser.lanes_mut() {
-            *lane = self.normalisers[*lane as usize];
+            *lane = if *lane > 0.0 { self.normalisers[*lane as usize - 1] } else { 0.0 };
         }
         let ratio = misfit.mul_add(L::splat(2.0 / self.freedom), L::one());
         let scale = (freedom + seen) / (freedom * ratio);

@@ -1,0 +1,60 @@
+//! Closures compiled as functions, each with one instruction set on.
+//!
+//! They are methods of the closure so that they join the code unit of the module that wrote it. Kernels then
+//! compile in parallel.
+
+/// Runs a block as a function of its own, with the instructions of lane type `$lane` on.
+macro_rules! outlined {
+    ($lane:ty, $body:expr) => {
+        <$lane as $crate::lanes::Lane>::enter(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+
+/// The same for a small block, which the compiler simplifies once and then inlines. Inlining its loops raw
+/// into every pass would make the build several times slower.
+macro_rules! inlined {
+    ($lane:ty, $body:expr) => {
+        <$lane as $crate::lanes::Lane>::inline(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+
+macro_rules! entries {
+    ($(#[$attribute:meta])* $outlined:ident, $inlined:ident) => {
+        $(#[$attribute])*
+        #[inline(never)]
+        unsafe fn $outlined(self) -> R {
+            self()
+        }
+
+        $(#[$attribute])*
+        #[inline]
+        unsafe fn $inlined(self) -> R {
+            self()
+        }
+    };
+}
+
+/// A method may be called only if the processor has its instructions.
+pub trait Kernel<R>: FnOnce() -> R + Sized {
+    entries!(baseline, baseline_inline);
+    #[cfg(target_arch = "x86_64")]
+    entries!(
+        #[target_feature(enable = "avx2,fma")]
+        avx2,
+        avx2_inline
+    );
+    #[cfg(target_arch = "x86_64")]
+    entries!(
+        #[target_feature(enable = "avx512f,avx2,fma")]
+        avx512,
+        avx512_inline
+    );
+}
+
+impl<R, F: FnOnce() -> R> Kernel<R> for F {}

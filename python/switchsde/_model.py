@@ -224,9 +224,7 @@ def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> 
     the mean and covariance in `fallback`, or starts exactly at its set point.
     """
     k, n = model.drift_offset.shape
-    probs = model.initial_probs
-    if probs is None:
-        probs = model.stationary_probs if _stationary.reachable(model.rates).all() else np.full(k, 1 / k)
+    probs = _stationary.first_probs(model.rates) if model.initial_probs is None else model.initial_probs
     if model.initial_mean is not None and model.initial_cov is not None:
         return Law(probs, model.initial_mean, model.initial_cov)
     moments = _stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)

@@ -24,10 +24,17 @@ def mode_law(rates: Floats) -> Floats:
         return np.full(modes, 1 / modes)
     # Squaring a non-negative matrix subtracts nothing, so rare modes keep their relative precision.
     jump = np.eye(modes) + rates / (2 * fastest)
-    for _ in range(80):
+    for squarings in range(80):
         jump = jump @ jump
         jump /= jump.sum(axis=1, keepdims=True)
+        if squarings % 8 == 7 and (np.abs(jump - jump[0]) <= 1e-14 * jump[0]).all():
+            break
     return np.asarray(jump.mean(axis=0))
+
+
+def first_probs(rates: Floats) -> Floats:
+    """The mode law at a first sample: stationary, or uniform if some modes cannot be reached from others."""
+    return mode_law(rates) if reachable(rates).all() else np.full(len(rates), 1 / len(rates))
 
 
 def state_law(
@@ -45,11 +52,11 @@ def state_law(
         mean = _solve(drift, reverse, offset)
         apart = mean[None] - mean[:, None]
         source = diffusion + np.einsum("ij,ija,ijb->iab", reverse, apart, apart)
-        lyapunov = _lyapunov(drift)
+        blocks = lyapunov(drift)
         # A positive solution for a positive source proves mean-square stability.
-        probe = _solve(lyapunov, reverse, np.tile(eye.ravel(), (modes, 1))).reshape(modes, n, n)
+        probe = _solve(blocks, reverse, np.tile(eye.ravel(), (modes, 1))).reshape(modes, n, n)
         np.linalg.cholesky(probe)
-        cov = _solve(lyapunov, reverse, source.reshape(modes, -1)).reshape(modes, n, n)
+        cov = _solve(blocks, reverse, source.reshape(modes, -1)).reshape(modes, n, n)
     except np.linalg.LinAlgError:
         return None
     return (mean, (cov + cov.mT) / 2) if np.isfinite(cov).all() else None
@@ -62,16 +69,17 @@ def memory(rates: Floats, drift: Floats) -> float:
         return np.inf
     # Two paths that share their modes and noise draw together at half the rate of the second moment.
     system = np.kron(rates.T, np.eye(n * n)).reshape(modes, n * n, modes, n * n)
-    system[np.arange(modes), :, np.arange(modes), :] += _lyapunov(drift)
+    system[np.arange(modes), :, np.arange(modes), :] += lyapunov(drift)
     state = -np.linalg.eigvals(system.reshape(modes * n * n, -1)).real.max() / 2
     slowest = np.sort(-np.linalg.eigvals(rates).real)[1:].min(initial=state)
     return float(80 / slowest) if slowest > 0 else np.inf
 
 
-def _lyapunov(drift: Floats) -> Floats:
+def lyapunov(drift: Floats) -> Floats:
     """Per mode, the matrix of X ↦ A X + X Aᵀ."""
     eye = np.eye(drift.shape[-1])
-    return np.stack([np.kron(a, eye) + np.kron(eye, a) for a in drift])
+    both = drift[:, :, None, :, None] * eye[:, None] + eye[:, None, :, None] * drift[:, None, :, None]
+    return np.asarray(both.reshape(len(drift), eye.size, eye.size))
 
 
 def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:

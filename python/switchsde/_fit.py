@@ -1,0 +1,81 @@
+"""Fitting a model to recordings."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from switchsde import _checks
+from switchsde._engine import thread_count
+from switchsde._errors import FitWarning, InputError
+from switchsde._learn._coupled import learn
+from switchsde._model import Model
+from switchsde._options import Options, likelihood_of, scheme_of
+from switchsde._progress import progress_bar
+from switchsde._recording import Recording, as_recordings
+from switchsde._result import Fit
+from switchsde._scheme import Scheme
+from switchsde._smooth import posterior_class
+
+
+def fit(
+    recordings: Recording | Iterable[Recording],
+    modes: int | None = None,
+    *,
+    method: str = "coupled",
+    shared: str | Iterable[str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    start: Model | None = None,
+    scheme: Scheme | None = None,
+    dimensions: int | None = None,
+    likelihood: str | None = None,
+    robust: bool = False,
+    refine: bool = True,
+    max_iterations: int = 1000,
+    seed: int | None = 0,
+    threads: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Finds the modes of one recording, or of several jointly, and the rates at which they switch.
+
+    Args:
+        modes: how many. `scheme` or `start` may give the number in its place.
+        shared: which of ``"relaxation"`` and ``"diffusion"`` are common to all modes. By default both for
+            one channel, and neither for more.
+        fixed: parameters to hold, by their names in `Model`. Entries that are NaN are still learned.
+        start: a model to start from, in place of the search among many starts.
+        scheme: forbidden, fixed and tied rates, and modes that share a level.
+        dimensions: of the state; by default one for each channel. With fewer, the observation matrix is
+            learned. With a multiple, the state is the signal and its derivatives.
+        likelihood: ``"gaussian"``, ``"student"`` or ``"poisson"``. `robust` asks for Student-t noise.
+        refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
+            which puts rates too low.
+        seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
+    """
+    if start is not None and not isinstance(start, Model):
+        raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
+    options = Options(
+        scheme=scheme_of(modes, scheme, start),
+        method=posterior_class(method).method,
+        shared=shared,
+        fixed=fixed,
+        start=start,
+        dimensions=dimensions,
+        likelihood=likelihood_of(likelihood, robust, start),
+        refine=refine,
+        max_iterations=_checks.whole("max_iterations", max_iterations, 1, 10**9),
+        seed=_checks.seed_of(seed),
+        threads=thread_count(threads),
+    )
+    result = fit_quietly(as_recordings(recordings), options, progress)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool) -> Fit:
+    """Warnings are kept in the result, and not raised."""
+    from threadpoolctl import threadpool_limits
+
+    # Threads in BLAS would compete with the core's, and make sums depend on their number.
+    with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
+        return learn(recordings, options, tick)

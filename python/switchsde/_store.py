@@ -1,0 +1,142 @@
+"""Saved fits. `docs/files.md` describes the format; every version of it must stay readable."""
+
+import os
+import zipfile
+import zlib
+from contextlib import closing
+from os import PathLike
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from switchsde import _checks, _core
+from switchsde._archive import Reader, Writer
+from switchsde._atomic import written
+from switchsde._clock import Clock
+from switchsde._engine import thread_count
+from switchsde._errors import InputError
+from switchsde._model import Model
+from switchsde._recording import Recording, as_recordings
+from switchsde._result import Fit
+from switchsde._samples import spans
+from switchsde._scheme import Scheme
+from switchsde._smooth import posterior_class
+from switchsde._uncertainty import QUANTITIES
+
+FORMAT, VERSION = "switchsde fit", 1
+
+_PLAIN = {"method": str, "converged": bool, "log_likelihood": float, "n_parameters": int, "n_samples": int}
+_LISTS = ("shared", "fixed", "warnings", "units", "channels")
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),
+    *(AttributeError, LookupError, OverflowError, TypeError, ValueError),
+)
+
+
+def save(fit: Fit, path: str | PathLike[str], *, data: bool, overwrite: bool) -> None:
+    with written(path, overwrite=overwrite) as file, closing(Writer(file)) as archive:
+        uncertainty, fields = fit._ready_uncertainty(), fit.model.__getstate__()
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": _core.VERSION,
+            **{name: kind(getattr(fit, name)) for name, kind in _PLAIN.items()},
+            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit")},
+            "objective": fit.objective,
+            "step": fit._step,
+            "history": fit.history.tolist(),
+            "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
+            "scheme": fit.scheme._arguments(),
+            "errors": uncertainty
+            if isinstance(uncertainty, str)
+            else {name: archive.array(errors) for name, errors in uncertainty.errors.items()},
+            "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
+        }
+        archive.finish(document)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Opens what `Fit.save` wrote."""
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is not a file; give the name that the fit was saved under")
+    try:
+        with closing(Reader(path)) as archive:
+            document = archive.document()
+            if document["format"] != FORMAT:
+                raise ValueError("it has another format")
+            version = _checks.whole("version", document["version"], 1, 10**6)
+            if version <= VERSION:
+                return _read_fit(document, archive)
+    except _DAMAGE as error:
+        raise InputError(f"{path} is not a saved fit, or is damaged ({error}); copy it again") from None
+    raise InputError(
+        f"{path} has format version {version}, and this release reads up to {VERSION}; upgrade switchsde"
+    )
+
+
+def _read_fit(document: dict[str, Any], archive: Reader) -> Fit:
+    model, scheme, errors = Model(**document["model"]), Scheme(**document["scheme"]), document["errors"]
+    if not isinstance(errors, str):
+        errors = {
+            name: archive.array(errors[name]).reshape(getattr(model, name).shape) for name in QUANTITIES
+        }
+        if not all((array >= 0).all() for array in errors.values()):
+            raise ValueError("a standard error is negative or NaN")
+    fields = {name: _typed(document[name], kind) for name, kind in _PLAIN.items()}
+    for name in _LISTS:
+        kinds = (str, type(None)) if name == "units" else str
+        fields[name] = tuple(_typed(item, kinds) for item in _typed(document[name], list))
+    recordings = [_read_recording(entry, archive) for entry in _typed(document["recordings"], list)]
+    sizes = {len(fields["units"]), len(fields["channels"]), *(one.n_channels for one in recordings)}
+    if sizes != {model.n_channels} or len(scheme) != model.n_modes or fields["n_samples"] < 1:
+        raise ValueError("its sizes disagree")
+    posterior_class(fields["method"])
+    _checks.finite("log_likelihood", fields["log_likelihood"])
+    fit = Fit(
+        model=model,
+        scheme=scheme,
+        history=_checks.finite("history", document["history"]),
+        recordings=tuple(as_recordings(recordings) if recordings else ()),
+        time_unit=_typed(document["time_unit"], (str, type(None))),
+        _step=_checks.positive("step", document["step"]),
+        _threads=thread_count(None),
+        _errors=errors,
+        **fields,
+    )
+    vars(fit)["objective"] = float(_checks.finite("objective", _typed(document["objective"], float)))
+    return fit
+
+
+def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:
+    rows, clock, errors = len(recording), recording._clock, recording._errors
+    parts = (recording.read(*span) for span in spans(rows, 2**21 // recording.n_channels))
+    return {
+        "values": archive.stream((rows, recording.n_channels), parts),
+        "origin": clock.origin,
+        "dt": clock.dt,
+        "offsets": None if clock.offsets is None else archive.array(clock.offsets),
+        "errors": None if errors is None else archive.array(errors),
+        **{name: getattr(recording, name) for name in ("units", "time_unit", "channels", "name")},
+    }
+
+
+def _read_recording(entry: dict[str, Any], archive: Reader) -> Recording:
+    labels = {name: entry[name] for name in ("units", "time_unit", "channels", "name")}
+    values = archive.array(entry["values"])
+    errors = None if entry["errors"] is None else archive.array(entry["errors"])
+    if entry["offsets"] is None:
+        return Recording(
+            values, dt=_typed(entry["dt"], float), start=entry["origin"], errors=errors, **labels
+        )
+    offsets = np.array(archive.array(entry["offsets"]))
+    recording = Recording(values, offsets, errors=errors, **labels)
+    # The times go back as they were held, since adding their origin would round their gaps.
+    vars(recording)["_clock"] = Clock(float(_checks.finite("origin", entry["origin"])), None, offsets)
+    return recording
+
+
+def _typed(value: Any, kinds: type | tuple[type, ...]) -> Any:
+    if not isinstance(value, kinds):
+        raise TypeError(f"it holds {type(value).__name__} where something else belongs")
+    return value

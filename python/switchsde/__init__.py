@@ -11,6 +11,7 @@ from switchsde._read import read
 from switchsde._recording import Recording
 from switchsde._result import Fit
 from switchsde._scheme import Scheme
+from switchsde._select import Selection, select
 from switchsde._simulate import Simulation, poisson_times, simulate
 from switchsde._smooth import score, smooth
 from switchsde._store import load
@@ -25,6 +26,7 @@ __all__ = [
     "Posterior",
     "Recording",
     "Scheme",
+    "Selection",
     "Simulation",
     "exact",
     "fit",
@@ -32,6 +34,7 @@ __all__ = [
     "poisson_times",
     "read",
     "score",
+    "select",
     "simulate",
     "smooth",
 ]

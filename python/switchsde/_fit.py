@@ -51,25 +51,32 @@ def fit(
             which puts rates too low.
         seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
     """
-    if start is not None and not isinstance(start, Model):
-        raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
-    options = Options(
-        scheme=scheme_of(modes, scheme, start),
-        method=posterior_class(method).method,
-        shared=shared,
-        fixed=fixed,
-        start=start,
-        dimensions=dimensions,
-        likelihood=likelihood_of(likelihood, robust, start),
-        refine=refine,
-        max_iterations=_checks.whole("max_iterations", max_iterations, 1, 10**9),
-        seed=_checks.seed_of(seed),
-        threads=thread_count(threads),
-    )
-    result = fit_quietly(as_recordings(recordings), options, progress)
+    arguments = dict(locals())
+    del arguments["recordings"], arguments["progress"]
+    result = fit_quietly(as_recordings(recordings), options_of(**arguments), progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result
+
+
+def options_of(modes: int | None, **given: Any) -> Options:
+    """Checks the options of `fit`. Those that need no check here pass through under their own names."""
+    values = {name: value for name, value in (fit.__kwdefaults__ or {}).items() if name != "progress"}
+    if unknown := set(given) - set(values):
+        raise InputError(f"a fit has no option {min(unknown)!r}; it has {', '.join(values)}")
+    values |= given
+    start = values["start"]
+    if start is not None and not isinstance(start, Model):
+        raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
+    values.update(
+        scheme=scheme_of(modes, values["scheme"], start),
+        method=posterior_class(values["method"]).method,
+        likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
+        max_iterations=_checks.whole("max_iterations", values["max_iterations"], 1, 10**9),
+        seed=_checks.seed_of(values["seed"]),
+        threads=thread_count(values["threads"]),
+    )
+    return Options(**values)
 
 
 def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool) -> Fit:

@@ -164,12 +164,10 @@ class Scheme:
     def _check_graph(self) -> None:
         for edge in [*self._fixed, *(edge for group in self._tied for edge, _ in group)]:
             if not self._open[edge]:
-                raise InputError(
-                    f"the scheme fixes or ties {self._label(*edge)}, but does not allow that switch"
-                )
+                raise InputError(f"the scheme fixes or ties {self._label(*edge)}, which it does not allow")
         if self._balanced and (one_way := np.argwhere(self._open & ~self._open.T)).size:
             raise InputError(
-                f"detailed balance needs switches both ways, but {self._label(*one_way[0])} is one-way"
+                f"detailed balance needs two-way switches; {self._label(*one_way[0])} is one-way"
             )
         linked = _stationary.reachable((self._open | self._open.T).astype(np.float64))[0]
         if not linked.all():

@@ -1,6 +1,6 @@
 """The Rust extension. All numbers are in the standard units of `switchsde._frame`."""
 
-from typing import final
+from typing import Literal, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,16 @@ def filter(problem: Problem, *, gradient: bool = False, rows: bool = False) -> R
 def coupled(
     problem: Problem, *, sweeps: int, gradient: bool = False, detail: Detail = "nothing"
 ) -> Report: ...
+def mixture(
+    problem: Problem,
+    *,
+    sweeps: int,
+    direction: str = "natural",
+    statistics: bool = False,
+    detail: Detail | Literal["controls"] = "nothing",
+) -> Report:
+    """With `statistics`, the report's `gradient` holds the sums for variational EM."""
+
 def likeliest_path(
     chain: Floats, allowed: NDArray[np.bool_], first: int | None, rows: int
 ) -> tuple[Floats, int]:

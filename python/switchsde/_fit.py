@@ -8,13 +8,14 @@ from switchsde import _checks
 from switchsde._engine import thread_count
 from switchsde._errors import FitWarning, InputError
 from switchsde._learn._coupled import learn
+from switchsde._mixture._learn import learn as learn_mixture
 from switchsde._model import Model
 from switchsde._options import Options, likelihood_of, scheme_of
 from switchsde._progress import progress_bar
 from switchsde._recording import Recording, as_recordings
 from switchsde._result import Fit
 from switchsde._scheme import Scheme
-from switchsde._smooth import posterior_class
+from switchsde._smooth import posterior_class, posterior_maker
 
 
 def fit(
@@ -22,9 +23,10 @@ def fit(
     modes: int | None = None,
     *,
     method: str = "coupled",
+    gradient: str = "natural",
     shared: str | Iterable[str] | None = None,
     fixed: Mapping[str, Any] | None = None,
-    start: Model | None = None,
+    start: Model | str | None = None,
     scheme: Scheme | None = None,
     dimensions: int | None = None,
     likelihood: str | None = None,
@@ -39,10 +41,12 @@ def fit(
 
     Args:
         modes: how many. `scheme` or `start` may give the number in its place.
+        method, gradient: as for `smooth`.
         shared: which of ``"relaxation"`` and ``"diffusion"`` are common to all modes. By default both for
             one channel, and neither for more.
         fixed: parameters to hold, by their names in `Model`. Entries that are NaN are still learned.
-        start: a model to start from, in place of the search among many starts.
+        start: a model to start from, in place of the search among many starts. With the mixture
+            method, ``"kmeans"`` is the paper's start.
         scheme: forbidden, fixed and tied rates, and modes that share a level.
         dimensions: of the state; by default one for each channel. With fewer, the observation matrix is
             learned. With a multiple, the state is the signal and its derivatives.
@@ -65,6 +69,11 @@ def options_of(modes: int | None, **given: Any) -> Options:
     if unknown := set(given) - set(values):
         raise InputError(f"a fit has no option {min(unknown)!r}; it has {', '.join(values)}")
     values |= given
+    posterior_maker(values["method"], values["gradient"])
+    if isinstance(values["start"], str) and values["start"] == "kmeans":
+        if values["method"] != "mixture":
+            raise InputError("start='kmeans' needs method='mixture'; the coupled method tries many starts")
+        values.update(start=None, kmeans=True)
     start = values["start"]
     if start is not None and not isinstance(start, Model):
         raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
@@ -85,4 +94,4 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
 
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
-        return learn(recordings, options, tick)
+        return (learn_mixture if options.method == "mixture" else learn)(recordings, options, tick)

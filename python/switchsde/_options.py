@@ -17,6 +17,8 @@ class Options:
 
     scheme: Scheme
     method: str = "coupled"
+    gradient: str = "natural"
+    kmeans: bool = False
     shared: str | Iterable[str] | None = None
     fixed: Mapping[str, Any] | None = None
     start: Model | None = None

@@ -12,7 +12,7 @@ from switchsde._model import Model
 from switchsde._posterior import Posterior
 from switchsde._recording import Recording, as_recordings
 from switchsde._scheme import Scheme
-from switchsde._smooth import posterior_class, score
+from switchsde._smooth import posterior_maker, score
 from switchsde._uncertainty import Uncertainty
 
 # Errors cost two passes over the data for each parameter. Past this many they are measured only on request.
@@ -51,6 +51,7 @@ class Fit:
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
+    _gradient: str = "natural"
     _errors: dict[str, Floats] | Callable[[], dict[str, Floats]] | str = field(default="")
     """The standard errors, a way to measure them, or why there are none."""
 
@@ -61,7 +62,7 @@ class Fit:
             raise InputError(
                 "this fit was saved without its data; use switchsde.smooth(fit.model, recording)"
             )
-        kind = posterior_class(self.method)
+        kind = posterior_maker(self.method, self._gradient)
         return [kind(self.model, one, step=self._step, threads=self._threads) for one in self.recordings]
 
     @cached_property

@@ -21,7 +21,7 @@ from switchsde._recording import Recording, as_recordings
 from switchsde._result import Fit
 from switchsde._samples import spans
 from switchsde._scheme import Scheme
-from switchsde._smooth import posterior_class
+from switchsde._smooth import posterior_maker
 from switchsde._uncertainty import QUANTITIES
 
 FORMAT, VERSION = "switchsde fit", 1
@@ -45,6 +45,7 @@ def save(fit: Fit, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             **{name: getattr(fit, name) for name in (*_LISTS, "time_unit")},
             "objective": fit.objective,
             "step": fit._step,
+            "gradient": fit._gradient,
             "history": fit.history.tolist(),
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
             "scheme": fit.scheme._arguments(),
@@ -91,7 +92,8 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> Fit:
     sizes = {len(fields["units"]), len(fields["channels"]), *(one.n_channels for one in recordings)}
     if sizes != {model.n_channels} or len(scheme) != model.n_modes or fields["n_samples"] < 1:
         raise ValueError("its sizes disagree")
-    posterior_class(fields["method"])
+    fields["_gradient"] = document.get("gradient", "natural")
+    posterior_maker(fields["method"], fields["_gradient"])
     _checks.finite("log_likelihood", fields["log_likelihood"])
     fit = Fit(
         model=model,

@@ -1,6 +1,7 @@
 //! The extension `switchsde._core`: arrays in, arrays out. `_core.pyi` describes it.
 
 mod call;
+mod mixture;
 mod paths;
 mod problem;
 mod sweeps;
@@ -9,6 +10,8 @@ mod sweeps;
 mod _core {
     use pyo3::prelude::*;
 
+    #[pymodule_export]
+    use crate::mixture::mixture;
     #[pymodule_export]
     use crate::paths::{likeliest_path, sample_paths};
     #[pymodule_export]

@@ -7,7 +7,7 @@ use switchsde_core::filter::Filter;
 
 use crate::problem::{Problem, Report, refuse};
 
-fn detail_named(name: &str) -> PyResult<Detail> {
+pub fn detail_named(name: &str) -> PyResult<Detail> {
     match name {
         "nothing" => Ok(Detail::Nothing),
         "marginals" => Ok(Detail::Marginals),

@@ -17,6 +17,7 @@ mod grid;
 mod inverse;
 mod law;
 mod matrix;
+pub mod mixture;
 mod model;
 mod observation;
 pub mod paths;

@@ -1,0 +1,1 @@
+"""The method as published: a mixture of Gaussian processes, and variational EM."""

@@ -172,7 +172,7 @@ class Scheme:
         linked = _stationary.reachable((self._open | self._open.T).astype(np.float64))[0]
         if not linked.all():
             raise InputError(
-                f"no switches link mode {self.names[int(linked.argmin())]} with mode {self.names[0]}; allow one"
+                f"nothing links mode {self.names[int(linked.argmin())]} with {self.names[0]}; allow a switch"
             )
 
     def _label(self, source: int, target: int) -> str:

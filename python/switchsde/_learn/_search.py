@@ -19,8 +19,7 @@ from switchsde._learn._starts import starts
 from switchsde._progress import Tick
 from switchsde._samples import Samples
 
-# Each round: how many go on, for how many iterations, on at most how many cells to a gap.
-_ROUNDS = ((None, 8, 2), (3, 16, 3), (2, 60, 3))
+_SETTLED = 0.02
 # A rival this many nats behind on the sample may still win on more data.
 _CLOSE = 8.0
 
@@ -29,7 +28,8 @@ _CLOSE = 8.0
 class Candidate:
     value: float
     parameters: Parameters
-    settled: bool = False
+    step: float
+    promise: float
 
 
 class Search:
@@ -54,39 +54,37 @@ class Search:
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
 
     def _race(
-        self, entrants: Iterable[Parameters], target: float = -np.inf, patience: int = 1
+        self, entrants: Iterable[Parameters], holder: Candidate | None = None, patience: int = 1
     ) -> list[Candidate]:
-        field = [Candidate(-np.inf, start) for start in entrants]
-        for places, iterations, cells in _ROUNDS:
-            if places is not None:
-                field = _distinct(field)[: places * patience]
-            # More parameters take more iterations to show their promise.
-            effort = iterations * patience * (1 if self.spec.dimensions == 1 else 2)
-            field = sorted((self._advance(c, effort, cells) for c in field), key=lambda c: -c.value)
-            if places is not None and field[0].value < target - _CLOSE:
-                break
-        if not np.isfinite(field[0].value):
-            raise InputError(
-                "no start gives these data a finite likelihood; check the units of what is fixed"
-            )
-        return field
+        """Best first. After the first round all run on the leader's grid, so that their values compare."""
+        # More parameters take more iterations to show their promise.
+        effort = patience * (1 if self.spec.dimensions == 1 else 2)
+        field = [self._advance(start, 8 * effort, self._step(start, 2)) for start in entrants]
+        for places, iterations in (3 * patience, 16 * effort), (2 * patience, 60 * effort):
+            field = _distinct([*field, holder] if holder else field)
+            field = [c for c in field if c is not holder][:places]
+            leader = holder or field[0]
+            step = holder.step if holder else self._step(leader.parameters, 3)
+            if iterations > 16 * effort:
+                field = [c for c in field if c.value + 10 * c.promise > leader.value - _CLOSE]
+            field = [
+                c
+                if c.step == step and c.promise < _SETTLED
+                else self._advance(c.parameters, iterations, step)
+                for c in field
+            ]
+        return _distinct([*field, holder] if holder else field)
 
-    def _advance(self, candidate: Candidate, iterations: int, cells: int) -> Candidate:
-        if candidate.settled:
-            return candidate
-        spec, law = self.spec, self.spec.wide_law()
-        layout = Layout(spec, candidate.parameters)
-        step = grid_step(layout.parameters(layout.start) | law, spec.likelihood, cells)
-        objective = Objective(layout, self.samples, replace(self.settings, step=step), law, tick=self.tick)
-        ascent = Ascent(
-            objective, layout.start, layout.limit, np.diag(1 / layout.curvature(self.samples.rows))
-        )
-        done = ascent.run(min(iterations, self.iterations), 0.02)
-        found = objective.parameters(ascent.theta)
-        settled = (
-            done and len(ascent.history) <= 4 and step <= grid_step(found, spec.likelihood, _ROUNDS[-1][2])
-        )
-        return Candidate(ascent.value, found, settled)
+    def _advance(self, start: Parameters, iterations: int, step: float) -> Candidate:
+        layout, settings = Layout(self.spec, start), replace(self.settings, step=step)
+        objective = Objective(layout, self.samples, settings, self.spec.wide_law(), tick=self.tick)
+        inverse = np.diag(1 / layout.curvature(self.samples.rows))
+        ascent = Ascent(objective, layout.start, layout.limit, inverse)
+        ascent.run(min(iterations, self.iterations), _SETTLED)
+        return Candidate(ascent.value, objective.parameters(ascent.theta), step, ascent.promise)
+
+    def _step(self, parameters: Parameters, most_cells: int) -> float:
+        return grid_step(parameters, self.spec.likelihood, most_cells)
 
     def _rearrange(self, ranked: list[Candidate]) -> list[Candidate]:
         """Drops the mode that is missed least and splits another, for as long as that gains."""
@@ -95,14 +93,14 @@ class Search:
             best = ranked[0]
             fewer = max((_moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
             splits = [_moves.split(fewer, mode, rows) for mode in range(k - 1)]
-            moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best.value)
-            ranked = sorted([*ranked, *moved], key=lambda candidate: -candidate.value)
-            if ranked[0].value < best.value + 1:
+            moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best)
+            ranked = _distinct([*ranked, *moved])
+            if ranked[0].value < best.value + _CLOSE / 2:
                 break
         return ranked
 
     def _value(self, parameters: Parameters) -> float:
-        settings = replace(self.settings, step=grid_step(parameters, self.spec.likelihood, 2))
+        settings = replace(self.settings, step=self._step(parameters, 2))
         try:
             outcome = Engine(self.samples, settings).run(partial(log_likelihood, gradient=False), parameters)
         except FloatingPointError:
@@ -110,6 +108,9 @@ class Search:
         return float(outcome.objectives[0] + outcome.log_scale)
 
 
-def _distinct(ranked: list[Candidate]) -> list[Candidate]:
-    """Two that are this close have almost surely found the same peak."""
+def _distinct(field: list[Candidate]) -> list[Candidate]:
+    """Best first. Two that are very close have almost surely found the same peak."""
+    ranked = sorted(field, key=lambda candidate: -candidate.value)
+    if not ranked or not np.isfinite(ranked[0].value):
+        raise InputError("no start gives these data a finite likelihood; check the units of what is fixed")
     return [c for i, c in enumerate(ranked) if i == 0 or ranked[i - 1].value - c.value > 0.2]

@@ -8,7 +8,7 @@ import numpy as np
 
 from switchsde import _engine
 from switchsde._checks import Floats
-from switchsde._engine import Settings
+from switchsde._engine import Engine, Settings
 from switchsde._errors import InputError
 from switchsde._frame import Parameters
 from switchsde._grid import grid_step
@@ -47,9 +47,15 @@ class Optimum:
         """In the user's units."""
         return np.array([value - self.objective.log_scale for value in self.ascent.history])
 
-    def log_likelihood(self) -> float:
+    @property
+    def step(self) -> float:
+        return self.objective.engine.settings.step
+
+    def log_likelihood(self, step: float) -> float:
+        """Values compare only on one grid."""
+        samples, settings = self.objective.engine.samples, replace(self.objective.engine.settings, step=step)
         sweep = partial(_engine.log_likelihood, gradient=False)
-        return float(self.objective.engine.run(sweep, self.parameters).objectives[0])
+        return float(Engine(samples, settings).run(sweep, self.parameters).objectives[0])
 
 
 class Stages:
@@ -66,7 +72,10 @@ class Stages:
         while sizes[0] > 2 * _GROWTH * rows:
             sizes.insert(0, sizes[0] // _GROWTH)
         first = self._share(sizes[0])
-        best = max((self._begin(start, first) for start in finalists), key=lambda found: found.ascent.value)
+        best = self._begin(finalists[0], first)
+        for start in finalists[1:]:
+            rival = self._begin(start, first)
+            best = rival if rival.log_likelihood(best.step) > best.log_likelihood(best.step) + 0.1 else best
         for size in sizes[1:]:
             best = self._resume(best, self._share(size))
         if self._starts_differ(best):

@@ -1,0 +1,7 @@
+"""``python -m switchsde``."""
+
+import sys
+
+from switchsde._cli import main
+
+sys.exit(main())

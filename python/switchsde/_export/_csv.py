@@ -1,0 +1,49 @@
+"""Comma-separated text that a spreadsheet shows as it was meant."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+# What a spreadsheet would run as a formula, or turn into a number or a date.
+_NOT_TEXT = re.compile(r"\s*[=+\-@＝＋－＠].*|[\d\s.,:/%eE+\-]*\d[\d\s.,:/%eE+\-]*", re.DOTALL)
+_BLOCK_VALUES = 2**17
+
+
+def write_row(file: BinaryIO, cells: Iterable[object]) -> None:
+    file.write((",".join(map(_cell, cells)) + "\n").encode(errors="backslashreplace"))
+
+
+def write_numbers(file: BinaryIO, columns: Sequence[tuple[NDArray[Any], str]]) -> None:
+    """Each column is an array, (N,) or (N, m), with its % format. NaN becomes an empty cell."""
+    line = ",".join(form for array, form in columns for _ in range(math.prod(array.shape[1:]))) + "\n"
+    step = _BLOCK_VALUES // line.count("%") + 1
+    for start in range(0, len(columns[0][0]), step):
+        block = np.column_stack([array[start : start + step] for array, _ in columns])
+        file.write((line * len(block) % tuple(block.ravel().tolist())).replace("nan", "").encode())
+
+
+def heading(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def signal_format(values: NDArray[Any]) -> str:
+    """Seven digits of the values' spread, however far from 0 they lie."""
+    seen = values[np.isfinite(values)]
+    spread = float(np.ptp(seen)) if seen.size else 0.0
+    extra = math.log10(float(np.abs(seen).max()) / spread) if spread else 8
+    return f"%.{7 + min(max(math.ceil(extra), 0), 10)}g"
+
+
+def _cell(value: object) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if not isinstance(value, str):
+        return str(value)
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in value)
+    text = f"'{text}" if _NOT_TEXT.fullmatch(text) else text
+    # Where the separator is a semicolon, one outside quotes would start a new cell.
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;"') else text

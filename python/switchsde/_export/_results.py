@@ -1,0 +1,149 @@
+"""A fit, or recordings smoothed under a given model, in words and as JSON."""
+
+import json
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from switchsde import _core
+from switchsde._checks import Floats
+from switchsde._errors import FitWarning
+from switchsde._export._csv import heading
+from switchsde._model import Model
+from switchsde._posterior import Posterior
+from switchsde._recording import Recording, as_recordings
+from switchsde._result import Fit
+from switchsde._smooth import smooth
+from switchsde._summary import table
+from switchsde._uncertainty import QUANTITIES
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """Recordings under a model that was not fitted to them. `source` is its fit, if it has one."""
+
+    model: Model
+    source: Fit | None
+    posteriors: list[Posterior]
+    log_likelihood: float
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, given: Fit | Model, recordings: Sequence[Recording], **options: Any) -> "Smoothed":
+        """`options` are those of `smooth`."""
+        if isinstance(given, Fit):
+            model, source, recordings = given.model, given, given._alike(recordings)
+            options = {"method": given.method} | options
+        else:
+            model, source, recordings = given, None, as_recordings(recordings)
+        with collected() as doubts:
+            posteriors = [smooth(model, recording, **options) for recording in recordings]
+            total = sum(posterior.log_likelihood for posterior in posteriors)
+        if source is not None and not source.converged:
+            doubts.append("The model comes from a fit that did not converge.")
+        return cls(model, source, posteriors, total, tuple(doubts))
+
+    @property
+    def recordings(self) -> list[Recording]:
+        return [posterior.recording for posterior in self.posteriors]
+
+    @cached_property
+    def occupancy(self) -> Floats:
+        shares = [posterior.occupancy for posterior in self.posteriors]
+        return np.asarray(np.average(shares, axis=0, weights=list(map(len, self.recordings))))
+
+    @cached_property
+    def stays(self) -> list[int]:
+        """How many in each mode."""
+        modes = np.concatenate([posterior._events["mode"] for posterior in self.posteriors])
+        return list(np.bincount(modes, minlength=self.model.n_modes).tolist())
+
+    def summary(self) -> str:
+        first, rows = self.recordings[0], sum(map(len, self.recordings))
+        cells = [["mode", heading("level", first.units[0]), "occupancy", "stays"]]
+        for i, name in enumerate(mode_names(self)):
+            cells.append([name, f"{self.model.levels[i, 0]:.4g}", f"{self.occupancy[i]:.4f}", f"{self.stays[i]}"])
+        sections = [
+            f"{rows:,} samples smoothed under a given model ({self.posteriors[0].method} method)\n"
+            f"log-likelihood {self.log_likelihood:.2f}",
+            table(cells),
+            "\n".join(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n\n".join(filter(None, sections))
+
+
+Result = Fit | Smoothed
+
+
+def mode_names(result: Result) -> tuple[str, ...]:
+    fit = result if isinstance(result, Fit) else result.source
+    return fit.scheme.names if fit else tuple(map(str, range(result.model.n_modes)))
+
+
+@contextmanager
+def collected() -> Iterator[list[str]]:
+    """The package's warnings go into a list, once each, in place of being shown."""
+    found: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if not issubclass(category, FitWarning):
+                show(message, category, *rest, **named)
+            elif str(message) not in found:
+                found.append(str(message))
+
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = keep
+        yield found
+
+
+def document(result: Result) -> dict[str, Any]:
+    """Plain data, with None for each number that is not finite."""
+    model, first = result.model, result.recordings[0]
+    found: dict[str, Any] = {
+        "version": _core.VERSION,
+        "modes": model.n_modes,
+        "mode_names": mode_names(result),
+        "likelihood": model.likelihood,
+        **{name: getattr(model, name) for name in QUANTITIES},
+        "log_likelihood": result.log_likelihood,
+        "time_unit": first.time_unit,
+        "units": first.units,
+        "channels": first.channels,
+        "recordings": [one.name for one in result.recordings],
+        "warnings": result.warnings,
+    }
+    if isinstance(result, Fit):
+        names = ("method", "converged", "bic", "n_parameters", "n_samples", "shared", "fixed")
+        found |= {name: getattr(result, name) for name in names}
+        known = not isinstance(result._ready_uncertainty(), str)
+        found["errors"] = result.standard_errors if known else None
+        found["intervals"] = result.intervals() if known else None
+        found["unidentified"] = result.unidentified if known else None
+    else:
+        found["method"] = result.posteriors[0].method
+        found["converged"] = result.source.converged if result.source else None
+        found["n_samples"] = sum(map(len, result.recordings))
+        found |= {"occupancy": result.occupancy, "stays": result.stays}
+    return dict(plain_data(found))
+
+
+def plain_data(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(plain_data(value), allow_nan=False)

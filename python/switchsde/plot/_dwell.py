@@ -1,0 +1,164 @@
+"""Histograms of dwell times, with what the model expects."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FixedLocator, MaxNLocator
+
+from switchsde import _checks
+from switchsde._checks import Floats, Ints
+from switchsde._errors import InputError
+from switchsde._model import Model
+from switchsde._posterior import Posterior
+from switchsde._result import Fit
+from switchsde._simulate import simulate
+from switchsde.plot._source import Result, mode_labels, posteriors_of, under
+from switchsde.plot._style import INK, axes, colours, label, legend, note
+
+_SIMULATED_VALUES, _MOST_SIMULATIONS = 2**21, 100
+
+
+def dwell_times(result: Result, ax: Axes | None = None, *, mode: int | str = 0, missed: bool = True) -> Axes:
+    """The stays at one mode's level in logarithmic bins, without those that a recording's ends cut off.
+
+    Modes that share a level count as one. The curve is the model's density of stays. No idealisation sees
+    the briefest of them, and missing one joins its neighbours, so the bars fall short of the curve on the
+    left and pass it on the right. With `missed`, dots show what the bars should be: the same histogram of
+    data simulated from the model.
+    """
+    stays = Stays(result, missed=missed)
+    if isinstance(mode, str) and isinstance(result, Fit):
+        mode = result.scheme._mode(mode)
+    level = stays.levels[_checks.whole("mode", mode, 0, len(stays.levels) - 1)]
+    return stays.draw(axes(ax), int(level))
+
+
+class _Found(NamedTuple):
+    """The stays in some recordings."""
+
+    levels: Ints
+    durations: Floats
+    complete: Ints
+
+
+class Stays:
+    def __init__(self, result: Result, *, missed: bool = True) -> None:
+        self.posteriors = posteriors_of(result)
+        self.model = self.posteriors[0].model
+        self.levels, self.labels = levels_of(self.model), mode_labels(result, self.model)
+        self.seen = self._found(self.posteriors)
+        copies = _simulated(self.posteriors) if missed and len(self.seen.complete) else []
+        self.simulated = self._found(copies) if copies else None
+
+    def draw(self, ax: Axes, level: int, *, key: bool = True) -> Axes:
+        inside, recording = self.levels == level, self.posteriors[0].recording
+        durations = _complete(self.seen, level)
+        names = " + ".join(np.array(self.labels)[inside][:4]).replace("+ mode", "+")
+        ax.set_title(f"{names}: {len(durations):,} stays", loc="left", fontsize="medium")
+        if not len(durations):
+            return note(ax, "no complete stay")
+        edges, tint = self._edges(durations), colours(len(inside))[inside.argmax()]
+        decades = np.diff(np.log10(edges))
+        ax.stairs(np.histogram(durations, edges)[0] / decades, edges, fill=True, color=tint, alpha=0.6)
+        handles = {"found": Patch(color=tint, alpha=0.6), "model": Line2D([], [], color=INK)}
+
+        times = np.geomspace(edges[0] / 2, edges[-1], 120)
+        density, mean = stay_density(self.model, inside, times)
+        lengths = np.array([one.recording.duration for one in self.posteriors])
+        # A stay of length t is complete only if it starts at least t before its recording ends.
+        room = (lengths - times[:, None]).clip(0).sum(axis=1) / lengths.sum()
+        count = self.seen.durations[self.seen.levels == level].sum() / mean
+        ax.plot(times, count * room * density * times * np.log(10), color=INK, lw=1.2)
+        if self.simulated is not None:
+            share = self.seen.durations.sum() / self.simulated.durations.sum()
+            expected = np.histogram(_complete(self.simulated, level), edges)[0] * share / decades
+            centres = np.sqrt(edges[1:] * edges[:-1])
+            (handles["model, as detected"],) = ax.plot(centres, expected, "o", ms=3.5, mfc="white", mec=INK)
+
+        # On a square-root scale every bar has about the same error.
+        top = 1.1 * ax.get_ylim()[1]
+        ax.set_yscale("function", functions=(lambda y: np.sign(y) * np.sqrt(np.abs(y)), lambda y: y * abs(y)))
+        roots = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top**0.5))
+        ax.yaxis.set_major_locator(FixedLocator((roots**2).tolist()))
+        ax.set(xscale="log", xlim=(times[0], times[-1]), ylim=(0, top), ylabel="stays per decade")
+        ax.tick_params(which="minor", labelbottom=False)
+        ax.set_xlabel(label("dwell time", recording.time_unit))
+        if key:
+            legend(ax, list(handles.values()), list(handles))
+        return ax
+
+    def _found(self, posteriors: Sequence[Posterior]) -> _Found:
+        levels, durations, cut = [], [], []
+        for posterior in posteriors:
+            events = posterior._events
+            firsts = np.flatnonzero(np.diff(self.levels[events["mode"]], prepend=-1))
+            levels.append(self.levels[events["mode"][firsts]])
+            durations.append(np.add.reduceat(events["duration"], firsts))
+            cut.append(np.logical_or.reduceat(events["censored"], firsts))
+        return _Found(np.concatenate(levels), np.concatenate(durations), np.flatnonzero(~np.concatenate(cut)))
+
+    def _edges(self, durations: Floats) -> Floats:
+        """Regular samples make durations multiples of one cell, so edges go halfway between multiples."""
+        low, high = max(durations.min(), durations.max() * 1e-9) / 1.5, durations.max() * 2
+        per_decade = np.clip(len(durations) ** 0.5 / 4, 3, 10)
+        edges = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
+        setup, dt = self.posteriors[0]._setup, self.posteriors[0].recording.dt
+        if dt is None:
+            return edges
+        cell = dt / np.ceil(dt / (setup.settings.step * setup.frame.tick) - 1e-9)
+        halves = np.append(np.floor(low / cell - 0.5), np.ceil(edges[1:] / cell - 0.5))
+        return np.asarray((np.unique(halves.clip(0)) + 0.5) * cell)
+
+
+def levels_of(model: Model) -> Ints:
+    """For each mode, the first that differs from it only in its rates."""
+    looks = np.hstack([x.reshape(model.n_modes, -1) for x in (model.drift_matrix, model.diffusion)])
+    looks = np.hstack([looks, model.drift_offset])
+    return np.asarray((looks[:, None] == looks).all(axis=2).argmax(axis=1))
+
+
+def stay_density(model: Model, inside: np.ndarray, times: Floats) -> tuple[Floats, float]:
+    """The phase-type density of a stay in a set of modes, and its mean. 0 and ∞ if stays need not end."""
+    from scipy.linalg import expm
+
+    within = model.rates[np.ix_(inside, inside)]
+    exits = model.rates[np.ix_(inside, ~inside)].sum(axis=1)
+    # The small weight gives a law of entry also to modes that the long run never visits.
+    entry = (model.stationary_probs[~inside] + 1e-12) @ model.rates[np.ix_(~inside, inside)]
+    if not entry.any() or np.linalg.matrix_rank(within) < len(within):
+        return np.zeros(len(times)), np.inf
+    entry = entry / entry.sum()
+    mean = float(entry @ np.linalg.solve(-within, np.ones(len(within))))
+    return np.asarray(entry @ expm(times[:, None, None] * within) @ exits).clip(0), mean
+
+
+def _complete(found: _Found, level: int) -> Floats:
+    durations = found.durations[found.complete][found.levels[found.complete] == level]
+    return np.asarray(durations[durations > 0])
+
+
+def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
+    """Of recordings with the same times and gaps as the real ones: up to ten times as much data."""
+    model, copies = posteriors[0].model, []
+    width = model.n_modes * model.n_dimensions**2 + model.n_channels
+    left = min(_SIMULATED_VALUES // (width + 4), 10 * sum(len(one.recording) for one in posteriors))
+    order = np.resize(np.random.default_rng(0).permutation(len(posteriors)), _MOST_SIMULATIONS)
+    for seed, index in enumerate(order.tolist()):
+        if left <= 0:
+            break
+        real = posteriors[index].recording[:left]
+        try:
+            values = simulate(model, real.times, seed=seed).recording.values
+        except InputError:
+            # An unstable model cannot be simulated, though it can be fitted.
+            return []
+        if real.errors is not None:
+            values = values + real.errors * np.random.default_rng([seed, 1]).standard_normal(values.shape)
+        copy = real.replace(values=np.where(np.isnan(real.values), np.nan, values))
+        copies.append(under(posteriors[index], copy))
+        left -= len(real)
+    return copies

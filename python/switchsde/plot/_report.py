@@ -1,0 +1,120 @@
+"""One page that shows a fit."""
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure, SubFigure
+
+from switchsde._posterior import Posterior
+from switchsde._result import Fit
+from switchsde.plot._diagnostics import Residuals, convergence, draw_autocorrelation, draw_spectrum
+from switchsde.plot._dwell import Stays
+from switchsde.plot._phase import phase_plane
+from switchsde.plot._series import mode_probs, trace
+from switchsde.plot._source import Named, Result, Window, mode_names, posteriors_of, view
+from switchsde.plot._style import plain
+
+_WIDTH, _LINE = 12.0, 0.155
+_MOST_LINES, _MOST_WARNINGS, _MOST_CHANNELS, _MOST_LEVELS = 22, 6, 3, 8
+
+
+def report(result: Result, figure: Figure | None = None) -> Figure:
+    """The summary and warnings, the data, a close-up, dwell times and residuals, on one figure."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    if not isinstance(result, Fit):
+        return draw_report(figure, result, "", ())
+    return draw_report(figure, result, result.summary(), result.warnings)
+
+
+def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence[str]) -> Figure:
+    posteriors, stays = posteriors_of(result), Stays(result)
+    model, names = stays.model, [one.recording.name or "recording" for one in posteriors]
+    longest = max(range(len(posteriors)), key=lambda i: len(posteriors[i].recording))
+    shown = Named([posteriors[longest]], mode_names(result, model))
+    channels, levels = min(model.n_channels, _MOST_CHANNELS), np.unique(stays.levels)[:_MOST_LEVELS]
+    levels = levels[: len(levels) if len(levels) > 1 else 0]
+    columns, alerts = _columns(summary), _alerts(warnings)
+    heights = {
+        "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
+        "summary": _LINE * max(map(len, columns)) + 0.1 * bool(summary),
+        "overview": 2.0,
+        "close-up": 1.6 + 1.4 * channels,
+        "dwell": 2.4 * -(-len(levels) // 4),
+        "checks": 2.4,
+    }
+    heights = {name: height for name, height in heights.items() if height}
+    figure.set_size_inches(_WIDTH, sum(heights.values()) + 0.4)
+    figure.set_layout_engine("constrained")
+    rows = figure.subfigures(len(heights), height_ratios=list(heights.values()), squeeze=False)[:, 0]
+    parts = dict(zip(heights, rows, strict=True))
+    others = f", the longest of {len(names)} recordings" if len(names) > 1 else ""
+    figure.suptitle(plain(names[longest], 90) + others, x=0.01, ha="left", weight="bold")
+    if alerts:
+        parts["warnings"].set_facecolor("#fdece4")
+        parts["warnings"].text(0.01, 0.5, "\n".join(alerts), va="center", color="#9c2f00", size=9.5)
+    if summary:
+        for x, lines in zip((0.01, 0.58), columns, strict=True):
+            parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=8.5)
+
+    overview, window = trace(shown, parts["overview"].subplots()), _close_up(posteriors[longest])
+    if window is not None:
+        overview.axvspan(*window, fill=False, ec="#d55e00", lw=1.5, zorder=5)
+    ratios = [1.4] * channels + [0.8]
+    *upper, lower = parts["close-up"].subplots(channels + 1, sharex=True, height_ratios=ratios)
+    for channel, ax in enumerate(upper):
+        trace(shown, ax, window=window, channel=channel).set_xlabel("")
+    for ax in *upper, mode_probs(shown, lower, window=window):
+        if ax.get_legend():
+            ax.get_legend().remove()
+    upper[0].set_title("close-up of the box" if window else "", loc="left", fontsize="medium")
+    if len(levels):
+        count = -(-len(levels) // 4)
+        for i, level in enumerate(levels.tolist()):
+            stays.draw(parts["dwell"].add_subplot(count, -(-len(levels) // count), i + 1), level, key=not i)
+    _checks(parts["checks"], result, shown, planar=model.n_dimensions > 1)
+    return figure
+
+
+def _checks(part: SubFigure, result: Result, shown: Result, *, planar: bool) -> None:
+    residuals, panels = Residuals(result), part.subplots(1, 3 + planar)
+    draw_autocorrelation(residuals, panels[0])
+    draw_spectrum(residuals, panels[1])
+    convergence(result if isinstance(result, Fit) else posteriors_of(shown)[0], panels[2])
+    if planar and (key := phase_plane(shown, panels[3]).get_legend()):
+        key.remove()
+
+
+def _close_up(posterior: Posterior) -> Window:
+    """About twenty switches, where the most modes are visited. None if the whole is short enough to read."""
+    whole = view(posterior, None)
+    modes, times = whole.posterior.modes[whole.rows], whole.recording.times
+    switches = np.flatnonzero(np.diff(modes))
+    length = int(np.clip(20 * len(modes) / max(len(switches), 1), 200, 3000))
+    if len(modes) < 2 * length:
+        return None
+    blocks = modes[: len(modes) // length * length].reshape(-1, length)
+    shares = np.stack([(blocks == mode).mean(axis=1) for mode in range(posterior.model.n_modes)])
+    first = int(np.sqrt(shares).sum(axis=0).argmax()) * length
+    start, stop = float(times[first]), float(times[first + length - 1])
+    return (start, stop) if start < stop else None
+
+
+def _columns(summary: str) -> list[list[str]]:
+    """The heading and the modes on the left, and the other tables on the right."""
+    sections = [part for part in summary.split("\n\n") if part and not part.startswith("Warning")]
+    columns = []
+    for parts, width in (sections[:2] + sections[2:][-1:], 94), (sections[2:-1], 68):
+        lines = [plain(line, width) for line in "\n\n".join(parts).splitlines()]
+        columns.append(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"])
+    return columns
+
+
+def _alerts(warnings: Sequence[str]) -> list[str]:
+    lines = [line for text in warnings[:_MOST_WARNINGS] for line in textwrap.wrap(f"Warning: {text}", 165)]
+    if len(warnings) > _MOST_WARNINGS:
+        lines.append(f"… and {len(warnings) - _MOST_WARNINGS} more warnings, in the summary")
+    return [plain(line, 200) for line in lines]

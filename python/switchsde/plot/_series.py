@@ -1,0 +1,165 @@
+"""Plots against time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from switchsde import _checks
+from switchsde._checks import Floats, Ints
+from switchsde._marginals import moments
+from switchsde.plot._source import Result, View, Window, channel_of, mode_labels, padded, state_label, view
+from switchsde.plot._style import DATA, INK, axes, colours, label, legend
+
+# More columns than a figure has pixels.
+_COLUMNS = 2000
+_DENSITY_SHAPE = 300, 1000
+_MOST_DOTS = 3000
+
+
+def trace(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:
+    """One channel's data and fitted signal, over the colour of the mode. Dashes mark the modes' levels."""
+    shown = view(result, window)
+    posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
+    channel = _checks.whole("channel", channel, 0, model.n_channels - 1)
+    ax, times, tints = axes(ax, wide=True), recording.times, colours(model.n_modes)
+    values, signal = recording.values[:, channel], posterior._marginals.signal[shown.rows, channel]
+    lines = [line(ax, times, values, color=DATA, lw=0.6), line(ax, times, signal, color=INK, lw=0.8)]
+    # A stray sample must not flatten the rest.
+    ax.set_ylim(padded(np.append(values, signal)))
+    _levels(ax, model.levels[:, channel])
+    edges, shares = _columns(times, posterior.mode_probs[shown.rows])
+    shade = (0.78 + 0.22 * shares @ tints).clip(0, 1)
+    ax.pcolormesh(edges, [0, 1], shade[None], transform=ax.get_xaxis_transform(), zorder=0, rasterized=True)
+    ax.set_ylabel(label(recording.channels[channel], recording.units[channel]))
+    patches = [Patch(color=tint, alpha=0.5) for tint in tints]
+    legend(ax, [*lines, *patches], ["data", "fitted", *mode_labels(result, model)], above=True)
+    return _timed(ax, shown, edges)
+
+
+def mode_probs(result: Result, ax: Axes | None = None, *, window: Window = None) -> Axes:
+    """The probability of each mode, stacked. Where samples outnumber pixels, their mean."""
+    shown = view(result, window)
+    ax, model = axes(ax, wide=True), shown.posterior.model
+    edges, shares = _columns(shown.recording.times, shown.posterior.mode_probs[shown.rows])
+    tints = [tuple(tint) for tint in colours(model.n_modes)]
+    layers = ax.stackplot(edges, np.vstack([shares, shares[-1]]).T, colors=tints, step="post", lw=0)
+    ax.set(ylim=(0, 1), ylabel="probability")
+    legend(ax, layers, mode_labels(result, model), above=True)
+    return _timed(ax, shown, edges)
+
+
+def state_density(
+    result: Result, ax: Axes | None = None, *, window: Window = None, dimension: int = 0
+) -> Axes:
+    """The density of one dimension of the state, darker where higher, with the data and the set points."""
+    from scipy.special import ndtr
+
+    shown = view(result, window, most=2**16)
+    posterior, model, times = shown.posterior, shown.posterior.model, shown.recording.times
+    d = _checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
+    ax, frame, k = axes(ax, wide=True), posterior._setup.frame, model.n_modes
+    law = posterior.at(np.linspace(times[0], times[-1], _DENSITY_SHAPE[1]))
+    means, covs = frame.state(*moments(law._records[:, k:].reshape(len(law), k, -1), model))
+    reach = 3 * np.sqrt(law.cov[:, d, d].clip(0))
+    data = _state_data(ax, shown, d)
+    ends = padded(np.concatenate([law.mean[:, d] - reach, law.mean[:, d] + reach, data]))
+    heights = np.linspace(*ends, _DENSITY_SHAPE[0] + 1)
+    # The mass in each pixel, since the density may be narrower than one.
+    spreads = np.sqrt(covs[:, :, d, d].clip(0)) + 1e-6 * (heights[1] - heights[0])
+    below = sum(
+        law._records[:, z] * ndtr((heights[:, None] - means[:, z, d]) / spreads[:, z]) for z in range(k)
+    )
+    mass, edges = np.diff(below, axis=0).clip(0), _edges(law.times)
+    darkest = np.quantile(mass.max(axis=0), 0.75)
+    ax.pcolormesh(edges, heights, mass, cmap="Purples", vmin=0, vmax=darkest, zorder=0, rasterized=True)
+    ax.set_ylim(ends)
+    legend(ax, _levels(ax, model.set_points[:, d]), mode_labels(result, model), above=True)
+    return _timed(ax, shown, edges)
+
+
+def paths(
+    result: Result,
+    ax: Axes | None = None,
+    *,
+    window: Window = None,
+    dimension: int = 0,
+    count: int = 5,
+    seed: int | None = 0,
+) -> Axes:
+    """Paths of the state drawn from the posterior, coloured by their mode, with the data."""
+    shown = view(result, window, most=2**12)
+    model, times = shown.posterior.model, shown.recording.times
+    d = _checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
+    count, ax = _checks.whole("count", count, 1, 1000), axes(ax, wide=True)
+    if len(times) < _COLUMNS // 2:
+        times = np.union1d(times, np.linspace(times[0], times[-1], _COLUMNS // 2))
+    drawn = shown.posterior.sample(count, seed, times=times)
+    tints = colours(model.n_modes)
+    for mode, tint in enumerate(tints):
+        # Each step takes the colour of the mode at its start.
+        inside = drawn.modes == mode
+        inside[:, 1:] |= drawn.modes[:, :-1] == mode
+        states = np.where(inside, drawn.states[..., d], np.nan)
+        ax.plot(times, states.T, color=tint, lw=0.7, alpha=max(count**-0.4, 0.1))
+    ax.set_ylim(padded(np.append(drawn.states[..., d], _state_data(ax, shown, d))))
+    legend(ax, [Line2D([], [], color=tint) for tint in tints], mode_labels(result, model), above=True)
+    return _timed(ax, shown, _edges(times))
+
+
+def line(ax: Axes, times: Floats, values: Floats, **style: Any) -> Line2D:
+    """Where samples outnumber pixels, the least and greatest of each column, which look the same."""
+    if len(times) > 2 * _COLUMNS:
+        firsts = _firsts(times)
+        ends = np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)
+        times, values = times[firsts].repeat(2), np.column_stack(ends).ravel()
+    if len(times) <= 400 or np.isnan(values).mean() > 0.1:
+        style = {"marker": ".", "ms": 2} | style
+    return ax.plot(times, values, **style)[0]
+
+
+def _firsts(times: Floats) -> Ints:
+    """The first row of each column of pixels that holds any."""
+    return np.unique(np.searchsorted(times, np.linspace(times[0], times[-1], _COLUMNS, endpoint=False)))
+
+
+def _edges(times: Floats) -> Floats:
+    """Of a cell around each time."""
+    if times[0] == times[-1]:
+        return np.linspace(-0.5, 0.5, len(times) + 1) * max(abs(times[0]) * 1e-6, 1.0) + times[0]
+    return np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+
+
+def _columns(times: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The edges of the columns of pixels, and the mean of the values in each."""
+    firsts = np.append(_firsts(times), len(times))
+    return _edges(times)[firsts], np.add.reduceat(values, firsts[:-1]) / np.diff(firsts)[:, None]
+
+
+def _levels(ax: Axes, levels: Floats) -> list[Line2D]:
+    """The axis widens to show those that are near."""
+    low, high = ax.get_ylim()
+    near = levels[np.abs(levels - (low + high) / 2) < 3 * (high - low)]
+    margin = 0.05 * (high - low)
+    ax.set_ylim((near - margin).min(initial=low), (near + margin).max(initial=high))
+    tints = colours(len(levels))
+    return [ax.axhline(y, color=tint, lw=1.1, ls="--") for y, tint in zip(levels, tints, strict=True)]
+
+
+def _state_data(ax: Axes, shown: View, dimension: int) -> Floats:
+    """Labels the axis, and draws the data if a channel shows this dimension."""
+    model, recording = shown.posterior.model, shown.recording
+    ax.set_ylabel(state_label(model, recording, dimension))
+    if (channel := channel_of(model, dimension)) is None:
+        return np.empty(0)
+    thinned = recording[:: -(-len(recording) // _MOST_DOTS)]
+    size = 3.5 if len(thinned) < 500 else 1.5
+    ax.plot(thinned.times, thinned.values[:, channel], ".", color=INK, ms=size, mew=0, alpha=0.7)
+    return thinned.values[:, channel]
+
+
+def _timed(ax: Axes, shown: View, edges: Floats) -> Axes:
+    ax.set(xlim=(edges[0], edges[-1]), xlabel=shown.time_label)
+    return ax

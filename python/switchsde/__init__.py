@@ -1,5 +1,8 @@
 """Hidden modes and switching rates of noisy recordings, in continuous time."""
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from switchsde import exact
 from switchsde._errors import FitWarning, InputError
 from switchsde._fit import fit
@@ -16,6 +19,9 @@ from switchsde._simulate import Simulation, poisson_times, simulate
 from switchsde._smooth import score, smooth
 from switchsde._store import load
 
+if TYPE_CHECKING:
+    from switchsde import plot
+
 __all__ = [
     "Fit",
     "FitWarning",
@@ -31,6 +37,7 @@ __all__ = [
     "exact",
     "fit",
     "load",
+    "plot",
     "poisson_times",
     "read",
     "score",
@@ -38,3 +45,11 @@ __all__ = [
     "simulate",
     "smooth",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        # Importing matplotlib takes longer than many a fit.
+        if name == "plot":
+            return _import_module("switchsde.plot")
+        raise AttributeError(f"module 'switchsde' has no attribute {name!r}")

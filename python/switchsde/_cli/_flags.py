@@ -53,13 +53,14 @@ READING: Flags = {
     "scale": {"type": float, "help": "the size of one count of raw binary"},
 }
 SMOOTHING: Flags = {
-    "method": {"help": "coupled (the default), or mixture as published"},
+    "method": {"choices": ("coupled", "mixture"), "help": "coupled (the default), or mixture as published"},
+    "gradient": {"choices": ("natural", "plain"), "help": "the direction of the mixture's steps"},
     "threads": {"type": int, "metavar": "N", "help": "by default, one for each core"},
 }
 FITTING: Flags = {
     "modes": {"type": int, "metavar": "K", "help": "how many modes"},
     "scheme": {"metavar": "FILE", "help": "a kinetic scheme in TOML, in place of --modes"},
-    "start": {"metavar": "MODEL", "help": "a saved fit, its folder or a TOML model to start from"},
+    "start": {"metavar": "MODEL", "help": "a saved fit, its folder, a TOML model, or kmeans (mixture)"},
     "shared": {
         "type": _names,
         "nargs": "*",

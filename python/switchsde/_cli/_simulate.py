@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from switchsde import _checks
 from switchsde._atomic import written
 from switchsde._cli._models import LABELS, open_model
@@ -31,7 +29,9 @@ def add(commands: Any) -> ArgumentParser:
     length.add_argument("--samples", type=int, metavar="N", help=f"by default the model's own, or {_SAMPLES}")
     length.add_argument("--duration", type=float, metavar="T", help="in place of --samples")
     parser.add_argument("--dt", type=float, help="the spacing of the samples; by default the model's own")
-    parser.add_argument("--irregular", action=BooleanOptionalAction, help="Poisson times, --dt apart on average")
+    parser.add_argument(
+        "--irregular", action=BooleanOptionalAction, help="Poisson times, --dt apart on average"
+    )
     parser.add_argument("--seed", type=int, default=0, help="0 by default")
     parser.add_argument("--out", type=Path, metavar="FILE", help="by default, standard output")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="also write the true modes and states")
@@ -66,7 +66,9 @@ def _draw(arguments: Namespace) -> Simulation:
         case = Scenario(model)
     else:
         raise InputError(f"{name} is neither a file nor a scenario; the scenarios are {', '.join(SCENARIOS)}")
-    details |= {key: x for key in ("dt", "samples", "irregular") if (x := getattr(arguments, key)) is not None}
+    details |= {
+        key: x for key in ("dt", "samples", "irregular") if (x := getattr(arguments, key)) is not None
+    }
     if "dt" not in details:
         raise InputError(f"{name} does not say how far apart its samples are; give --dt")
     dt, count = _checks.positive("dt", details["dt"]), details.get("samples", _SAMPLES)

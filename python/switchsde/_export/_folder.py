@@ -2,11 +2,11 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from switchsde._atomic import written
 from switchsde._errors import InputError
@@ -65,7 +65,9 @@ def clear(folder: Path) -> None:
         raise InputError(f"{error.filename} cannot be replaced: {error.strerror}") from None
 
 
-def write_results(folder: Path, result: Result, *, per_sample: str, report: bool, tick: Tick = silent) -> None:
+def write_results(
+    folder: Path, result: Result, *, per_sample: str, report: bool, tick: Tick = silent
+) -> None:
     """The dearest first, and the figure last."""
     if isinstance(result, Fit):
         lazy = sum(len(one) * one.n_channels for one in result.recordings if one.lazy)
@@ -77,7 +79,9 @@ def write_results(folder: Path, result: Result, *, per_sample: str, report: bool
             write(file, result)
     if per_sample != "none":
         with written(folder / f"posterior.{per_sample}") as file:
-            (_tables.write_samples_csv if per_sample == "csv" else _tables.write_samples_npy)(file, result, tick)
+            (_tables.write_samples_csv if per_sample == "csv" else _tables.write_samples_npy)(
+                file, result, tick
+            )
     if report:
         from switchsde.plot._report import draw_report
         from switchsde.plot._source import Named

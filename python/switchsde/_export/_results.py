@@ -68,7 +68,9 @@ class Smoothed:
         first, rows = self.recordings[0], sum(map(len, self.recordings))
         cells = [["mode", heading("level", first.units[0]), "occupancy", "stays"]]
         for i, name in enumerate(mode_names(self)):
-            cells.append([name, f"{self.model.levels[i, 0]:.4g}", f"{self.occupancy[i]:.4f}", f"{self.stays[i]}"])
+            cells.append(
+                [name, f"{self.model.levels[i, 0]:.4g}", f"{self.occupancy[i]:.4f}", f"{self.stays[i]}"]
+            )
         sections = [
             f"{rows:,} samples smoothed under a given model ({self.posteriors[0].method} method)\n"
             f"log-likelihood {self.log_likelihood:.2f}",

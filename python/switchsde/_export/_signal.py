@@ -18,7 +18,9 @@ _ALL_CHANNELS = b"# switchsde: the columns after the time are the channels of on
 def write_signal(file: BinaryIO, recording: Recording) -> None:
     if recording.n_channels > 1:
         file.write(_ALL_CHANNELS + b"\n")
-    write_row(file, [heading("time", recording.time_unit), *map(heading, recording.channels, recording.units)])
+    write_row(
+        file, [heading("time", recording.time_unit), *map(heading, recording.channels, recording.units)]
+    )
     signals = [(column, signal_format(column)) for column in recording.values.T]
     if not (recording.values % 1).any():
         signals = [(recording.values, "%d")]

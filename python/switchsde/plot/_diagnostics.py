@@ -11,6 +11,7 @@ from switchsde._checks import Floats
 from switchsde._errors import InputError
 from switchsde._posterior import Posterior
 from switchsde._result import Fit
+from switchsde._select import Selection
 from switchsde._summary import per_time
 from switchsde.plot._source import Result, posteriors_of, view
 from switchsde.plot._style import INK, axes, label, legend, note, plain
@@ -42,15 +43,15 @@ def spectrum(result: Result, ax: Axes | None = None) -> Axes:
     return draw_spectrum(Residuals(result), axes(ax))
 
 
-def selection(result: Any, ax: Axes | None = None) -> Axes:
+def selection(result: Selection, ax: Axes | None = None) -> Axes:
     """What `select` found: how far each number of modes falls short of the best."""
-    if not hasattr(result, "criterion"):
+    if not isinstance(result, Selection):
         raise InputError(f"this plot takes what switchsde.select returns, not {type(result).__name__}")
     ax, table, by_bic = axes(ax), result.table, result.criterion == "bic"
     scores = table["bic"] if by_bic else -table["held_out"]
     excess, modes = scores - np.nanmin(scores), table["modes"]
     ax.plot(modes, excess, "o-", color=INK, clip_on=False)
-    marks = {
+    marks: dict[str, tuple[Any, dict[str, Any]]] = {
         "chosen": (modes == result.best.model.n_modes, {"marker": "o", "mfc": "none", "mec": "#009e73"}),
         "not converged": (~table["converged"], {"marker": "x", "mec": "#d55e00"}),
     }
@@ -123,7 +124,7 @@ def draw_spectrum(residuals: Residuals, ax: Axes) -> Axes:
     spacing = recording.dt if residuals.regular and recording.dt else 1.0
     unit = per_time(recording.time_unit if residuals.regular else "samples")
     relative = power[1:] / np.where(weight > 0, weight, np.nan)
-    residuals.draw(ax, np.fft.rfftfreq(length, spacing)[1:], relative)
+    residuals.draw(ax, np.arange(1.0, len(power)) / (length * spacing), relative)
     ax.axhline(1, color="#d55e00", lw=1, ls="--")
     seen = relative[relative > 0]
     ax.set(ylim=(seen.min(initial=0.15) / 1.5, seen.max(initial=7) * 1.5), xscale="log", yscale="log")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -34,7 +35,9 @@ def dwell_times(result: Result, ax: Axes | None = None, *, mode: int | str = 0, 
     if isinstance(mode, str) and isinstance(result, Fit):
         mode = result.scheme._mode(mode)
     level = stays.levels[_checks.whole("mode", mode, 0, len(stays.levels) - 1)]
-    return stays.draw(axes(ax), int(level))
+    ax = stays.draw(axes(ax), int(level))
+    legend(ax, list(stays.key.values()), list(stays.key))
+    return ax
 
 
 class _Found(NamedTuple):
@@ -50,11 +53,12 @@ class Stays:
         self.posteriors = posteriors_of(result)
         self.model = self.posteriors[0].model
         self.levels, self.labels = levels_of(self.model), mode_labels(result, self.model)
+        self.key: dict[str, Artist] = {}
         self.seen = self._found(self.posteriors)
         copies = _simulated(self.posteriors) if missed and len(self.seen.complete) else []
         self.simulated = self._found(copies) if copies else None
 
-    def draw(self, ax: Axes, level: int, *, key: bool = True) -> Axes:
+    def draw(self, ax: Axes, level: int) -> Axes:
         inside, recording = self.levels == level, self.posteriors[0].recording
         durations = _complete(self.seen, level)
         names = " + ".join(np.array(self.labels)[inside][:4]).replace("+ mode", "+")
@@ -64,7 +68,7 @@ class Stays:
         edges, tint = self._edges(durations), colours(len(inside))[inside.argmax()]
         decades = np.diff(np.log10(edges))
         ax.stairs(np.histogram(durations, edges)[0] / decades, edges, fill=True, color=tint, alpha=0.6)
-        handles = {"found": Patch(color=tint, alpha=0.6), "model": Line2D([], [], color=INK)}
+        self.key |= {"found": Patch(color="0.7"), "model": Line2D([], [], color=INK)}
 
         times = np.geomspace(edges[0] / 2, edges[-1], 120)
         density, mean = stay_density(self.model, inside, times)
@@ -77,7 +81,7 @@ class Stays:
             share = self.seen.durations.sum() / self.simulated.durations.sum()
             expected = np.histogram(_complete(self.simulated, level), edges)[0] * share / decades
             centres = np.sqrt(edges[1:] * edges[:-1])
-            (handles["model, as detected"],) = ax.plot(centres, expected, "o", ms=3.5, mfc="white", mec=INK)
+            (self.key["model, as detected"],) = ax.plot(centres, expected, "o", ms=3.5, mfc="white", mec=INK)
 
         # On a square-root scale every bar has about the same error.
         top = 1.1 * ax.get_ylim()[1]
@@ -87,8 +91,6 @@ class Stays:
         ax.set(xscale="log", xlim=(times[0], times[-1]), ylim=(0, top), ylabel="stays per decade")
         ax.tick_params(which="minor", labelbottom=False)
         ax.set_xlabel(label("dwell time", recording.time_unit))
-        if key:
-            legend(ax, list(handles.values()), list(handles))
         return ax
 
     def _found(self, posteriors: Sequence[Posterior]) -> _Found:

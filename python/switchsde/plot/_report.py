@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
@@ -38,12 +39,13 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     channels, levels = min(model.n_channels, _MOST_CHANNELS), np.unique(stays.levels)[:_MOST_LEVELS]
     levels = levels[: len(levels) if len(levels) > 1 else 0]
     columns, alerts = _columns(summary), _alerts(warnings)
+    window = _close_up(posteriors[longest])
     heights = {
         "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
         "summary": _LINE * max(map(len, columns)) + 0.1 * bool(summary),
-        "overview": 2.0,
+        "overview": 2.0 if window else 0,
         "close-up": 1.6 + 1.4 * channels,
-        "dwell": 2.4 * -(-len(levels) // 4),
+        "dwell": 2.5 * -(-len(levels) // 4),
         "checks": 2.4,
     }
     heights = {name: height for name, height in heights.items() if height}
@@ -57,24 +59,29 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
         parts["warnings"].set_facecolor("#fdece4")
         parts["warnings"].text(0.01, 0.5, "\n".join(alerts), va="center", color="#9c2f00", size=9.5)
     if summary:
-        for x, lines in zip((0.01, 0.58), columns, strict=True):
-            parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=8.5)
+        left, right = (max(map(len, lines), default=0) + 4 for lines in columns)
+        across = max(left + right, 160)
+        for x, lines in zip((0.01, max(left / across, min(0.55, 1 - right / across))), columns, strict=True):
+            parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=1360 / across)
 
-    overview, window = trace(shown, parts["overview"].subplots()), _close_up(posteriors[longest])
     if window is not None:
+        overview = trace(shown, parts["overview"].subplots())
         overview.axvspan(*window, fill=False, ec="#d55e00", lw=1.5, zorder=5)
     ratios = [1.4] * channels + [0.8]
     *upper, lower = parts["close-up"].subplots(channels + 1, sharex=True, height_ratios=ratios)
     for channel, ax in enumerate(upper):
         trace(shown, ax, window=window, channel=channel).set_xlabel("")
     for ax in *upper, mode_probs(shown, lower, window=window):
-        if ax.get_legend():
-            ax.get_legend().remove()
+        if (key := ax.get_legend()) and (window or ax is not upper[0]):
+            key.remove()
     upper[0].set_title("close-up of the box" if window else "", loc="left", fontsize="medium")
     if len(levels):
         count = -(-len(levels) // 4)
         for i, level in enumerate(levels.tolist()):
-            stays.draw(parts["dwell"].add_subplot(count, -(-len(levels) // count), i + 1), level, key=not i)
+            stays.draw(parts["dwell"].add_subplot(count, -(-len(levels) // count), i + 1), level)
+        if stays.key:
+            place: dict[str, Any] = {"loc": "outside upper right", "ncols": 3, "fontsize": "small"}
+            parts["dwell"].legend(stays.key.values(), stays.key, frameon=False, borderaxespad=0, **place)
     _checks(parts["checks"], result, shown, planar=model.n_dimensions > 1)
     return figure
 
@@ -107,9 +114,11 @@ def _columns(summary: str) -> list[list[str]]:
     """The heading and the modes on the left, and the other tables on the right."""
     sections = [part for part in summary.split("\n\n") if part and not part.startswith("Warning")]
     columns = []
-    for parts, width in (sections[:2] + sections[2:][-1:], 94), (sections[2:-1], 68):
+    for parts, width in (sections[:2] + sections[2:][-1:], 130), (sections[2:-1], 90):
         lines = [plain(line, width) for line in "\n\n".join(parts).splitlines()]
-        columns.append(lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"])
+        columns.append(
+            lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"]
+        )
     return columns
 
 

@@ -26,7 +26,7 @@ def trace(result: Result, ax: Axes | None = None, *, window: Window = None, chan
     channel = _checks.whole("channel", channel, 0, model.n_channels - 1)
     ax, times, tints = axes(ax, wide=True), recording.times, colours(model.n_modes)
     values, signal = recording.values[:, channel], posterior._marginals.signal[shown.rows, channel]
-    lines = [line(ax, times, values, color=DATA, lw=0.6), line(ax, times, signal, color=INK, lw=0.8)]
+    lines = [line(ax, times, values, color=DATA, lw=0.9), line(ax, times, signal, color=INK, lw=0.7)]
     # A stray sample must not flatten the rest.
     ax.set_ylim(padded(np.append(values, signal)))
     _levels(ax, model.levels[:, channel])
@@ -128,7 +128,8 @@ def _firsts(times: Floats) -> Ints:
 def _edges(times: Floats) -> Floats:
     """Of a cell around each time."""
     if times[0] == times[-1]:
-        return np.linspace(-0.5, 0.5, len(times) + 1) * max(abs(times[0]) * 1e-6, 1.0) + times[0]
+        half = max(abs(float(times[0])) * 1e-6, 0.5)
+        return np.linspace(-half, half, len(times) + 1) + float(times[0])
     return np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
 
 

@@ -25,7 +25,7 @@ def mixture_step(parameters: Parameters, most_cells: float = 1e7) -> float:
     precision = matrix.T @ np.linalg.solve(np.diag(noise) if noise.ndim == 1 else noise, matrix)
     pull = np.abs(parameters["diffusion"] @ precision).sum(axis=2).max()
     switching = 4 * cells_per_gap(parameters, "gaussian")
-    cells = min(max(6 * drift_norms(parameters).max(), 2.5 * pull, switching), most_cells)
+    cells = min(max(6 * drift_norms(parameters).max(), 4 * pull, switching), most_cells)
     return float(1 / np.ceil(cells) if cells > 0.5 else 2 ** np.floor(-np.log2(cells)))
 
 

@@ -147,8 +147,8 @@ def _doubts(climb: Climb, found: Parameters, options: Options, excess: float) ->
     """`excess` is the objective less the log-likelihood, per sample."""
     doubts = {
         f"The mixture's objective is {excess:.2g} per sample above the log-likelihood, so it gains from "
-        "its own approximation, and the rates, relaxation and diffusion are biased. Use method='coupled' to "
-        "measure them.": excess > _MOST_EXCESS,
+        "its own approximation: rates, relaxation and diffusion are biased, and modes may be wrong. Check "
+        "them with method='coupled'.": excess > _MOST_EXCESS,
         f"The fit did not converge within the limit of {options.max_iterations} iterations, so its numbers "
         "are not the best ones. Raise max_iterations, or try fewer modes.": not climb.converged,
         "The relaxation is at the limit of what the mixture method can follow, which is "

@@ -1,7 +1,7 @@
 //! Sizes known at compile time or at run time, and the storage that goes with each.
 
 use std::mem::MaybeUninit;
-use std::ops::IndexMut;
+use std::ops::{IndexMut, Range};
 use std::slice;
 
 use crate::model::Sizes;
@@ -37,9 +37,10 @@ impl<T: Copy, const R: usize, const C: usize> Flat<T> for [[T; C]; R] {
 }
 
 pub trait Dim: Copy + 'static {
-    const FIXED: bool;
-    /// Whether the size is fixed at 1.
-    const SINGLE: bool;
+    /// The size, if it is known at compile time.
+    const KNOWN: Option<usize>;
+    const FIXED: bool = Self::KNOWN.is_some();
+    const SINGLE: bool = matches!(Self::KNOWN, Some(1));
     /// One `T` for each index.
     type Each<T: Clone>: Clone + IndexMut<usize, Output = T> + AsRef<[T]> + AsMut<[T]>;
     /// A table with these rows. It is on the stack only if `C` is fixed too, which `Columns` decides.
@@ -51,14 +52,48 @@ pub trait Dim: Copy + 'static {
     fn each<T: Clone>(self, value: T) -> Self::Each<T>;
     fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> Self::Rows<T, C>;
     fn columns<T: Copy, const R: usize>(self, value: T) -> Self::Columns<T, R>;
+
+    #[inline(always)]
+    fn indices(self, first: usize) -> Indices {
+        Indices::new(first..self.len(), Self::FIXED)
+    }
+}
+
+/// A range for a short loop. Unless its length is fixed, the compiler neither unrolls the loop nor turns it
+/// into a call to `memcpy`, which would cost time both to build and to run.
+pub struct Indices {
+    range: Range<usize>,
+    fixed: bool,
+}
+
+impl Indices {
+    #[inline(always)]
+    pub fn new(range: Range<usize>, fixed: bool) -> Self {
+        Self { range, fixed }
+    }
+}
+
+impl Iterator for Indices {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        if !self.fixed {
+            // SAFETY: there are no instructions.
+            #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+            unsafe {
+                std::arch::asm!("", options(nomem, nostack, preserves_flags))
+            };
+        }
+        self.range.next()
+    }
 }
 
 #[derive(Clone, Copy)]
 pub struct Fixed<const N: usize>;
 
 impl<const N: usize> Dim for Fixed<N> {
-    const FIXED: bool = true;
-    const SINGLE: bool = N == 1;
+    const KNOWN: Option<usize> = Some(N);
     type Each<T: Clone> = [T; N];
     type Rows<T: Copy, C: Dim> = C::Columns<T, N>;
     type Columns<T: Copy, const R: usize> = [[T; N]; R];
@@ -98,8 +133,7 @@ impl<const N: usize> Dim for Fixed<N> {
 pub struct Dynamic(usize);
 
 impl Dim for Dynamic {
-    const FIXED: bool = false;
-    const SINGLE: bool = false;
+    const KNOWN: Option<usize> = None;
     type Each<T: Clone> = Vec<T>;
     type Rows<T: Copy, C: Dim> = Vec<T>;
     type Columns<T: Copy, const R: usize> = Vec<T>;

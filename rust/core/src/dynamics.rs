@@ -17,20 +17,18 @@ pub struct Dynamics<L: Lane, S: Shape> {
 
 impl<L: Lane, S: Shape> Dynamics<L, S> {
     pub fn new(shape: S, parameters: &Parameters, longest: f64, gradient: bool) -> Result<Self> {
-        outlined!(L, {
-            let mut modes = Vec::new();
-            let mut equation = Step::new(shape.n());
-            for i in 0..shape.k().len() {
-                equation.gain.splat(&parameters.drift_matrix, i);
-                equation.offset.splat(&parameters.drift_offset, i);
-                equation.cov.splat(&parameters.diffusion, i);
-                modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
-            }
-            let mut master = Step::new(shape.k());
-            master.gain.splat(&parameters.rates, 0);
-            let node = Propagator::new(shape.k(), &master, longest, gradient)?;
-            Ok(Self { modes, node, cell_length: L::splat(-1.0), node_length: L::splat(-1.0) })
-        })
+        let mut modes = Vec::with_capacity(shape.k().len());
+        let mut equation = Step::new(shape.n());
+        for i in 0..shape.k().len() {
+            equation.gain.splat(&parameters.drift_matrix, i);
+            equation.offset.splat(&parameters.drift_offset, i);
+            equation.cov.splat(&parameters.diffusion, i);
+            modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
+        }
+        let mut master = Step::new(shape.k());
+        master.gain.splat(&parameters.rates, 0);
+        let node = Propagator::new(shape.k(), &master, longest, gradient)?;
+        Ok(Self { modes, node, cell_length: L::splat(-1.0), node_length: L::splat(-1.0) })
     }
 
     #[inline(always)]
@@ -71,14 +69,20 @@ impl<L: Lane, S: Shape> Dynamics<L, S> {
 
     /// Adds what the propagators' adjoints have gathered.
     pub fn add_gradient(&mut self, gradient: &mut Parameters) {
-        outlined!(L, {
-            for (i, mode) in self.modes.iter_mut().enumerate() {
-                let equation = mode.gradient();
-                equation.gain.sum_into(&mut gradient.drift_matrix, i);
-                equation.offset.sum_into(&mut gradient.drift_offset, i);
-                equation.cov.sum_into(&mut gradient.diffusion, i);
-            }
-            self.node.gradient().gain.sum_into(&mut gradient.rates, 0);
-        });
+        let modes = self.modes.len();
+        for (i, mode) in self.modes.iter_mut().enumerate() {
+            let Parameters { drift_matrix, drift_offset, diffusion, .. } = gradient;
+            add_blocks(&mut [drift_matrix, drift_offset, diffusion], modes, i, &mode.gradient());
+        }
+        add_blocks(&mut [&mut gradient.rates], 1, 0, &self.node.gradient());
     }
+}
+
+/// Each array is `count` blocks. Adds successive parts of `values` to block number `index` of each.
+fn add_blocks(arrays: &mut [&mut [f64]], count: usize, index: usize, values: &[f64]) {
+    let blocks = arrays.iter_mut().flat_map(|array| {
+        let size = array.len() / count;
+        &mut array[index * size..][..size]
+    });
+    blocks.zip(values).for_each(|(total, value)| *total += value);
 }

@@ -14,6 +14,8 @@ pub enum Error {
     Stiff { rate: f64, length: f64 },
     #[error("an unbroken stretch of {cells} cells needs {gigabytes:.1} GB, which is past the limit")]
     Memory { cells: usize, gigabytes: f64 },
+    #[error("the result needs {gigabytes:.1} GB, which is too much; ask for fewer rows at once")]
+    Output { gigabytes: f64 },
     #[error("the computation overflowed: the model is unstable or far from the data")]
     NotFinite,
     #[error("interrupted")]

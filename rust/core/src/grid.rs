@@ -20,13 +20,20 @@ pub struct Grid {
 pub(crate) struct Cut {
     gap: f64,
     pub cells: usize,
-    first: f64,
+    pub first: f64,
     graded: bool,
 }
 
 impl Cut {
     /// A row with no time before it: the first of a window, or a repeated stamp.
     pub const INSTANT: Cut = Cut { gap: 0.0, cells: 1, first: 0.0, graded: false };
+
+    #[cold]
+    fn graded(gap: f64, steps: f64) -> Self {
+        let side = ((steps / 2.0 * (GROWTH - 1.0)).ln_1p() / GROWTH.ln()).ceil();
+        let first = gap / 2.0 * (GROWTH - 1.0) / (GROWTH.powf(side) - 1.0);
+        Cut { gap, cells: 2 * side as usize, first, graded: true }
+    }
 
     #[inline]
     pub fn length(&self, cell: usize) -> f64 {
@@ -47,24 +54,26 @@ impl Grid {
             return Ok(());
         }
         let steps = gap / self.step;
-        if !(gap >= 0.0 && steps <= 1e15) {
+        // The slack keeps rounding from adding a cell.
+        if gap >= 0.0 && steps - 1e-6 < EVEN_CELLS as f64 {
+            let cells = (steps - 1e-6) as i32 + 1;
+            *cut = Cut { gap, cells: cells as usize, first: gap / f64::from(cells), graded: false };
+        } else if gap >= 0.0 && steps <= 1e15 {
+            *cut = Cut::graded(gap, steps);
+        } else {
             return Err(Error::Gap { row, gap });
         }
-        // The slack keeps rounding from adding a cell.
-        let cells = (steps - 1e-6) as usize + 1;
-        *cut = if cells <= EVEN_CELLS {
-            Cut { gap, cells, first: gap / cells as f64, graded: false }
-        } else {
-            let side = ((steps / 2.0 * (GROWTH - 1.0)).ln_1p() / GROWTH.ln()).ceil();
-            let first = gap / 2.0 * (GROWTH - 1.0) / (GROWTH.powf(side) - 1.0);
-            Cut { gap, cells: 2 * side as usize, first, graded: true }
-        };
         Ok(())
     }
 
     /// The cells that lead up to each of `rows`, where row `origin` has one of no length.
     pub(crate) fn count(&self, gaps: &[f64], rows: Range<usize>, origin: usize) -> Result<usize> {
         let (mut cut, mut cells) = (Cut::INSTANT, 0);
+        let timed = rows.start.max(origin + 1)..rows.end;
+        if !timed.is_empty() && all_equal(&gaps[timed.clone()]) {
+            self.recut(&mut cut, gaps, timed.start)?;
+            return Ok(timed.start - rows.start + timed.len() * cut.cells);
+        }
         for row in rows {
             if row != origin {
                 self.recut(&mut cut, gaps, row)?;
@@ -73,6 +82,11 @@ impl Grid {
         }
         Ok(cells)
     }
+}
+
+fn all_equal(gaps: &[f64]) -> bool {
+    // No early exit within a chunk, so that the loop vectorises.
+    gaps.chunks(256).all(|chunk| chunk.iter().fold(true, |all, &gap| all & (gap == gaps[0])))
 }
 
 #[cfg(test)]

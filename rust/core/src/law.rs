@@ -19,15 +19,15 @@ pub fn log_weight<L: Lane>(cost: L, least_cost: L) -> L {
 #[inline(always)]
 pub fn reweigh<L: Lane, K: Dim>(probs: &mut Vector<L, K>, costs: &Vector<L, K>) -> L {
     let mut least = costs[0];
-    for i in 1..costs.rows() {
+    for i in costs.row_indices(1) {
         least = least.min(costs[i]);
     }
     let mut total = L::zero();
-    for i in 0..costs.rows() {
+    for i in costs.row_indices(0) {
         probs[i] *= log_weight(costs[i], least).exp();
         total += probs[i];
     }
-    probs.scale(L::one() / total);
+    probs.scale(total.recip());
     least - total.ln()
 }
 
@@ -62,26 +62,30 @@ impl<L: Lane, N: Dim> Gaussian<L, N> {
     /// Matches the moments of a mixture whose `weights` sum to 1.
     #[inline(always)]
     pub fn set_mixture(&mut self, weights: &[L], parts: &[Self]) {
-        inlined!(L, {
-            let n = self.mean.rows();
-            self.mean.set_scaled(weights[0], &parts[0].mean);
+        inlined!(L, self.set_weighted(weights, L::one(), parts));
+    }
+
+    /// The same for weights that sum to `1 / scale`.
+    #[inline(always)]
+    fn set_weighted(&mut self, weights: &[L], scale: L, parts: &[Self]) {
+        let parts = &parts[..weights.len()];
+        for a in self.mean.row_indices(0) {
+            let mut sum = weights[0] * parts[0].mean[a];
             for i in 1..weights.len() {
-                self.mean.add_scaled(weights[i], &parts[i].mean);
+                sum = weights[i].mul_add(parts[i].mean[a], sum);
             }
-            for a in 0..n {
-                for b in 0..a + 1 {
-                    let mut sum = L::zero();
-                    for i in 0..weights.len() {
-                        let part = &parts[i];
-                        let spread = (part.mean[a] - self.mean[a])
-                            .mul_add(part.mean[b] - self.mean[b], part.cov[(a, b)]);
-                        sum = weights[i].mul_add(spread, sum);
-                    }
-                    self.cov[(a, b)] = sum;
-                    self.cov[(b, a)] = sum;
+            self.mean[a] = scale * sum;
+            for b in 0..a + 1 {
+                let (mut sum, centre) = (L::splat(-0.0), (self.mean[a], self.mean[b]));
+                for i in 0..weights.len() {
+                    let part = &parts[i];
+                    let spread = (part.mean[a] - centre.0).mul_add(part.mean[b] - centre.1, part.cov[(a, b)]);
+                    sum = weights[i].mul_add(spread, sum);
                 }
+                self.cov[(a, b)] = scale * sum;
+                self.cov[(b, a)] = scale * sum;
             }
-        })
+        }
     }
 }
 
@@ -107,11 +111,13 @@ impl<L: Lane, N: Dim> Step<L, N> {
     /// Moves `from` one step, and leaves `gain · from.cov` in `cross`.
     #[inline(always)]
     pub fn apply(&self, from: &Gaussian<L, N>, to: &mut Gaussian<L, N>, cross: &mut Square<L, N>) {
-        to.mean.set(&self.offset);
-        to.mean.add_product(L::one(), &self.gain, &from.mean);
-        cross.set_product(&self.gain, &from.cov);
-        to.cov.set(&self.cov);
-        to.cov.add_product(L::one(), &*cross, self.gain.t());
+        outlined_unless!(N::FIXED, L, {
+            to.mean.set(&self.offset);
+            to.mean.add_product(L::one(), &self.gain, &from.mean);
+            cross.set_product(&self.gain, &from.cov);
+            to.cov.set(&self.cov);
+            to.cov.add_product(L::one(), &*cross, self.gain.t());
+        })
     }
 }
 
@@ -161,16 +167,18 @@ impl<L: Lane, S: Shape> Law<L, S> {
     /// Becomes `before` after a jump with matrix `jump`: the moments flow along with the probability.
     #[inline(always)]
     pub fn set_mixed(&mut self, before: &Self, jump: &Square<L, S::K>, weights: &mut Vector<L, S::K>) {
-        let modes = self.probs.rows();
-        for j in 0..modes {
-            let mut total = L::zero();
-            for i in 0..modes {
-                weights[i] = before.probs[i] * jump[(i, j)];
-                total += weights[i];
+        outlined_unless!(S::N::FIXED, L, {
+            let modes = self.probs.rows();
+            assert!(before.probs.rows() == modes && jump.rows() == modes && weights.rows() == modes);
+            for j in 0..modes {
+                let mut total = L::splat(-0.0);
+                for i in self.probs.row_indices(0) {
+                    weights[i] = before.probs[i] * jump[(i, j)];
+                    total += weights[i];
+                }
+                self.probs[j] = L::splat(LEAST_PROBABILITY).max(total);
+                self.states[j].set_weighted(weights.flat(), total.recip(), before.states.as_ref());
             }
-            weights.scale(L::one() / total);
-            self.probs[j] = L::splat(LEAST_PROBABILITY).max(total);
-            self.states[j].set_mixture(weights.flat(), before.states.as_ref());
-        }
+        })
     }
 }

@@ -25,6 +25,7 @@ mod posterior;
 mod propagator;
 mod quadratic;
 mod schedule;
+mod series;
 mod tape;
 
 pub use data::{Data, Piece};

@@ -1,23 +1,15 @@
 //! The exact step of a linear equation over any length of time, and its reverse-mode gradient.
 //!
-//! `dy = (A y + b) dt + D^½ dW` gives `y' ~ N((I + E) y + c, Q)`. E, c and Q are Taylor polynomials in the
-//! length, with `E₁ = A`, `c₁ = b`, `Q₁ = D` and
-//!
-//! ```text
-//! p E_p = A E_p−1      p c_p = A c_p−1      p Q_p = A Q_p−1 + Q_p−1 Aᵀ
-//! ```
-//!
-//! A long step is a short one doubled. Carrying E rather than I + E makes needless doublings harmless.
+//! A long step is a short one, from its [`Series`], doubled. Carrying E rather than the gain I + E makes
+//! needless doublings harmless.
 
 use crate::dims::Dim;
 use crate::error::{Error, Result};
 use crate::lanes::Lane;
 use crate::law::{LEAST_PROBABILITY, Step};
 use crate::matrix::Square;
+use crate::series::{DEGREE, RADIUS, Series, Terms};
 
-/// With `RADIUS`, this leaves a relative error near 1e-12.
-const DEGREE: usize = 11;
-const RADIUS: f64 = 0.5;
 const MOST_DOUBLINGS: usize = 100;
 
 /// `STATE` is false for the mode's own equation, `dp = p Λ dt`, whose step has only a gain.
@@ -27,66 +19,44 @@ pub struct Propagator<L: Lane, N: Dim, const STATE: bool> {
     pub step: Step<L, N>,
     /// The gradient with respect to `step`, summed since the length last changed.
     pub adjoint: Step<L, N>,
-    terms: Vec<Step<L, N>>,
-    /// The gradient with respect to `terms`; empty if none is wanted.
-    term_adjoints: Vec<Step<L, N>>,
+    series: Series,
+    /// The gradient with respect to the series' entries; empty if none is wanted.
+    series_adjoints: Vec<Terms<L>>,
     /// The step before each doubling.
     levels: Vec<Step<L, N>>,
     doublings: usize,
     short_length: L,
-    norm: f64,
     work: Step<L, N>,
 }
 
-fn doublings(norm: f64, length: f64) -> usize {
-    let (mut reach, mut count) = (norm * length, 0);
-    while reach > RADIUS && count <= MOST_DOUBLINGS {
-        (reach, count) = (reach / 2.0, count + 1);
+/// How often `length` must be halved to come within the series' reach, and the share of it that is left.
+#[inline]
+fn doublings(norm: f64, length: f64) -> (usize, f64) {
+    let (mut count, mut share) = (0, 1.0);
+    while norm * length * share > RADIUS && count <= MOST_DOUBLINGS {
+        (count, share) = (count + 1, share / 2.0);
     }
-    count
+    (count, share)
 }
 
 impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
-    /// For the equation with coefficients (A, b, D), over lengths up to `longest`.
-    #[inline(always)]
+    /// For the equation with coefficients (A, b, D), the same in every lane, over lengths up to `longest`.
     pub fn new(n: N, equation: &Step<L, N>, longest: f64, gradient: bool) -> Result<Self> {
-        let mut norm = 0.0_f64;
-        for i in 0..n.len() {
-            let mut row = 0.0;
-            for j in 0..n.len() {
-                row += equation.gain[(i, j)].lanes()[0].abs();
-            }
-            // Q moves twice as fast as E.
-            norm = norm.max(if STATE { 2.0 * row } else { row });
-        }
-        let deepest = doublings(norm, longest);
+        let parts = [equation.gain.flat(), equation.offset.flat(), equation.cov.flat()];
+        let series = Series::new(n.len(), &first_lanes(&parts[..if STATE { 3 } else { 1 }]));
+        let (deepest, _) = doublings(series.norm, longest);
         if deepest > MOST_DOUBLINGS {
-            return Err(Error::Stiff { rate: norm, length: longest });
-        }
-        let mut terms = vec![equation.clone(); DEGREE];
-        for p in 1..DEGREE {
-            let (done, rest) = terms.split_at_mut(p);
-            let (last, term, share) = (&done[p - 1], &mut rest[0], L::splat(1.0 / (p + 1) as f64));
-            term.gain.set_product(&equation.gain, &last.gain);
-            term.gain.scale(share);
-            if STATE {
-                term.offset.set_product(&equation.gain, &last.offset);
-                term.offset.scale(share);
-                term.cov.set_product(&equation.gain, &last.cov);
-                term.cov.scale(share + share);
-                term.cov.symmetrise();
-            }
+            return Err(Error::Stiff { rate: series.norm, length: longest });
         }
         let zero = Step::new(n);
         Ok(Self {
             step: zero.clone(),
             adjoint: zero.clone(),
-            terms,
-            term_adjoints: vec![zero.clone(); if gradient { DEGREE } else { 0 }],
+            series_adjoints: vec![[L::zero(); DEGREE]; if gradient { series.entries.len() } else { 0 }],
+            series,
             levels: vec![zero.clone(); deepest],
             doublings: 0,
             short_length: L::zero(),
-            norm,
             work: zero,
         })
     }
@@ -94,15 +64,17 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
     /// Makes `step` that over `length`, whose largest lane is `longest`.
     #[inline(always)]
     pub fn set_length(&mut self, length: L, longest: f64) {
-        self.flush();
-        self.doublings = doublings(self.norm, longest);
-        let h = length * L::splat(0.5_f64.powi(self.doublings as i32));
+        if !self.series_adjoints.is_empty() {
+            self.flush();
+        }
+        let share;
+        (self.doublings, share) = doublings(self.series.norm, longest);
+        let h = length * L::splat(share);
         self.short_length = h;
-        let mut power = h;
-        Self::set_scaled(&mut self.step, power, &self.terms[0]);
-        for term in &self.terms[1..] {
-            power *= h;
-            Self::add_scaled(&mut self.step, power, term);
+        let rest = evaluate(&self.series.entries, h, self.step.gain.flat_mut());
+        if STATE {
+            let rest = evaluate(rest, h, self.step.offset.flat_mut());
+            evaluate(rest, h, self.step.cov.flat_mut());
         }
         for level in &mut self.levels[..self.doublings] {
             Self::set_scaled(level, L::one(), &self.step);
@@ -142,58 +114,39 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
         }
     }
 
-    /// Takes `adjoint` back through the doublings and into the polynomial's terms.
+    /// Takes `adjoint` back through the doublings and into the series.
     #[inline(always)]
     fn flush(&mut self) {
-        if self.term_adjoints.is_empty() {
-            return;
-        }
-        let Self { adjoint, work, .. } = self;
-        for half in self.levels[..self.doublings].iter().rev() {
-            Self::set_scaled(work, L::one(), adjoint);
-            adjoint.gain.set_product(&work.gain, half.gain.t());
-            adjoint.gain.add_product(L::one(), half.gain.t(), &work.gain);
-            if STATE {
-                adjoint.gain.add_product(L::one(), &work.offset, half.offset.t());
-                adjoint.offset.add_product(L::one(), half.gain.t(), &work.offset);
-                work.gain.set_product(&work.cov, &half.gain);
-                adjoint.gain.add_product(L::splat(2.0), &work.gain, &half.cov);
-                adjoint.cov.add_product(L::one(), half.gain.t(), &work.gain);
+        outlined!(L, {
+            let Self { adjoint, work, .. } = self;
+            for half in self.levels[..self.doublings].iter().rev() {
+                Self::set_scaled(work, L::one(), adjoint);
+                adjoint.gain.set_product(&work.gain, half.gain.t());
+                adjoint.gain.add_product(L::one(), half.gain.t(), &work.gain);
+                if STATE {
+                    adjoint.gain.add_product(L::one(), &work.offset, half.offset.t());
+                    adjoint.offset.add_product(L::one(), half.gain.t(), &work.offset);
+                    work.gain.set_product(&work.cov, &half.gain);
+                    adjoint.gain.add_product(L::splat(2.0), &work.gain, &half.cov);
+                    adjoint.cov.add_product(L::one(), half.gain.t(), &work.gain);
+                }
             }
-        }
-        let mut power = L::one();
-        for term in &mut self.term_adjoints {
-            power *= self.short_length;
-            Self::add_scaled(term, power, adjoint);
-        }
-        adjoint.gain.clear();
-        if STATE {
-            adjoint.offset.clear();
-            adjoint.cov.clear();
-        }
+            let mut powers = [self.short_length; DEGREE];
+            for p in 1..DEGREE {
+                powers[p] = powers[p / 2] * powers[(p - 1) / 2];
+            }
+            let rest = gather(&mut self.series_adjoints, &powers, adjoint.gain.flat_mut());
+            if STATE {
+                let rest = gather(rest, &powers, adjoint.offset.flat_mut());
+                gather(rest, &powers, adjoint.cov.flat_mut());
+            }
+        })
     }
 
-    /// The gradient with respect to (A, b, D). Call it once, at the end.
-    #[inline(always)]
-    pub fn gradient(&mut self) -> &Step<L, N> {
+    /// The gradient with respect to A, followed by b and D if `STATE`, summed over the lanes.
+    pub fn gradient(&mut self) -> Vec<f64> {
         self.flush();
-        let (a, total) = (&self.terms[0].gain, &mut self.adjoint.gain);
-        for p in (1..DEGREE).rev() {
-            let (earlier, rest) = self.term_adjoints.split_at_mut(p);
-            let (last, last_adjoint, adjoint) = (&self.terms[p - 1], &mut earlier[p - 1], &rest[0]);
-            let share = L::splat(1.0 / (p + 1) as f64);
-            total.add_product(share, &adjoint.gain, last.gain.t());
-            last_adjoint.gain.add_product(share, a.t(), &adjoint.gain);
-            if STATE {
-                total.add_product(share, &adjoint.offset, last.offset.t());
-                last_adjoint.offset.add_product(share, a.t(), &adjoint.offset);
-                total.add_product(share + share, &adjoint.cov, &last.cov);
-                last_adjoint.cov.add_product(share + share, a.t(), &adjoint.cov);
-                last_adjoint.cov.symmetrise();
-            }
-        }
-        self.term_adjoints[0].gain.add(total);
-        &self.term_adjoints[0]
+        self.series.gradient(lane_sums(&self.series_adjoints))
     }
 
     #[inline(always)]
@@ -204,13 +157,46 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
             target.cov.set_scaled(factor, &source.cov);
         }
     }
+}
 
-    #[inline(always)]
-    fn add_scaled(target: &mut Step<L, N>, factor: L, source: &Step<L, N>) {
-        target.gain.add_scaled(factor, &source.gain);
-        if STATE {
-            target.offset.add_scaled(factor, &source.offset);
-            target.cov.add_scaled(factor, &source.cov);
+/// Sets `values` from the front of a series at length `h`, and returns the rest.
+#[inline(always)]
+fn evaluate<'a, L: Lane>(entries: &'a [Terms<f64>], h: L, values: &mut [L]) -> &'a [Terms<f64>] {
+    let (front, rest) = entries.split_at(values.len());
+    let square = h * h;
+    for i in 0..values.len() {
+        // Odd and even powers are summed apart, which halves the wait.
+        const { assert!(DEGREE % 2 == 1) };
+        let mut sums = [L::splat(front[i][DEGREE - 1]), L::splat(front[i][DEGREE - 2])];
+        for p in (0..DEGREE - 2).rev() {
+            sums[p % 2] = sums[p % 2].mul_add(square, L::splat(front[i][p]));
+        }
+        values[i] = sums[1].mul_add(square, sums[0] * h);
+    }
+    rest
+}
+
+/// Moves `adjoints` into the front of a series' gradient, and returns the rest.
+#[inline(always)]
+fn gather<'a, L: Lane>(
+    entries: &'a mut [Terms<L>],
+    powers: &Terms<L>,
+    adjoints: &mut [L],
+) -> &'a mut [Terms<L>] {
+    let (front, rest) = entries.split_at_mut(adjoints.len());
+    for i in 0..adjoints.len() {
+        let adjoint = std::mem::replace(&mut adjoints[i], L::zero());
+        for p in 0..DEGREE {
+            front[i][p] = powers[p].mul_add(adjoint, front[i][p]);
         }
     }
+    rest
+}
+
+fn first_lanes<L: Lane>(parts: &[&[L]]) -> Vec<f64> {
+    parts.concat().iter().map(|entry| entry.lanes()[0]).collect()
+}
+
+fn lane_sums<L: Lane>(entries: &[Terms<L>]) -> Vec<Terms<f64>> {
+    entries.iter().map(|terms| terms.map(Lane::sum)).collect()
 }

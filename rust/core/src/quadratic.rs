@@ -21,6 +21,13 @@ impl<L: Lane, N: Dim> Quadratic<L, N> {
     }
 
     #[inline(always)]
+    pub fn clear(&mut self) {
+        self.curvature.clear();
+        self.slope.clear();
+        self.constant = L::zero();
+    }
+
+    #[inline(always)]
     pub fn set_scaled(&mut self, factor: L, other: &Self) {
         self.curvature.set_scaled(factor, &other.curvature);
         self.slope.set_scaled(factor, &other.slope);
@@ -103,6 +110,21 @@ pub struct Cost<L> {
 }
 
 impl<L: Lane> Cost<L> {
+    #[inline(always)]
+    pub fn zero() -> Self {
+        Self { rest: L::zero(), determinant: Determinant::one() }
+    }
+
+    /// A factor and a cost with `∫ = factor · exp(−cost)`. For a small fixed size it takes no logarithm.
+    #[inline(always)]
+    pub fn split<N: Dim>(self) -> (L, L) {
+        if const { matches!(N::KNOWN, Some(..8)) } {
+            (self.determinant.inverse_root(), self.rest)
+        } else {
+            (L::one(), self.value())
+        }
+    }
+
     /// `−ln ∫ + ln factor`
     #[inline(always)]
     pub fn plus_log(self, factor: L) -> L {
@@ -129,23 +151,25 @@ impl<L: Lane, N: Dim> Tilt<L, N> {
 
     #[inline(always)]
     pub fn apply(&mut self, mean: &Vector<L, N>, cov: &Square<L, N>, site: &Site<L, N>) -> Cost<L> {
-        let Quadratic { curvature, slope, constant } = &site.cost;
-        let Self { shrink, tilted, offset, pull, .. } = self;
-        self.curvature.set_product(cov, curvature);
-        self.curvature.add_diagonal(L::one());
-        let determinant = invert(&mut self.curvature, shrink);
-        self.curvature.set_product(curvature, &*shrink);
-        self.curvature.symmetrise();
-        tilted.cov.set_product(&*shrink, cov);
-        tilted.cov.symmetrise();
+        outlined_unless!(N::FIXED, L, {
+            let Quadratic { curvature, slope, constant } = &site.cost;
+            let Self { shrink, tilted, offset, pull, .. } = self;
+            self.curvature.set_product(cov, curvature);
+            self.curvature.add_diagonal(L::one());
+            let determinant = invert(&mut self.curvature, shrink);
+            self.curvature.set_product(curvature, &*shrink);
+            self.curvature.symmetrise();
+            tilted.cov.set_product(&*shrink, cov);
+            tilted.cov.symmetrise();
 
-        offset.set_difference(mean, &site.centre);
-        pull.set_product(shrink.t(), slope);
-        pull.add_product(-L::one(), &self.curvature, &*offset);
-        tilted.mean.set_product(&*shrink, &*offset);
-        tilted.mean.add_product(L::one(), &tilted.cov, slope);
-        let rest = *constant - (slope.dot(&tilted.mean) + pull.dot(offset)).half();
-        tilted.mean.add(&site.centre);
-        Cost { rest, determinant }
+            offset.set_difference(mean, &site.centre);
+            pull.set_product(shrink.t(), slope);
+            pull.add_product(-L::one(), &self.curvature, &*offset);
+            tilted.mean.set_product(&*shrink, &*offset);
+            tilted.mean.add_product(L::one(), &tilted.cov, slope);
+            let rest = *constant - (slope.dot(&tilted.mean) + pull.dot(offset)).half();
+            tilted.mean.add(&site.centre);
+            Cost { rest, determinant }
+        })
     }
 }

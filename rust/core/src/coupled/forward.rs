@@ -20,8 +20,8 @@ pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &mut Process<L
 
     for cell in 0..tape.cells {
         watch.tick(cell)?;
-        for (side, edge) in [tape.core_start, tape.core_end].into_iter().enumerate() {
-            let here = edge.if_equal(L::splat(cell as f64), L::one(), L::zero());
+        for side in 0..2 {
+            let here = tape.at_edge(side, cell);
             if L::zero().any_less(here) {
                 for i in 0..shape.k().len() {
                     half_second_moment(&start.states[i].mean, &start.states[i].cov, &mut square);

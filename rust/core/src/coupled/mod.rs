@@ -1,8 +1,10 @@
 //! The coupled variational sweep. Its Q is a true hybrid process, so its objective is a lower bound.
 //!
 //! The filter gives the first moments. Each sweep then sets the controls backward and the moments forward.
-//! Every control is the best one given the rest, so a full step never lowers the bound.
+//! Every control is the best one given the rest, so a full step never lowers the bound. Poisson counts are
+//! the exception: their objective is a bound after every sweep, but it may dip on its way up (see `anchors`).
 
+mod anchors;
 mod backward;
 mod forward;
 mod gradient;
@@ -13,7 +15,7 @@ use crate::error::{Result, require};
 use crate::filter::Trace;
 use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
-use crate::model::{Model, Sizes};
+use crate::model::{Likelihood, Model, Sizes};
 use crate::posterior::{self, Detail};
 use crate::quadratic::Quadratic;
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
@@ -32,11 +34,26 @@ impl Coupled {
     /// The report's objectives are the filter's log-likelihood, and then the bound after each sweep.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
         require(self.sweeps > 0, "sweeps", "positive")?;
-        schedule::run(self, model, data, settings)
+        let Self { sweeps, gradient, detail } = *self;
+        let anchored = model.likelihood == Likelihood::Poisson;
+        schedule::run(&Sweeps { sweeps, gradient, detail, anchored }, model, data, settings)
     }
+}
 
+struct Sweeps {
+    sweeps: usize,
+    gradient: bool,
+    detail: Detail,
+    anchored: bool,
+}
+
+impl Sweeps {
     fn pull_width(&self, sizes: Sizes) -> usize {
         if self.gradient { sizes.modes * sizes.gaussian() } else { 0 }
+    }
+
+    fn anchor_width(&self, sizes: Sizes) -> usize {
+        if self.anchored { sizes.law() } else { 0 }
     }
 }
 
@@ -48,6 +65,8 @@ struct Process<'a, L: Lane, S: Shape> {
     controls: Table<'a, L>,
     /// For each cell and mode, ρ and W̃ of [`crate::quadratic::Tilt`]; empty unless a gradient is wanted.
     pulls: Table<'a, L>,
+    /// Like `laws`, for fitting sites; empty unless the samples are counts.
+    anchors: Table<'a, L>,
     initial: Law<L, S>,
     /// ρ and W̃ of the initial law, in place of a mean and a covariance.
     initial_pulls: PerMode<S, Gaussian<L, S::N>>,
@@ -57,7 +76,7 @@ struct Process<'a, L: Lane, S: Shape> {
     edge_costs: [PerMode<S, Quadratic<L, S::N>>; 2],
 }
 
-impl Job for Coupled {
+impl Job for Sweeps {
     const LOOKS_AHEAD: bool = true;
 
     fn output(&self, sizes: Sizes) -> Output {
@@ -65,7 +84,10 @@ impl Job for Coupled {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes) + posterior::control_width(sizes) + self.pull_width(sizes)
+        Trace::<f64>::width(sizes)
+            + posterior::control_width(sizes)
+            + self.pull_width(sizes)
+            + self.anchor_width(sizes)
     }
 
     fn run<L: Lane, S: Shape>(
@@ -82,14 +104,23 @@ impl Job for Coupled {
             laws: trace.laws,
             controls: Table::carve(&mut memory, cells, posterior::control_width(sizes)),
             pulls: Table::carve(&mut memory, cells, self.pull_width(sizes)),
+            anchors: Table::carve(&mut memory, cells, self.anchor_width(sizes)),
             initial: Law::new(shape),
             initial_pulls: shape.k().each(Gaussian::new(shape.n())),
             total_cost: L::zero(),
             edge_costs: [costs.clone(), costs],
         };
+        if self.anchored {
+            (0..cells).for_each(|cell| process.anchors.get_mut(cell).copy_from_slice(process.laws.get(cell)));
+        }
         for _ in 0..self.sweeps {
+            task.watch.check()?;
             outlined!(L, backward::pass(task, &mut process))?;
-            objectives.push(outlined!(L, forward::pass(task, &mut process))?);
+            let mut bound = outlined!(L, forward::pass(task, &mut process))?;
+            if !S::GAUSSIAN && self.anchored {
+                bound -= outlined!(L, anchors::pass(task, &mut process))?;
+            }
+            objectives.push(bound);
         }
         let mut gradient = None;
         if self.gradient {

@@ -31,12 +31,13 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &mut Trace<L>) -> Resul
         for i in 0..shape.k().len() {
             dynamics.modes[i].step.apply(&start.states[i], &mut prior, &mut cross);
             if observed {
-                per_mode[i] = sensor.update(&prior, &mut tilt, &mut end.states[i]);
+                let (factor, cost) = sensor.update(&prior, &mut tilt, &mut end.states[i]);
+                (end.probs[i], per_mode[i]) = (factor * start.probs[i], cost);
             } else {
                 end.states[i].set(&prior);
+                end.probs[i] = start.probs[i];
             }
         }
-        end.probs.set(&start.probs);
         let cost = if observed { reweigh(&mut end.probs, &per_mode) } else { L::zero() };
         log_likelihood -= tape.in_core(cell) * cost;
         trace.costs.get_mut(cell)[0] = cost;

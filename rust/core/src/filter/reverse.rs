@@ -12,6 +12,7 @@ use crate::law::{Gaussian, Law, Step, log_weight};
 use crate::matrix::{Square, Vector};
 use crate::model::Parameters;
 use crate::observation::{Exposure, Sensor};
+use crate::propagator::Propagator;
 use crate::quadratic::Tilt;
 use crate::schedule::Task;
 
@@ -34,6 +35,13 @@ impl<L: Lane, N: Dim> Adjoint<L, N> {
         self.mean = L::zero();
         self.slope.clear();
         self.curvature.clear();
+    }
+
+    #[inline(always)]
+    fn set(&mut self, other: &Self) {
+        self.mean = other.mean;
+        self.slope.set(&other.slope);
+        self.curvature.set(&other.curvature);
     }
 
     /// Sets `slope` and returns the mean of the same B about `to` rather than `from`.
@@ -116,9 +124,7 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>) -> Result<Pa
                 let visit = Visit { prob, updated_prob, prior: &prior, posterior: &end.states[i], cost };
                 undo_update(&visit, &at_end[i], &mut at_prior, &mut sensor, &mut work);
             } else {
-                at_prior.mean = at_end[i].mean;
-                at_prior.slope.set(&at_end[i].slope);
-                at_prior.curvature.set(&at_end[i].curvature);
+                at_prior.set(&at_end[i]);
             }
             add_step_gradient(
                 start.probs[i],
@@ -133,7 +139,15 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>) -> Result<Pa
             sensor.end_cell();
         }
         if cell > 0 {
-            undo_mixing(&before, &start, &at_start, &mut at_end, &mut dynamics, &mut work.slope);
+            undo_mixing(
+                &before,
+                &start,
+                &at_start,
+                &mut at_end,
+                &mut dynamics,
+                &mut at_prior,
+                &mut work.slope,
+            );
         }
     }
 
@@ -163,49 +177,55 @@ fn undo_update<L: Lane, S: Shape>(
     sensor: &mut Sensor<L, S>,
     work: &mut Work<L, S::N>,
 ) {
-    let Work { tilt, exposure, slope, vectors: [u, v], square } = work;
-    before.clear();
-    for component in 0..sensor.components() {
-        let scale = sensor.restore_component(component, visit.posterior);
-        let cost = tilt.apply(&visit.prior.mean, &visit.prior.cov, &sensor.site);
-        let (ratio, mean) = if S::GAUSSIAN || sensor.components() == 1 {
-            slope.set(&after.slope);
-            (visit.updated_prob / visit.prob, after.mean)
-        } else {
-            (log_weight(cost.value(), visit.cost).exp(), after.recentre(visit.posterior, &tilt.tilted, slope))
-        };
-        let (cov, weight) = (&tilt.tilted.cov, ratio * visit.prob);
+    outlined_unless!(S::N::FIXED, L, {
+        let Work { tilt, exposure, slope, vectors: [u, v], square } = work;
+        before.clear();
+        for component in 0..sensor.components() {
+            let scale = sensor.restore_component(component, visit.posterior);
+            let cost = tilt.apply(&visit.prior.mean, &visit.prior.cov, &sensor.site);
+            let (ratio, mean) = if S::GAUSSIAN || sensor.components() == 1 {
+                slope.set(&after.slope);
+                (visit.updated_prob / visit.prob, after.mean)
+            } else {
+                let (factor, cost) = cost.split::<S::N>();
+                (
+                    factor * log_weight(cost, visit.cost).exp(),
+                    after.recentre(visit.posterior, &tilt.tilted, slope),
+                )
+            };
+            let (cov, weight) = (&tilt.tilted.cov, ratio * visit.prob);
 
-        // The moments of B(y) N(y; m, v): first about m, and then about the site's centre.
-        square.set_product(&after.curvature, cov);
-        exposure.second.set_scaled(mean, cov);
-        exposure.second.add_product(L::one(), cov, &*square);
-        if !S::GAUSSIAN && sensor.site_moves() {
-            sensor.add_centre_gradient(&exposure.second, slope);
+            // The moments of B(y) N(y; m, v): first about m, and then about the site's centre.
+            square.set_product(&after.curvature, cov);
+            exposure.second.set_scaled(mean, cov);
+            exposure.second.add_product(L::one(), cov, &*square);
+            if !S::GAUSSIAN && sensor.site_moves() {
+                sensor.add_centre_gradient(&exposure.second, slope);
+            }
+            u.set_difference(&tilt.tilted.mean, &sensor.site.centre);
+            v.set_product(cov, &*slope);
+            exposure.first.set(v);
+            exposure.first.add_scaled(mean, u);
+            exposure.second.add_product(L::one(), &exposure.first, u.t());
+            exposure.second.add_product(L::one(), &*u, v.t());
+            exposure.mass = weight * mean;
+            exposure.first.scale(weight);
+            exposure.second.scale(weight);
+            sensor.expose(exposure, scale);
+
+            u.set_product(tilt.shrink.t(), &*slope);
+            v.set(u);
+            v.add_scaled(mean, &tilt.pull);
+            square.set_product(&after.curvature, &tilt.shrink);
+            before.mean = ratio.mul_add(mean, before.mean);
+            before.slope.add_scaled(ratio, v);
+            before.curvature.add_product(ratio, tilt.shrink.t(), &*square);
+            before.curvature.add_product(ratio, &*v, tilt.pull.t());
+            before.curvature.add_product(ratio, &tilt.pull, u.t());
+            before.curvature.add_scaled(-ratio * mean, &tilt.curvature);
         }
-        u.set_difference(&tilt.tilted.mean, &sensor.site.centre);
-        v.set_product(cov, &*slope);
-        exposure.first.set(v);
-        exposure.first.add_scaled(mean, u);
-        exposure.second.add_product(L::one(), &exposure.first, u.t());
-        exposure.second.add_product(L::one(), &*u, v.t());
-        exposure.mass = weight * mean;
-        exposure.first.scale(weight);
-        exposure.second.scale(weight);
-        sensor.expose(exposure, scale);
-
-        u.set_product(tilt.shrink.t(), &*slope);
-        v.set(u);
-        v.add_scaled(mean, &tilt.pull);
-        square.set_product(&after.curvature, &tilt.shrink);
-        before.mean = ratio.mul_add(mean, before.mean);
-        before.slope.add_scaled(ratio, v);
-        before.curvature.add_product(ratio, tilt.shrink.t(), &*square);
-        before.curvature.add_product(ratio, &*v, tilt.pull.t());
-        before.curvature.add_product(ratio, &tilt.pull, u.t());
-        before.curvature.add_scaled(-ratio * mean, &tilt.curvature);
-    }
-    before.curvature.symmetrise();
+        before.curvature.symmetrise();
+    })
 }
 
 /// `∂c = q β`, `∂Q = ½ q Γ` and `∂F = q (β μᵀ + Γ F Σ)`, where `cross` is F Σ.
@@ -244,17 +264,26 @@ fn undo_mixing<L: Lane, S: Shape>(
     after: &PerMode<S, Adjoint<L, S::N>>,
     before: &mut PerMode<S, Adjoint<L, S::N>>,
     dynamics: &mut Dynamics<L, S>,
+    sum: &mut Adjoint<L, S::N>,
     slope: &mut Vector<L, S::N>,
 ) {
-    for i in 0..from.probs.rows() {
-        before[i].clear();
-        for j in 0..from.probs.rows() {
-            let (jump, mean) =
-                (dynamics.jump()[(i, j)], after[j].recentre(&to.states[j], &from.states[i], slope));
-            dynamics.node.adjoint.gain[(i, j)] += from.probs[i] * mean;
-            before[i].mean = jump.mul_add(mean, before[i].mean);
-            before[i].slope.add_scaled(jump, slope);
-            before[i].curvature.add_scaled(jump, &after[j].curvature);
+    outlined_unless!(S::N::FIXED, L, {
+        let modes = from.probs.rows();
+        let (after, to) = (&after.as_ref()[..modes], &to.states.as_ref()[..modes]);
+        let Propagator { step, adjoint, .. } = &mut dynamics.node;
+        for i in 0..modes {
+            let (jumps, pulls) =
+                (&step.gain.flat()[i * modes..][..modes], &mut adjoint.gain.flat_mut()[i * modes..][..modes]);
+            let (prob, state) = (from.probs[i], &from.states[i]);
+            sum.clear();
+            for j in from.probs.row_indices(0) {
+                let mean = after[j].recentre(&to[j], state, slope);
+                pulls[j] = prob.mul_add(mean, pulls[j]);
+                sum.mean = jumps[j].mul_add(mean, sum.mean);
+                sum.slope.add_scaled(jumps[j], slope);
+                sum.curvature.add_scaled(jumps[j], &after[j].curvature);
+            }
+            before[i].set(sum);
         }
-    }
+    })
 }

@@ -13,6 +13,13 @@ macro_rules! outlined {
     };
 }
 
+/// The same unless a constant says that the block's values can stay in registers. All passes share one copy.
+macro_rules! outlined_unless {
+    ($fixed:expr, $lane:ty, $body:expr) => {
+        if const { $fixed } { $body } else { outlined!($lane, $body) }
+    };
+}
+
 /// The same for a small block, which the compiler simplifies once and then inlines. Inlining its loops raw
 /// into every pass would make the build several times slower.
 macro_rules! inlined {

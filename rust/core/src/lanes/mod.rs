@@ -88,6 +88,14 @@ pub unsafe trait Lane:
     fn exp(self) -> Self;
     /// For positive arguments.
     fn ln(self) -> Self;
+    /// `1 / √self`, for positive finite arguments.
+    fn inverse_root(self) -> Self;
+
+    /// `1 / self`, for finite arguments other than 0.
+    #[inline(always)]
+    fn recip(self) -> Self {
+        Self::one() / self
+    }
 
     #[inline(always)]
     fn zero() -> Self {
@@ -128,7 +136,11 @@ pub unsafe trait Lane:
 
     #[inline(always)]
     fn largest(self) -> f64 {
-        self.lanes().iter().copied().fold(f64::NEG_INFINITY, f64::max)
+        let mut largest = self.lanes()[0];
+        for lane in 1..Self::WIDTH {
+            largest = Lane::max(largest, self.lanes()[lane]);
+        }
+        largest
     }
 }
 

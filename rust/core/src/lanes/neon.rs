@@ -65,6 +65,10 @@ unsafe impl Lane for Neon {
     fn ln(self) -> Self {
         inlined!(Self, math::ln(self))
     }
+    #[inline(always)]
+    fn inverse_root(self) -> Self {
+        Self(unsafe { vsqrtq_f64(self.0) }).recip()
+    }
 }
 
 impl Bits for Neon {

@@ -55,4 +55,8 @@ unsafe impl Lane for f64 {
     fn ln(self) -> Self {
         f64::ln(self)
     }
+    #[inline(always)]
+    fn inverse_root(self) -> Self {
+        1.0 / self.sqrt()
+    }
 }

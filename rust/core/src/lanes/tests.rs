@@ -7,10 +7,13 @@ fn agrees_with_scalar_code<L: Lane>() {
             *value = f64::from(step) / 10.0 + lane as f64 / 81.0;
         }
         let (exp, ln) = (x.exp(), x.exp().ln());
+        let (recip, root) = (exp.recip(), exp.inverse_root());
         for lane in 0..L::WIDTH {
             let (x, exp, ln) = (x.lanes()[lane], exp.lanes()[lane], ln.lanes()[lane]);
             assert!((exp / f64::exp(x) - 1.0).abs() < 2e-14, "exp({x})");
             assert!((ln - f64::ln(exp)).abs() < 1e-15 * (1.0 + x.abs()), "ln({exp})");
+            assert!((recip.lanes()[lane] * exp - 1.0).abs() < 5e-16, "1 / {exp}");
+            assert!((root.lanes()[lane] * exp.sqrt() - 1.0).abs() < 7e-16, "1 / √{exp}");
         }
     }
     let nan = L::splat(f64::NAN);

@@ -69,6 +69,28 @@ unsafe impl Lane for Avx512 {
     fn ln(self) -> Self {
         inlined!(Self, math::ln(self))
     }
+    // The divider is slow at this width. Two of Newton's steps take an estimate from 14 bits to all 53.
+    #[inline(always)]
+    fn inverse_root(self) -> Self {
+        inlined!(Self, {
+            let (mut root, minus_half) =
+                (Self(unsafe { _mm512_rsqrt14_pd(self.0) }), self * Self::splat(-0.5));
+            for _ in 0..2 {
+                root = (minus_half * root).mul_add(root, Self::splat(0.5)).mul_add(root, root);
+            }
+            root
+        })
+    }
+    #[inline(always)]
+    fn recip(self) -> Self {
+        inlined!(Self, {
+            let mut inverse = Self(unsafe { _mm512_rcp14_pd(self.0) });
+            for _ in 0..2 {
+                inverse = (-self).mul_add(inverse, Self::one()).mul_add(inverse, inverse);
+            }
+            inverse
+        })
+    }
 }
 
 impl Bits for Avx512 {
@@ -157,6 +179,10 @@ unsafe impl Lane for Avx2 {
     #[inline(always)]
     fn ln(self) -> Self {
         inlined!(Self, math::ln(self))
+    }
+    #[inline(always)]
+    fn inverse_root(self) -> Self {
+        Self(unsafe { _mm256_sqrt_pd(self.0) }).recip()
     }
 }
 

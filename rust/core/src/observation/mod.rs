@@ -9,7 +9,7 @@ use crate::lanes::Lane;
 use crate::law::{Gaussian, reweigh};
 use crate::matrix::{Matrix, Square, Vector};
 use crate::model::{Likelihood, Model, Parameters};
-use crate::quadratic::{Site, Tilt};
+use crate::quadratic::{Site, Tilt, half_second_moment};
 use gaussian::Noise;
 use poisson::Counts;
 use student::Tails;
@@ -66,25 +66,27 @@ pub struct Sensor<L: Lane, S: Shape> {
 impl<L: Lane, S: Shape> Sensor<L, S> {
     #[inline(always)]
     pub fn new(shape: S, model: &Model) -> Self {
-        let likelihood = if S::GAUSSIAN { Likelihood::Gaussian } else { model.likelihood };
-        let mut readout = Readout::new(shape);
-        readout.matrix.splat(&model.parameters.observation_matrix, 0);
-        readout.offset.splat(&model.parameters.observation_offset, 0);
-        Self {
-            site: Site::new(shape.n()),
-            likelihood,
-            sample: Sample {
-                values: Vector::vector(shape.m()),
-                seen: Vector::vector(shape.m()),
-                count: L::zero(),
-            },
-            noise: Noise::new(shape, &readout, &model.parameters.noise_cov),
-            tails: Tails::new(shape.n(), shape.m(), likelihood),
-            counts: Counts::new(shape),
-            readout,
-            readout_gradient: Readout::new(shape),
-            exposure: Exposure::new(shape.n()),
-        }
+        outlined_unless!(S::GAUSSIAN, L, {
+            let likelihood = if S::GAUSSIAN { Likelihood::Gaussian } else { model.likelihood };
+            let mut readout = Readout::new(shape);
+            readout.matrix.splat(&model.parameters.observation_matrix, 0);
+            readout.offset.splat(&model.parameters.observation_offset, 0);
+            Self {
+                site: Site::new(shape.n()),
+                likelihood,
+                sample: Sample {
+                    values: Vector::vector(shape.m()),
+                    seen: Vector::vector(shape.m()),
+                    count: L::zero(),
+                },
+                noise: Noise::new(shape, &readout, &model.parameters.noise_cov),
+                tails: Tails::new(shape.n(), shape.m(), likelihood),
+                counts: Counts::new(shape),
+                readout,
+                readout_gradient: Readout::new(shape),
+                exposure: Exposure::new(shape.n()),
+            }
+        })
     }
 
     /// Callers test `S::GAUSSIAN` first, so that a Gaussian instance never compiles the other branch.
@@ -96,23 +98,25 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     /// Takes a tape's sample. False if no lane has one; the sites are then not to be used.
     #[inline(always)]
     pub fn read(&mut self, record: &[L]) -> bool {
-        let Sample { values, seen, count } = &mut self.sample;
-        let variances = values.read(record);
-        *count = L::zero();
-        for c in 0..values.rows() {
-            seen[c] = values[c].if_equal(values[c], L::one(), L::zero());
-            values[c] = values[c].if_equal(values[c], values[c], L::zero());
-            *count += seen[c];
-        }
-        if !L::zero().any_less(*count) {
-            return false;
-        }
-        if !S::GAUSSIAN && self.counts_events() {
-            self.counts.read(&self.sample);
-        } else {
-            self.noise.read(&self.sample, variances, &self.readout, &mut self.site.centre);
-        }
-        true
+        outlined_unless!(S::M::FIXED, L, {
+            let Sample { values, seen, count } = &mut self.sample;
+            let variances = values.read(record);
+            *count = L::zero();
+            for c in 0..values.rows() {
+                seen[c] = values[c].if_equal(values[c], L::one(), L::zero());
+                values[c] = values[c].if_equal(values[c], values[c], L::zero());
+                *count += seen[c];
+            }
+            if !L::zero().any_less(*count) {
+                return false;
+            }
+            if !S::GAUSSIAN && self.counts_events() {
+                self.counts.read(&self.sample);
+            } else {
+                self.noise.read(&self.sample, variances, &self.readout, &mut self.site.centre);
+            }
+            true
+        })
     }
 
     /// For a sweep: sets the site that has the true cost's mean, and its gradients, under `state`.
@@ -138,6 +142,21 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
                 L::one()
             }
         }
+    }
+
+    /// The mean of the site last asked for.
+    #[inline(always)]
+    pub fn mean_cost(&mut self, state: &Gaussian<L, S::N>) -> L {
+        let Exposure { first, second, .. } = &mut self.exposure;
+        first.set_difference(&state.mean, &self.site.centre);
+        half_second_moment(first, &state.cov, second);
+        self.site.cost.expected(first, second)
+    }
+
+    /// For counts: moves the law that a sweep fits its site to toward `state`, as far as is safe.
+    #[inline(always)]
+    pub fn approach(&mut self, anchor: &mut Gaussian<L, S::N>, state: &Gaussian<L, S::N>) {
+        self.counts.approach(&self.sample, &self.readout, anchor, state);
     }
 
     /// Adds the gradient of `−weight · E[cost]` under `state`. End the cell with [`Self::end_cell`].
@@ -187,31 +206,31 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         L::one()
     }
 
-    /// For the filter: sets `posterior` to the moments of `prior` given the sample, and returns minus the
-    /// sample's log-likelihood.
+    /// For the filter: sets `posterior` to the moments of `prior` given the sample, and returns the
+    /// sample's likelihood as a factor and a cost: `factor · exp(−cost)`.
     #[inline(always)]
     pub fn update(
         &mut self,
         prior: &Gaussian<L, S::N>,
         tilt: &mut Tilt<L, S::N>,
         posterior: &mut Gaussian<L, S::N>,
-    ) -> L {
+    ) -> (L, L) {
         if !S::GAUSSIAN && self.counts_events() {
-            self.counts.find_peak(&self.sample, &self.readout, prior, tilt, posterior, &mut self.site);
+            self.counts.find_peak(&self.sample, &self.readout, prior, posterior, &mut self.site);
         }
         for component in 0..self.components() {
             self.restore_component(component, posterior);
-            let cost = tilt.apply(&prior.mean, &prior.cov, &self.site).value();
+            let likelihood = tilt.apply(&prior.mean, &prior.cov, &self.site).split::<S::N>();
             if S::GAUSSIAN || self.components() == 1 {
                 posterior.set(&tilt.tilted);
-                return cost;
+                return likelihood;
             }
             self.tails.parts[component].set(&tilt.tilted);
-            (self.tails.costs[component], self.tails.shares[component]) = (cost, L::one());
+            (self.tails.shares[component], self.tails.costs[component]) = likelihood;
         }
         let cost = reweigh(&mut self.tails.shares, &self.tails.costs);
         posterior.set_mixture(self.tails.shares.flat(), &self.tails.parts);
-        cost
+        (L::one(), cost)
     }
 
     /// Sets a site that [`Self::update`] used to reach `posterior`, and returns its scale of the precision.
@@ -254,15 +273,19 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
 
     #[inline(always)]
     pub fn end_cell(&mut self) {
-        if S::GAUSSIAN || !self.counts_events() {
-            self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
-        }
+        outlined_unless!(S::M::FIXED, L, {
+            if S::GAUSSIAN || !self.counts_events() {
+                self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
+            }
+        })
     }
 
     #[inline(always)]
     pub fn add_gradient(&self, gradient: &mut Parameters) {
-        self.readout_gradient.matrix.sum_into(&mut gradient.observation_matrix, 0);
-        self.readout_gradient.offset.sum_into(&mut gradient.observation_offset, 0);
-        self.noise.sum_gradient(&mut gradient.noise_cov);
+        outlined_unless!(S::GAUSSIAN, L, {
+            self.readout_gradient.matrix.sum_into(&mut gradient.observation_matrix, 0);
+            self.readout_gradient.offset.sum_into(&mut gradient.observation_offset, 0);
+            self.noise.sum_gradient(&mut gradient.noise_cov);
+        })
     }
 }

@@ -28,6 +28,9 @@ pub struct Counts<L: Lane, S: Shape> {
     per_channel: Vector<L, S::M>,
     product: Matrix<L, S::M, S::N>,
     step: Vector<L, S::N>,
+    tilt: Tilt<L, S::N>,
+    /// Whether the site has been expanded for this sample, if only for another mode.
+    warm: bool,
 }
 
 impl<L: Lane, S: Shape> Counts<L, S> {
@@ -40,31 +43,38 @@ impl<L: Lane, S: Shape> Counts<L, S> {
             per_channel: Vector::vector(shape.m()),
             product: Matrix::zeros(shape.m(), shape.n()),
             step: Vector::vector(shape.n()),
+            tilt: Tilt::new(shape.n()),
+            warm: false,
         }
     }
 
     #[inline(always)]
     pub fn read(&mut self, sample: &Sample<L, S::M>) {
-        let (table, mut total) = (&*LOG_FACTORIALS, L::zero());
-        for counts in sample.values.flat() {
-            for (total, &count) in total.lanes_mut().iter_mut().zip(counts.lanes()) {
-                *total += table.get(count as usize).copied().unwrap_or_else(|| lgamma(count + 1.0));
+        outlined!(L, {
+            let (table, mut total) = (&*LOG_FACTORIALS, L::zero());
+            for counts in sample.values.flat() {
+                for (total, &count) in total.lanes_mut().iter_mut().zip(counts.lanes()) {
+                    *total +=
+                        table.get(count as u32 as usize).copied().unwrap_or_else(|| lgamma(count + 1.0));
+                }
             }
-        }
-        self.log_factorials = total;
+            (self.log_factorials, self.warm) = (total, false);
+        })
     }
 
     /// Sets `per_channel` to `C_c · matrix · C_cᵀ`, and `product` to `C · matrix`.
     #[inline(always)]
     fn project(&mut self, readout: &Readout<L, S>, matrix: &Square<L, S::N>) {
-        self.product.set_product(&readout.matrix, matrix);
-        for c in 0..self.rates.rows() {
-            let mut sum = L::zero();
-            for a in 0..matrix.rows() {
-                sum = self.product[(c, a)].mul_add(readout.matrix[(c, a)], sum);
+        outlined!(L, {
+            self.product.set_product(&readout.matrix, matrix);
+            for c in 0..self.rates.rows() {
+                let mut sum = L::zero();
+                for a in 0..matrix.rows() {
+                    sum = self.product[(c, a)].mul_add(readout.matrix[(c, a)], sum);
+                }
+                self.per_channel[c] = sum;
             }
-            self.per_channel[c] = sum;
-        }
+        })
     }
 
     /// Sets the Taylor expansion at `centre`; or with `cov`, the site that matches the mean cost under
@@ -83,15 +93,28 @@ impl<L: Lane, S: Shape> Counts<L, S> {
                 Some(cov) => self.project(readout, cov),
                 None => self.per_channel.clear(),
             }
-            self.surplus.set_product(&readout.matrix, centre);
+            self.rates.set_product(&readout.matrix, centre);
+            let (m, n) = (self.rates.rows(), centre.rows());
+            let (rates, surplus) = (self.rates.flat_mut(), &mut self.surplus.flat_mut()[..m]);
+            let (offsets, variances) = (&readout.offset.flat()[..m], &self.per_channel.flat()[..m]);
+            let (counts, seen) = (&sample.values.flat()[..m], &sample.seen.flat()[..m]);
             let (widest, mut constant) = (L::splat(WIDEST_LOG_RATE), self.log_factorials);
-            for c in 0..self.rates.rows() {
-                let (log_rate, lift) = (self.surplus[c] + readout.offset[c], self.per_channel[c].half());
-                let rate = sample.seen[c] * widest.min((-widest).max(log_rate + lift)).exp();
-                constant += rate * (L::one() - lift) - sample.values[c] * log_rate;
-                (self.rates[c], self.surplus[c]) = (rate, sample.values[c] - rate);
-                for a in 0..centre.rows() {
-                    self.product[(c, a)] = rate * readout.matrix[(c, a)];
+            // Three short loops let the processor overlap more exponentials than one long one would.
+            for c in 0..m {
+                let log_rate = rates[c] + offsets[c];
+                constant -= counts[c] * log_rate;
+                rates[c] = widest.min((-widest).max(log_rate + variances[c].half()));
+            }
+            for c in 0..m {
+                rates[c] = seen[c] * rates[c].exp();
+            }
+            let (product, matrix) = (self.product.flat_mut(), readout.matrix.flat());
+            for c in 0..m {
+                let rate = rates[c];
+                constant = rate.mul_add(L::one() - variances[c].half(), constant);
+                surplus[c] = counts[c] - rate;
+                for a in centre.row_indices(0) {
+                    product[c * n + a] = rate * matrix[c * n + a];
                 }
             }
             site.centre.set(centre);
@@ -108,27 +131,68 @@ impl<L: Lane, S: Shape> Counts<L, S> {
         sample: &Sample<L, S::M>,
         readout: &Readout<L, S>,
         prior: &Gaussian<L, S::N>,
-        tilt: &mut Tilt<L, S::N>,
         peak: &mut Gaussian<L, S::N>,
         site: &mut Site<L, S::N>,
     ) {
-        peak.mean.set(&prior.mean);
-        for _ in 0..MOST_NEWTON_STEPS {
-            self.expand(sample, readout, &peak.mean, None, site);
-            tilt.apply(&prior.mean, &prior.cov, site);
-            self.step.set_difference(&tilt.tilted.mean, &peak.mean);
-            self.per_channel.set_product(&readout.matrix, &self.step);
-            let (mut rise, mut change) = (L::splat(LONGEST_RISE), L::zero());
-            for c in 0..self.rates.rows() {
-                rise = rise.max(sample.seen[c] * self.per_channel[c]);
-                change = change.max(sample.seen[c] * self.per_channel[c].abs());
+        outlined!(L, {
+            // Modes' peaks are close, so the last one's site gives a good first step for nothing.
+            peak.mean.set(if self.warm { &site.centre } else { &prior.mean });
+            for step in 0..MOST_NEWTON_STEPS {
+                if step > 0 || !self.warm {
+                    self.expand(sample, readout, &peak.mean, None, site);
+                }
+                self.tilt.apply(&prior.mean, &prior.cov, site);
+                self.step.set_difference(&self.tilt.tilted.mean, &peak.mean);
+                // Convergence is quadratic, so the error left is about the square of this.
+                if !L::splat(1e-5).any_less(self.take_step(sample, readout, &mut peak.mean)) {
+                    break;
+                }
             }
-            peak.mean.add_scaled(L::splat(LONGEST_RISE) / rise, &self.step);
-            // Convergence is quadratic, so the error left is about the square of this.
-            if !L::splat(1e-5).any_less(change) {
-                break;
+            self.warm = true;
+        })
+    }
+
+    /// Adds to `mean` as much of `step` as is trusted. Returns the whole step's largest change in a log-rate.
+    #[inline(always)]
+    fn take_step(
+        &mut self,
+        sample: &Sample<L, S::M>,
+        readout: &Readout<L, S>,
+        mean: &mut Vector<L, S::N>,
+    ) -> L {
+        self.per_channel.set_product(&readout.matrix, &self.step);
+        let (mut rise, mut fall) = (L::zero(), L::zero());
+        let (changes, seen) = (self.per_channel.flat(), sample.seen.flat());
+        for c in self.rates.row_indices(0) {
+            let change = seen[c] * changes[c];
+            (rise, fall) = (rise.max(change), fall.min(change));
+        }
+        mean.add_scaled(L::splat(LONGEST_RISE) / L::splat(LONGEST_RISE).max(rise), &self.step);
+        rise.max(-fall)
+    }
+
+    /// Moves `anchor` toward `state`. A wide law raises the rates, which narrow the next one, so full steps
+    /// would oscillate. If log-rates have variances up to v, a share `1 / (1 + v/2)` cancels that to first order.
+    #[inline(always)]
+    pub fn approach(
+        &mut self,
+        sample: &Sample<L, S::M>,
+        readout: &Readout<L, S>,
+        anchor: &mut Gaussian<L, S::N>,
+        state: &Gaussian<L, S::N>,
+    ) {
+        self.step.set_difference(&state.mean, &anchor.mean);
+        self.take_step(sample, readout, &mut anchor.mean);
+        let mut widest = L::zero();
+        for cov in [&anchor.cov, &state.cov] {
+            self.project(readout, cov);
+            for c in self.rates.row_indices(0) {
+                widest = widest.max(sample.seen[c] * self.per_channel[c]);
             }
         }
+        let share = (L::one() + widest.half()).recip();
+        anchor.cov.scale(L::one() - share);
+        anchor.cov.add_scaled(share, &state.cov);
     }
 
     /// The curvature is `Σ_c rate_c C_cᵀ C_c`, so it moves with the centre through the rates.
@@ -139,11 +203,13 @@ impl<L: Lane, S: Shape> Counts<L, S> {
         second: &Square<L, S::N>,
         slope: &mut Vector<L, S::N>,
     ) {
-        self.project(readout, second);
-        for c in 0..self.rates.rows() {
-            self.per_channel[c] *= self.rates[c];
-        }
-        slope.add_product(L::splat(-0.5), readout.matrix.t(), &self.per_channel);
+        outlined!(L, {
+            self.project(readout, second);
+            for c in 0..self.rates.rows() {
+                self.per_channel[c] *= self.rates[c];
+            }
+            slope.add_product(L::splat(-0.5), readout.matrix.t(), &self.per_channel);
+        })
     }
 
     /// Adds the gradient in C and d through the last expansion, which was a Taylor one or a mean.
@@ -156,17 +222,19 @@ impl<L: Lane, S: Shape> Counts<L, S> {
         taylor: bool,
         gradient: &mut Readout<L, S>,
     ) {
-        self.project(readout, &exposure.second);
-        // A mean's rates hold the second moment already.
-        self.per_channel.scale(L::splat(if taylor { 0.5 } else { 0.0 }));
-        self.per_channel.add_product(L::one(), &readout.matrix, &exposure.first);
-        for c in 0..self.rates.rows() {
-            let pull = exposure.mass * self.surplus[c] - self.rates[c] * self.per_channel[c];
-            gradient.offset[c] += pull;
-            for a in 0..centre.rows() {
-                gradient.matrix[(c, a)] += pull * centre[a] + self.surplus[c] * exposure.first[a]
-                    - self.rates[c] * self.product[(c, a)];
+        outlined!(L, {
+            self.project(readout, &exposure.second);
+            // A mean's rates hold the second moment already.
+            self.per_channel.scale(L::splat(if taylor { 0.5 } else { 0.0 }));
+            self.per_channel.add_product(L::one(), &readout.matrix, &exposure.first);
+            for c in 0..self.rates.rows() {
+                let pull = exposure.mass * self.surplus[c] - self.rates[c] * self.per_channel[c];
+                gradient.offset[c] += pull;
+                for a in 0..centre.rows() {
+                    gradient.matrix[(c, a)] += pull * centre[a] + self.surplus[c] * exposure.first[a]
+                        - self.rates[c] * self.product[(c, a)];
+                }
             }
-        }
+        })
     }
 }

@@ -27,6 +27,8 @@ pub struct Tails<L: Lane, N: Dim, M: Dim> {
 }
 
 /// The trapezoid rule in ln λ, stretched toward small λ so that samples a million deviations out are covered.
+/// With ν = 4 the log density is off by at most 0.002 within 5 scales, 0.04 within 10, 0.6 within 100 and 11
+/// within a million.
 fn nodes(freedom: f64) -> [(f64, f64, f64); COMPONENTS] {
     let spread = 0.85 * (2.0 / freedom).sqrt();
     let nodes: [_; COMPONENTS] = std::array::from_fn(|node| {

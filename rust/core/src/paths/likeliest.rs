@@ -1,7 +1,7 @@
 //! The most likely mode path (Viterbi). Under Q the modes are a Markov chain of their own.
 
 use super::Chain;
-use crate::error::{Result, require, require_length};
+use crate::error::{Result, require, require_finite, require_length};
 
 /// A stay in one mode.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -70,5 +70,6 @@ pub fn likeliest(
         }
     }
     runs.push(run);
+    runs.iter().try_for_each(|run| require_finite(&[run.duration, run.weight]))?;
     Ok((runs, mode))
 }

@@ -29,7 +29,7 @@ pub fn sample(
     require_length("a chain's steps", chain.cell(0).steps.len(), k * step_width)?;
     let rows = (0..cells).filter(|&cell| chain.cell(cell).ends_row).count();
     require(
-        count.saturating_mul(rows * (n + 1) + 1) <= 1 << 30,
+        count.saturating_mul((rows + 1) * (n + 1)) <= 1 << 30,
         "count",
         "small enough for the paths to fit in 8 GB",
     )?;

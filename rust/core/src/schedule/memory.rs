@@ -7,6 +7,16 @@ use crate::lanes::Lane;
 
 const MOST_BYTES: usize = 4 << 30;
 const MOST_KEPT_BYTES: usize = 32 << 20;
+const MOST_RESULT_BYTES: usize = 32 << 30;
+
+/// Room for a result, or an error where `vec!` would abort the process.
+pub fn zeros(len: usize) -> Result<Vec<f64>> {
+    let bytes = len.saturating_mul(size_of::<f64>());
+    if bytes > MOST_RESULT_BYTES || Vec::<f64>::new().try_reserve_exact(len).is_err() {
+        return Err(Error::Output { gigabytes: bytes as f64 / 1e9 });
+    }
+    Ok(vec![0.0; len])
+}
 
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]

@@ -7,6 +7,7 @@
 mod dispatch;
 mod memory;
 mod plan;
+mod seam;
 mod watch;
 mod workers;
 
@@ -18,6 +19,7 @@ use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Parameters, Sizes};
 use crate::tape::{Sink, Table, Tape, copy_lane};
 use plan::Plan;
+use seam::{PROBED_SEAMS, Seam, distance};
 pub use watch::Watch;
 
 #[derive(Clone, Copy)]
@@ -130,26 +132,40 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
         "isa",
         "one that this processor has",
     )?;
+    require(settings.tolerance >= 0.0, "tolerance", "at least 0")?;
     let mut margin = settings.margin.clamp(1, data.gaps.len());
+    let widest = settings.widest_margin.min(data.gaps.len());
+    let rows: usize = data.pieces.iter().map(|piece| piece.core.len()).sum();
     loop {
-        let report = attempt(job, model, data, settings, margin)?;
-        if report.seam <= settings.tolerance || margin >= settings.widest_margin.min(data.gaps.len()) {
+        let (report, seams) = attempt(job, model, data, settings, margin)?;
+        if report.seam <= settings.tolerance || margin >= widest {
             return Ok(report);
         }
         margin *= 2;
+        // The worst seams are tried alone, for as long as that costs far less than all the data.
+        while margin < widest && 16 * PROBED_SEAMS * margin <= rows {
+            let pieces: Vec<_> =
+                seams.iter().take(PROBED_SEAMS).map(|seam| seam.neighbourhood(data, margin)).collect();
+            let (probe, _) = attempt(job, model, &Data { pieces: &pieces, ..*data }, settings, margin)?;
+            if probe.seam <= settings.tolerance {
+                break;
+            }
+            margin *= 2;
+        }
     }
 }
 
+/// Also returns the seams, worst first.
 fn attempt<J: Job>(
     job: &J,
     model: &Model,
     data: &Data,
     settings: &Settings,
     margin: usize,
-) -> Result<Report> {
+) -> Result<(Report, Vec<Seam>)> {
     let plan = Plan::new(job, model.sizes, data, settings, margin)?;
     let (width, lengths) = plan.output_lengths(job.output(model.sizes), data, settings.grid)?;
-    let mut output = vec![0.0; lengths.iter().sum()];
+    let mut output = memory::zeros(lengths.iter().sum())?;
     let tallies = workers::run(job, model, data, settings, &plan, &lengths, &mut output)?;
 
     let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
@@ -162,10 +178,16 @@ fn attempt<J: Job>(
             }
         }
     }
-    let seams = (1..edges.len()).filter(|&window| plan.pieces[window] == plan.pieces[window - 1]);
-    let seam = seams
-        .map(|window| distance(model.sizes, &edges[window - 1][1], &edges[window][0]))
-        .fold(0.0, f64::max);
+    let mut seams: Vec<_> = (1..edges.len())
+        .filter(|&window| plan.pieces[window] == plan.pieces[window - 1])
+        .map(|window| Seam {
+            piece: plan.pieces[window],
+            row: plan.windows[window].core.start,
+            distance: distance(model.sizes, &edges[window - 1][1], &edges[window][0]),
+        })
+        .collect();
+    seams.sort_by(|a, b| b.distance.total_cmp(&a.distance));
+    let seam = seams.first().map_or(0.0, |seam| seam.distance);
     let gradient =
         tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
     let last_law = edges[edges.len() - 1][2].clone();
@@ -173,18 +195,5 @@ fn attempt<J: Job>(
     objectives.iter().try_for_each(|pass| require_finite(pass))?;
     gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
     require_finite(&last_law)?;
-    Ok(Report { objectives, gradient, output, width, last_law, margin, seam })
-}
-
-/// How far two laws are apart, in probability and in standardised moments weighted by it.
-fn distance(sizes: Sizes, a: &[f64], b: &[f64]) -> f64 {
-    let mut largest = 0.0_f64;
-    for mode in 0..sizes.modes {
-        largest = largest.max((a[mode] - b[mode]).abs());
-        let first = sizes.modes + mode * sizes.gaussian();
-        for i in first..first + sizes.gaussian() {
-            largest = largest.max(a[mode].min(b[mode]) * (a[i] - b[i]).abs() / (1.0 + a[i].abs()));
-        }
-    }
-    largest
+    Ok((Report { objectives, gradient, output, width, last_law, margin, seam }, seams))
 }

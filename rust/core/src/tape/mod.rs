@@ -3,12 +3,15 @@
 //! Each row of a window ends a cell. The first row has a cell of no length, and more such cells pad every
 //! lane at the end, so kernels need no special case for either.
 
+mod canvas;
+
 use std::ops::Range;
 
 use crate::data::{Data, Piece};
 use crate::error::Result;
-use crate::grid::{Cut, Grid};
+use crate::grid::Grid;
 use crate::lanes::Lane;
+use canvas::{Canvas, Layout};
 
 /// One record of equal size for each cell.
 pub struct Table<'a, L> {
@@ -66,70 +69,20 @@ impl<'a, L: Lane> Tape<'a, L> {
         cells: usize,
         memory: &mut &'a mut [L],
     ) -> Result<Self> {
-        let mut tape = Self {
-            cells,
-            longest: 0.0,
-            cores: Vec::new(),
-            core_start: L::zero(),
-            core_end: L::zero(),
-            lengths: Table::carve(memory, cells, 1),
-            samples: Table::carve(memory, cells, Self::width(data, channels) - 1),
-            row_cells: Vec::new(),
-        };
-        outlined!(L, {
-            tape.lengths.entries.fill(L::zero());
-            tape.samples.entries.fill(L::splat(f64::NAN));
-        });
-        for (lane, window) in windows.iter().enumerate() {
-            tape.lay_lane(data, channels, grid, window, lane)?;
+        let lengths = Table::carve(memory, cells, 1);
+        let samples = Table::<L>::carve(memory, cells, Self::width(data, channels) - 1);
+        outlined!(L, samples.entries.fill(L::splat(f64::NAN)));
+        let (lanes, length_numbers, sample_numbers) =
+            (L::WIDTH, numbers(lengths.entries), numbers(samples.entries));
+        let mut canvas =
+            Canvas { data, channels, grid, lanes, lengths: length_numbers, samples: sample_numbers };
+        let Layout { longest, cores, row_cells } = canvas.lay(windows)?;
+        let (mut core_start, mut core_end) = (L::zero(), L::zero());
+        for (lane, core) in cores.iter().enumerate() {
+            core_start.lanes_mut()[lane] = core.start as f64;
+            core_end.lanes_mut()[lane] = core.end as f64;
         }
-        Ok(tape)
-    }
-
-    fn lay_lane(
-        &mut self,
-        data: &Data,
-        channels: usize,
-        grid: Grid,
-        window: &Piece,
-        lane: usize,
-    ) -> Result<()> {
-        let (mut cut, mut cell, mut core_start) = (Cut::INSTANT, 0, 0);
-        let mut row_cells = Vec::with_capacity(window.core.len());
-        for row in window.rows.clone() {
-            if row > window.rows.start {
-                grid.recut(&mut cut, data.gaps, row)?;
-            }
-            if row == window.core.start {
-                core_start = cell;
-            }
-            for part in 0..cut.cells {
-                let length = cut.length(part);
-                self.lengths.entries[cell + part].lanes_mut()[lane] = length;
-                if length > self.longest {
-                    self.longest = length;
-                }
-            }
-            cell += cut.cells;
-            let (values, variances) = self.samples.get_mut(cell - 1).split_at_mut(channels);
-            for (channel, value) in values.iter_mut().enumerate() {
-                value.lanes_mut()[lane] = data.values[row * channels + channel];
-            }
-            if let Some(known) = data.variances {
-                for (channel, variance) in variances.iter_mut().enumerate() {
-                    variance.lanes_mut()[lane] = known[row * channels + channel];
-                }
-            }
-            if window.core.contains(&row) {
-                row_cells.push(cell - 1);
-            }
-        }
-        let core = core_start..row_cells[row_cells.len() - 1] + 1;
-        self.core_start.lanes_mut()[lane] = core.start as f64;
-        self.core_end.lanes_mut()[lane] = core.end as f64;
-        self.cores.push(core);
-        self.row_cells.push(row_cells);
-        Ok(())
+        Ok(Self { cells, longest, cores, core_start, core_end, lengths, samples, row_cells })
     }
 
     #[inline(always)]
@@ -140,7 +93,7 @@ impl<'a, L: Lane> Tape<'a, L> {
     /// The time between the middle of a cell and that of the next.
     #[inline(always)]
     pub fn node_length(&self, cell: usize) -> L {
-        (self.length(cell) + self.length((cell + 1).min(self.cells - 1))).half()
+        self.length(cell).half() + self.length((cell + 1).min(self.cells - 1)).half()
     }
 
     #[inline(always)]
@@ -154,6 +107,18 @@ impl<'a, L: Lane> Tape<'a, L> {
         let cell = L::splat(cell as f64);
         cell.if_less(self.core_start, L::zero(), cell.if_less(self.core_end, L::one(), L::zero()))
     }
+
+    /// 1 in the lanes whose core starts at this cell (`side` 0) or ends just before it (`side` 1).
+    #[inline(always)]
+    pub fn at_edge(&self, side: usize, cell: usize) -> L {
+        let edge = if side == 0 { self.core_start } else { self.core_end };
+        edge.if_equal(L::splat(cell as f64), L::one(), L::zero())
+    }
+}
+
+fn numbers<L: Lane>(entries: &mut [L]) -> &mut [f64] {
+    // SAFETY: the layout rule of `Lane`.
+    unsafe { std::slice::from_raw_parts_mut(entries.as_mut_ptr().cast(), entries.len() * L::WIDTH) }
 }
 
 /// Copies records out of the lanes, into each window's part of a result.

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-import dense
 import numpy as np
 import pytest
 
+import dense
 import switchsde as sw
 from switchsde import _core
 from switchsde._engine import Problem
@@ -135,7 +135,7 @@ def test_sampled_paths_reproduce_the_marginals(method):
     recording = ragged(TWO_MODE.model, [*np.full(30, 0.35), 300, *np.full(9, 0.35)])
     posterior, count = sw.smooth(TWO_MODE.model, recording, method=method), 4000
     paths = posterior.sample(count, seed=0)
-    assert 0.1 < posterior.mode_probs.min(axis=1).max()
+    assert posterior.mode_probs.min(axis=1).max() > 0.1
     np.testing.assert_allclose(paths.modes.mean(axis=0), posterior.mode_probs[:, 1], atol=2 / count**0.5)
     if method == "coupled":
         np.testing.assert_allclose(paths.states.mean(axis=0), posterior.mean, atol=0.02)

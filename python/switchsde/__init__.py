@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from switchsde import exact
+from switchsde._batch import Batch, batch
 from switchsde._errors import FitWarning, InputError
 from switchsde._fit import fit
 from switchsde._general import GeneralModel
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from switchsde import plot
 
 __all__ = [
+    "Batch",
     "Fit",
     "FitWarning",
     "GeneralModel",
@@ -34,6 +36,7 @@ __all__ = [
     "Scheme",
     "Selection",
     "Simulation",
+    "batch",
     "exact",
     "fit",
     "load",

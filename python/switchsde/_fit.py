@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from switchsde import _checks
+from switchsde._cluster import placement
 from switchsde._engine import thread_count
 from switchsde._errors import FitWarning, InputError
 from switchsde._learn._coupled import learn
@@ -35,6 +36,7 @@ def fit(
     max_iterations: int = 1000,
     seed: int | None = 0,
     threads: int | None = None,
+    client: Any = None,
     progress: bool = False,
 ) -> Fit:
     """Finds the modes of one recording, or of several jointly, and the rates at which they switch.
@@ -54,6 +56,7 @@ def fit(
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
             which puts rates too low.
         seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
+        client: a Dask client, or a scheduler's address, whose workers make the passes over all the data.
     """
     arguments = dict(locals())
     del arguments["recordings"], arguments["progress"]
@@ -94,4 +97,6 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
 
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
-        return (learn_mixture if options.method == "mixture" else learn)(recordings, options, tick)
+        learner = learn_mixture if options.method == "mixture" else learn
+        with placement(options.client) as place:
+            return learner(recordings, options, tick, place)

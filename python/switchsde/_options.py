@@ -28,6 +28,7 @@ class Options:
     max_iterations: int = 1000
     seed: int = 0
     threads: int = 1
+    client: Any = None
     smaller: Model | None = None
 
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from switchsde._cli import _flags, _output
-from switchsde._fit import fit
+from switchsde._export._results import fit_alike
 
 
 def add(commands: Any) -> ArgumentParser:
@@ -20,8 +20,7 @@ def add(commands: Any) -> ArgumentParser:
 def run(arguments: Namespace) -> None:
     _flags.check_modes(arguments)
     _output.check_out(arguments, arguments.files)
-    recordings = _flags.read_all(arguments)
-    options = _flags.fit_options(arguments, recordings)
-    result = fit(recordings, progress=_output.wants_progress(arguments), **options)
+    options = _flags.fit_options(arguments)
+    result = fit_alike(_flags.read_all(arguments), progress=_output.wants_progress(arguments), **options)
     _output.make_room(arguments)
     _output.deliver(arguments, result)

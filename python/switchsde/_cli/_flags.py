@@ -2,7 +2,7 @@
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +80,7 @@ FITTING: Flags = {
     "max_iterations": {"type": int, "metavar": "N", "help": "stop there, with a warning"},
     "seed": {"type": int, "help": "for the random starts; 0 by default"},
     **SMOOTHING,
+    "scheduler": {"metavar": "ADDRESS", "help": "work on the Dask cluster of this scheduler"},
 }
 
 
@@ -110,7 +111,7 @@ def add_results(parser: ArgumentParser, *, required: bool = False) -> None:
     add_flags(parser, "results", flags)
 
 
-def given(arguments: Namespace, flags: Flags) -> dict[str, Any]:
+def given(arguments: Namespace, flags: Iterable[str]) -> dict[str, Any]:
     """Flags that were left out are left out, so that the library's defaults hold."""
     return {name: value for name in flags if (value := getattr(arguments, name, None)) is not None}
 
@@ -125,9 +126,10 @@ def read_all(arguments: Namespace) -> list[Recording]:
     return as_recordings([one for path in arguments.files for one in read_file(path, options)])
 
 
-def fit_options(arguments: Namespace, recordings: Sequence[Recording] = ()) -> dict[str, Any]:
-    """A saved fit to start from must be in the units of the recordings."""
+def fit_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, FITTING)
+    if "scheduler" in options:
+        options["client"] = options.pop("scheduler")
     if "shared" in options:
         options["shared"] = tuple(name for names in options["shared"] for name in names)
     if "fixed" in options:
@@ -138,9 +140,7 @@ def fit_options(arguments: Namespace, recordings: Sequence[Recording] = ()) -> d
         options["scheme"] = Scheme.read(options["scheme"])
     if options.get("start", "kmeans") != "kmeans":
         start = open_model(options["start"])
-        if start.fit is not None and recordings:
-            start.fit._alike(recordings)
-        options["start"] = start.model
+        options["start"] = start.fit or start.model
     return options
 
 

@@ -3,14 +3,13 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 from switchsde._errors import FitWarning
 from switchsde._export import _folder
+from switchsde._export._bar import count_bar
 from switchsde._export._results import Result, as_json, document
-from switchsde._progress import Tick, silent
 
 _MANY_ROWS = 10**7
 
@@ -46,7 +45,7 @@ def _write(arguments: Namespace, result: Result) -> None:
     rows = sum(map(len, result.recordings))
     if rows > _MANY_ROWS and arguments.per_sample == "csv":
         say(f"writing {rows:,} rows of CSV; --per-sample npy or none is much quicker")
-    with _row_bar(wants_progress(arguments) and arguments.per_sample != "none", rows) as tick:
+    with count_bar(wants_progress(arguments) and arguments.per_sample != "none", "samples", rows) as tick:
         _folder.write_results(
             arguments.out, result, per_sample=arguments.per_sample, report=arguments.report, tick=tick
         )
@@ -56,18 +55,3 @@ def make_room(arguments: Namespace) -> None:
     """Only once there is a new result does the old one go."""
     if arguments.out is not None and arguments.overwrite:
         _folder.clear(arguments.out)
-
-
-@contextmanager
-def _row_bar(shown: bool, rows: int) -> Iterator[Tick]:
-    if not shown:
-        yield silent
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="writing", total=rows, unit=" samples", unit_scale=True, leave=False) as bar:
-
-        def tick(count: int) -> None:
-            bar.update(count)
-
-        yield tick

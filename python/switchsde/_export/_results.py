@@ -15,6 +15,7 @@ from switchsde import _core
 from switchsde._checks import Floats
 from switchsde._errors import FitWarning
 from switchsde._export._csv import heading
+from switchsde._fit import fit
 from switchsde._model import Model
 from switchsde._posterior import Posterior
 from switchsde._recording import Recording, as_recordings
@@ -83,9 +84,16 @@ class Smoothed:
 Result = Fit | Smoothed
 
 
+def fit_alike(recordings: Sequence[Recording], *, start: Any = None, **options: Any) -> Fit:
+    """`fit`, which may also start from a `Fit` in the units of the recordings."""
+    if isinstance(start, Fit):
+        recordings, start = start._alike(recordings), start.model
+    return fit(recordings, start=start, **options)
+
+
 def mode_names(result: Result) -> tuple[str, ...]:
-    fit = result if isinstance(result, Fit) else result.source
-    return fit.scheme.names if fit else tuple(map(str, range(result.model.n_modes)))
+    source = result if isinstance(result, Fit) else result.source
+    return source.scheme.names if source else tuple(map(str, range(result.model.n_modes)))
 
 
 @contextmanager

@@ -127,7 +127,7 @@ def _recipe(
     thread_count(options.get("threads"))
     if model is None:
         start = options.get("start")
-        trial = options | {"start": start.model if isinstance(start, Fit) else start}
+        trial: dict[str, Any] = options | {"start": start.model if isinstance(start, Fit) else start}
         options_of(trial.pop("modes", None), **trial)
     else:
         model = _bare(open_fit(model) if isinstance(model, str | PathLike) else model)

@@ -111,7 +111,7 @@ def draw_autocorrelation(residuals: Residuals, ax: Axes, lags: int = 50) -> Axes
 def draw_spectrum(residuals: Residuals, ax: Axes) -> Axes:
     runs = residuals.runs
     length = min(max(sum(map(len, runs)) // 16, 16), max(map(len, runs)), _LONGEST_SEGMENT)
-    if length < 8:
+    if length < 8 or all(np.isnan(run).all() for run in runs):
         return note(ax, "too few samples")
     power = weight = np.zeros(runs[0].shape[1])
     for run in runs:

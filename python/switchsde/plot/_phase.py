@@ -8,8 +8,10 @@ from switchsde import _checks
 from switchsde._checks import Floats
 from switchsde._errors import InputError
 from switchsde._model import Model
+from switchsde._recording import Recording
+from switchsde._stationary import state_law
 from switchsde._summary import per_time
-from switchsde.plot._source import Result, Window, mode_labels, padded, state_label, view
+from switchsde.plot._source import Result, Window, channel_of, mode_labels, padded, state_label, view
 from switchsde.plot._style import axes, colours, label, legend
 
 _ARROWS = 19
@@ -37,8 +39,7 @@ def phase_plane(
     pair = [0] if n == 1 else [_checks.whole("dimensions", d, 0, n - 1) for d in np.ravel(dimensions)]
     if n > 1 and (len(pair) != 2 or pair[0] == pair[1]):
         raise InputError(f"dimensions must be two different ones, such as (0, 1), not {dimensions!r}")
-    ax, reach = axes(ax), 3 * np.sqrt(np.diagonal(spreads, axis1=1, axis2=2))
-    extent = states if len(states) else np.vstack([model.set_points - reach, model.set_points + reach])
+    ax, extent = axes(ax), states if len(states) > 1 else _likely_states(model, spreads)
     ranges = np.array([padded(extent[:, d], 0.15) for d in pair])
     ax.set(xlim=ranges[0], xlabel=state_label(model, recording, pair[0]))
     if n == 1:
@@ -46,7 +47,7 @@ def phase_plane(
             ax.plot(ranges[0], model.drift_matrix[mode, 0] * ranges[0] + model.drift_offset[mode], color=tint)
             ax.plot(model.set_points[mode], 0, "X", color=tint, mec="white", ms=10, zorder=4)
         ax.axhline(0, color="0.8", lw=0.8, zorder=0)
-        ax.set_ylabel(label("drift", _speed_unit(recording.time_unit if recording else None)))
+        ax.set_ylabel(label("drift", _speed_unit(model, recording)))
     else:
         ax.set(ylim=ranges[1], ylabel=state_label(model, recording, pair[1]))
         turn = np.linspace(0, 2 * np.pi, 100)
@@ -63,9 +64,21 @@ def phase_plane(
     return ax
 
 
-def _speed_unit(time_unit: str | None) -> str | None:
-    rate = per_time(time_unit)
-    return rate and f"state per {rate[2:]}"
+def _speed_unit(model: Model, recording: Recording | None) -> str | None:
+    channel = channel_of(model, 0)
+    if recording is None or not (rate := per_time(recording.time_unit)):
+        return None
+    return ((channel is not None and recording.units[channel]) or "1") + rate[1:]
+
+
+def _likely_states(model: Model, spreads: Floats) -> Floats:
+    """Corners of the region that the state keeps to."""
+    law = state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+    means, covs = model.set_points, spreads
+    if law is not None:
+        means, covs = np.vstack([means, law[0]]), np.vstack([covs, law[1]])
+    reach = 2.5 * np.sqrt(np.diagonal(covs, axis1=1, axis2=2).clip(0))
+    return np.vstack([means - reach, means + reach])
 
 
 def _spreads(model: Model) -> Floats:

@@ -2,10 +2,14 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from switchsde import _checks
+from switchsde._clean._alternate import learn_cleaned
+from switchsde._clean._request import Cleaning
 from switchsde._cluster import placement
+from switchsde._diagnose._doubts import diagnosed
 from switchsde._engine import thread_count
 from switchsde._errors import FitWarning, InputError
 from switchsde._learn._coupled import learn
@@ -32,6 +36,8 @@ def fit(
     dimensions: int | None = None,
     likelihood: str | None = None,
     robust: bool = False,
+    baseline: bool | float = False,
+    mains: float | None = None,
     refine: bool = True,
     max_iterations: int = 1000,
     seed: int | None = 0,
@@ -53,6 +59,8 @@ def fit(
         dimensions: of the state; by default one for each channel. With fewer, the observation matrix is
             learned. With a multiple, the state is the signal and its derivatives.
         likelihood: ``"gaussian"``, ``"student"`` or ``"poisson"``. `robust` asks for Student-t noise.
+        baseline: whether to estimate slow drift too; or the shortest time over which it may change.
+        mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
             which puts rates too low.
         seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
@@ -84,6 +92,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
         scheme=scheme_of(modes, values["scheme"], start),
         method=posterior_class(values["method"]).method,
         likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
+        cleaning=Cleaning.of(values.pop("baseline"), values.pop("mains")),
         max_iterations=_checks.whole("max_iterations", values["max_iterations"], 1, 10**9),
         seed=_checks.seed_of(values["seed"]),
         threads=thread_count(values["threads"]),
@@ -99,4 +108,5 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place:
-            return learner(recordings, options, tick, place)
+            final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
+            return diagnosed(learn_cleaned(recordings, options, final, coupled), options)

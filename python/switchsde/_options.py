@@ -1,10 +1,11 @@
 """The options of a fit, checked."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from switchsde import _checks
+from switchsde._clean._request import Cleaning
 from switchsde._errors import InputError
 from switchsde._limits import MAX_MODES
 from switchsde._model import Model
@@ -24,6 +25,7 @@ class Options:
     start: Model | None = None
     dimensions: int | None = None
     likelihood: str = "gaussian"
+    cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000
     seed: int = 0

@@ -4,13 +4,14 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from switchsde import _checks, _core
 from switchsde._checks import Floats, Ints
+from switchsde._clean._correction import Correction, sampled
 from switchsde._engine import Detail, Engine, Problem, Sweep, bound
 from switchsde._errors import FitWarning, InputError
 from switchsde._events import Events, tabulate
@@ -34,6 +35,7 @@ class Posterior:
 
     Attributes:
         model, recording: what it is conditioned on.
+        corrected: the recording less its `baseline` and `hum`, and with its `outliers` missing.
         method: the variational family.
         is_bound: whether `objective` is a lower bound on the log-likelihood.
     """
@@ -44,13 +46,14 @@ class Posterior:
     def __init__(
         self, model: Model, recording: Recording, *, step: float | None = None, threads: int = 1
     ) -> None:
-        self.model, self.recording = model, recording
+        self.model, self.recording, self.corrected = model, recording, recording
+        self._correction = Correction()
         self._setup = Setup.of(model, recording, step=step, threads=threads)
 
     @property
     def times(self) -> Floats:
         """(N,): those of the samples."""
-        return self.recording.times
+        return self.corrected.times
 
     @property
     def mode_probs(self) -> Floats:
@@ -87,12 +90,27 @@ class Posterior:
     @cached_property
     def log_likelihood(self) -> float:
         """The Gaussian-sum filter's; exact for one mode with Gaussian noise."""
-        return self._setup.log_likelihood([self.recording])
+        return self._setup.log_likelihood([self.corrected])
 
     @cached_property
     def occupancy(self) -> Floats:
         """(K,): the expected share of the samples in each mode."""
-        return np.asarray(sum(chunk.mode_probs.sum(axis=0) for chunk in self.chunks()) / len(self.recording))
+        return np.asarray(sum(chunk.mode_probs.sum(axis=0) for chunk in self.chunks()) / len(self.corrected))
+
+    @property
+    def baseline(self) -> Floats | None:
+        """(N, channels): the drift that was taken out; None unless `baseline` was given."""
+        return sampled(self._correction.baseline, self.recording)
+
+    @property
+    def hum(self) -> Floats | None:
+        """(N, channels): the hum that was taken out; None unless `mains` was given."""
+        return sampled(self._correction.hum, self.recording)
+
+    @property
+    def outliers(self) -> Ints:
+        """The rows that were set aside as isolated extreme samples."""
+        return self._correction.outliers.copy()
 
     def chunks(self) -> Iterator[Marginals]:
         """The per-sample fields for one run of rows after another, in bounded memory."""
@@ -105,7 +123,7 @@ class Posterior:
 
     def at(self, times: ArrayLike) -> GaussianSums:
         """The same fields at any times, in any order, before and after the samples too."""
-        wanted, recording = self._checked_times(times), self.recording
+        wanted, recording = self._checked_times(times), self.corrected
         ranges = list(spans(len(recording), self._chunk_rows("components")))
         owner = np.searchsorted([recording[start:].start for start, _ in ranges[1:]], wanted, side="right")
         records = []
@@ -132,12 +150,12 @@ class Posterior:
         k, n, frame = self.model.n_modes, self.model.n_dimensions, self._setup.frame
         extra = 0 if times is None else np.size(times)
         per_row = count * (n + 1) + _CHUNK_VALUES / self._chunk_rows("full_chain")
-        if (len(self.recording) + extra) * per_row > MAX_RESULT_VALUES:
+        if (len(self.corrected) + extra) * per_row > MAX_RESULT_VALUES:
             raise InputError(
                 "the paths would not fit in memory; draw fewer, or smooth a slice of the recording"
             )
         wanted = self.times if times is None else self._checked_times(times)
-        padded, rows, _ = with_rows_at(self.recording, wanted)
+        padded, rows, _ = with_rows_at(self.corrected, wanted)
         chain = self._solve(Part(padded, 0, len(padded)), "full_chain").output
         modes, states = _core.sample_paths(chain, k, n, count, seed)
         return Paths(wanted, modes[:, rows], frame.state_centre + frame.state_scale * states[:, rows])
@@ -155,7 +173,7 @@ class Posterior:
         """The law at times after the last sample. `signal` and `signal_std` describe a sample taken then."""
         online = OnlineFilter(self._setup.model, threads=self._setup.settings.threads)
         # Whatever came before the last chunk is forgotten by its end.
-        online.update(self.recording[-self._chunk_rows("components") :])
+        online.update(self.corrected[-self._chunk_rows("components") :])
         return online.forecast(times)
 
     def residuals(self) -> Floats:
@@ -174,7 +192,12 @@ class Posterior:
         )
 
     def __repr__(self) -> str:
-        return f"<Posterior ({self.method}): {len(self.recording):,} samples, {self.model.n_modes} modes>"
+        return f"<Posterior ({self.method}): {len(self.corrected):,} samples, {self.model.n_modes} modes>"
+
+    def _traced(self, recording: Recording, correction: Correction) -> Self:
+        """Notes that the samples it was given are those of `recording`, under `correction`."""
+        self.recording, self._correction = recording, correction
+        return self
 
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
         return _core.coupled(problem, sweeps=self._sweeps, detail=detail)
@@ -182,7 +205,7 @@ class Posterior:
     @cached_property
     def _sweeps(self) -> int:
         """Enough to settle the bound on a sample of the rows. Every window and chunk gets as many."""
-        setup, probe = self._setup, stretches([self.recording], 2**13, 2**10)
+        setup, probe = self._setup, stretches([self.corrected], 2**13, 2**10)
         engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=256))
         for most in 10, 60:
             bounds = engine.run(partial(bound, sweeps=most, gradient=False), setup.parameters).objectives[1:]
@@ -195,9 +218,9 @@ class Posterior:
     @cached_property
     def _marginals(self) -> Marginals:
         k, n, frame = self.model.n_modes, self.model.n_dimensions, self._setup.frame
-        if len(self.recording) * (k + n * (1 + n)) > MAX_RESULT_VALUES:
+        if len(self.corrected) * (k + n * (1 + n)) > MAX_RESULT_VALUES:
             raise InputError(
-                f"results for all {len(self.recording):,} samples would not fit in memory; "
+                f"results for all {len(self.corrected):,} samples would not fit in memory; "
                 "use posterior.chunks() or posterior.events()"
             )
         records = np.concatenate([report.output for _, report in self._reports("marginals")])
@@ -211,15 +234,15 @@ class Posterior:
                 report.output, self.model.rates > 0, mode, part.stop - part.start
             )
             chunks.append(runs)
-        return tabulate(chunks, self.model, self.recording.start, self._setup.frame.tick)
+        return tabulate(chunks, self.model, self.corrected.start, self._setup.frame.tick)
 
     def _reports(
         self, detail: Detail, sweep: Sweep | None = None, ahead: int = 0
     ) -> Iterator[tuple[Part, "_core.Report"]]:
         """One report for each chunk of the recording. A whole pass of sweeps also records `history`."""
         setup, histories, margin = self._setup, [], self._setup.settings.margin
-        for start, stop in spans(len(self.recording), self._chunk_rows(detail)):
-            part = part_of(self.recording, start, stop)
+        for start, stop in spans(len(self.corrected), self._chunk_rows(detail)):
+            part = part_of(self.corrected, start, stop)
             block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
             problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
             report = _checked(sweep(problem) if sweep else self._sweep(problem, detail))
@@ -247,7 +270,7 @@ class Posterior:
         return max(int(_CHUNK_VALUES / (width + 2 * self.model.n_channels)), 256)
 
     def _checked_times(self, times: ArrayLike) -> Floats:
-        wanted, model, start = query_times(times), self._setup.model, self.recording.start
+        wanted, model, start = query_times(times), self._setup.model, self.corrected.start
         stated = model.initial_probs is not None or model.initial_mean is not None
         if stated and wanted.min() < start - 4 * np.spacing(abs(start)):
             raise InputError(

@@ -7,6 +7,7 @@ from functools import cached_property
 from os import PathLike
 
 from switchsde._checks import Floats
+from switchsde._clean._correction import Correction
 from switchsde._errors import InputError
 from switchsde._model import Model
 from switchsde._posterior import Posterior
@@ -30,6 +31,8 @@ class Fit:
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
+        baseline, mains: the options of those names.
+        n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
 
@@ -48,6 +51,10 @@ class Fit:
     units: tuple[str | None, ...]
     time_unit: str | None
     channels: tuple[str, ...]
+    baseline: bool | float = False
+    mains: float | None = None
+    n_outliers: int = 0
+    _corrections: tuple[Correction, ...] = ()
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
@@ -63,7 +70,12 @@ class Fit:
                 "this fit was saved without its data; use switchsde.smooth(fit.model, recording)"
             )
         kind = posterior_maker(self.method, self._gradient)
-        return [kind(self.model, one, step=self._step, threads=self._threads) for one in self.recordings]
+        return [
+            kind(self.model, correction.apply(one), step=self._step, threads=self._threads)._traced(
+                one, correction
+            )
+            for one, correction in zip(self.recordings, self._corrections, strict=True)
+        ]
 
     @cached_property
     def objective(self) -> float:
@@ -90,9 +102,9 @@ class Fit:
         return self._uncertainty.intervals(level)
 
     def score(self, recordings: Recording | Iterable[Recording]) -> float:
-        """The log-likelihood of other recordings under the fitted model."""
+        """The log-likelihood of other recordings under the model, with the same `baseline` and `mains`."""
         recordings = self._alike(recordings)
-        return score(self.model, recordings, threads=self._threads)
+        return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
     def summary(self) -> str:
         """Rates, dwell times, levels and the rest, with units, errors and warnings."""

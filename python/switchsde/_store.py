@@ -13,6 +13,8 @@ import numpy as np
 from switchsde import _checks, _core
 from switchsde._archive import Reader, Writer
 from switchsde._atomic import written
+from switchsde._clean._request import Cleaning
+from switchsde._clean._saved import read_correction, write_correction
 from switchsde._clock import Clock
 from switchsde._engine import thread_count
 from switchsde._errors import InputError
@@ -26,7 +28,14 @@ from switchsde._uncertainty import QUANTITIES
 
 FORMAT, VERSION = "switchsde fit", 1
 
-_PLAIN = {"method": str, "converged": bool, "log_likelihood": float, "n_parameters": int, "n_samples": int}
+_PLAIN = {
+    "method": str,
+    "converged": bool,
+    "log_likelihood": float,
+    "n_parameters": int,
+    "n_samples": int,
+    "n_outliers": int,
+}
 _LISTS = ("shared", "fixed", "warnings", "units", "channels")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),
@@ -42,7 +51,7 @@ def save(fit: Fit, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "version": VERSION,
             "written_by": _core.VERSION,
             **{name: kind(getattr(fit, name)) for name, kind in _PLAIN.items()},
-            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit")},
+            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit", "baseline", "mains")},
             "objective": fit.objective,
             "step": fit._step,
             "gradient": fit._gradient,
@@ -53,6 +62,7 @@ def save(fit: Fit, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             if isinstance(uncertainty, str)
             else {name: archive.array(errors) for name, errors in uncertainty.errors.items()},
             "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
+            "corrections": [write_correction(one, archive) for one in fit._corrections if data],
         }
         archive.finish(document)
 
@@ -95,6 +105,9 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> Fit:
     fields["_gradient"] = document.get("gradient", "natural")
     posterior_maker(fields["method"], fields["_gradient"])
     _checks.finite("log_likelihood", fields["log_likelihood"])
+    fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
+    entries = zip(_typed(document["corrections"], list), recordings, strict=True)
+    fields["_corrections"] = tuple(read_correction(entry, archive, one) for entry, one in entries)
     fit = Fit(
         model=model,
         scheme=scheme,

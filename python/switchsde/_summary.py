@@ -27,7 +27,8 @@ def summarise(fit: "Fit") -> str:
         f"log-likelihood {fit.log_likelihood:.2f}, {_count(fit.n_parameters, 'free parameter')}, "
         f"BIC {fit.bic:.2f}\n"
         f"shared by all modes: {', '.join(fit.shared) or 'nothing'}"
-        + (f"; fixed: {', '.join(fit.fixed)}" if fit.fixed else ""),
+        + (f"; fixed: {', '.join(fit.fixed)}" if fit.fixed else "")
+        + _removed(fit),
         _modes(fit, numbers),
         _rates(fit, numbers),
         _dynamics(fit, numbers),
@@ -73,6 +74,20 @@ class _Numbers:
         low, high = (ends[index] for ends in self.intervals[name])
         digits = 3 + max(math.floor(math.log10(high / (high - low) / 5)), 0)
         return f"{_digits(low, digits)} to {_digits(high, digits)}"
+
+
+def _removed(fit: "Fit") -> str:
+    parts = []
+    if fit.baseline:
+        scale = (
+            "" if fit.baseline is True else f" slower than {fit.baseline:g} {fit.time_unit or ''}".rstrip()
+        )
+        parts.append(f"baseline drift{scale}")
+    if fit.mains:
+        parts.append(f"hum at {fit.mains:g} Hz and its harmonics")
+    if fit.n_outliers:
+        parts.append(_count(fit.n_outliers, "outlier"))
+    return f"\ntaken out of the signal: {'; '.join(parts)}" if parts else ""
 
 
 def _modes(fit: "Fit", numbers: _Numbers) -> str:

@@ -53,6 +53,12 @@ class Search:
         rivals = [c for c in ranked[1:] if 0.3 < ranked[0].value - c.value < _CLOSE]
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
 
+    def sketch(self, rng: np.random.Generator) -> Parameters:
+        """One start, for a fraction of the work."""
+        field = [self._advance(start, 6, self._step(start, 1)) for start in starts(self.spec, rng)]
+        best = max(field, key=lambda candidate: candidate.value).parameters
+        return self._advance(best, 16 * min(self.spec.dimensions, 2), self._step(best, 2)).parameters
+
     def _race(
         self, entrants: Iterable[Parameters], holder: Candidate | None = None, patience: int = 1
     ) -> list[Candidate]:

@@ -103,7 +103,7 @@ class MixturePosterior(Posterior):
 
     @cached_property
     def _sweeps(self) -> int:
-        setup, probe = self._setup, stretches([self.recording], 2**12, 2**9)
+        setup, probe = self._setup, stretches([self.corrected], 2**12, 2**9)
         engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=32))
         for most in _TRIAL_SWEEPS[self.gradient]:
             sweep = partial(_core.mixture, sweeps=most, direction=self.gradient)

@@ -1,0 +1,1 @@
+"""Removes drift, hum and isolated extreme samples from recordings."""

@@ -1,0 +1,63 @@
+"""Every check of a fit."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from switchsde._clean._baseline import centred, trend
+from switchsde._clean._correction import Correction
+from switchsde._clean._request import Cleaning
+from switchsde._clean._sketch import share_of, sketch
+from switchsde._diagnose._modes import of_modes
+from switchsde._diagnose._residuals import DRIFT, of_residuals
+from switchsde._diagnose._values import of_values, set_aside
+from switchsde._errors import FitWarning
+from switchsde._options import Options
+from switchsde._recording import Recording
+from switchsde._result import Fit
+from switchsde._samples import stretches
+from switchsde._setup import Setup
+
+
+def diagnosed(fit: Fit, options: Options) -> Fit:
+    """The fit with its warnings. Likely causes come before their effects."""
+    cleaning = Cleaning(fit.baseline, fit.mains)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        corrected = [one.apply(raw) for one, raw in zip(fit._corrections, fit.recordings, strict=True)]
+        setup = Setup.of(fit.model, max(corrected, key=len), step=fit._step, threads=options.threads)
+        found = [*set_aside(fit.n_outliers), *of_values(fit.model, fit.recordings)]
+        found += of_residuals(setup, corrected, cleaning)
+        if not fit.baseline and DRIFT not in found and _hides_drift(setup, corrected, options):
+            found.append(DRIFT)
+        found += of_modes(fit, setup, corrected)
+    return replace(fit, warnings=(*found, *fit.warnings))
+
+
+def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options) -> bool:
+    """Whether the modes have taken up a trend. Slow switching looks like one too, so a fit must decide."""
+    if setup.model.likelihood == "poisson":
+        return False
+    trending = [one for one in recordings if len(one) >= 512 and _has_trend(one)]
+    if 4 * sum(map(len, trending)) < sum(map(len, recordings)):
+        return False
+    trending = sorted(trending, key=len)[-8:]
+    corrections = centred(trending, [trend(one, 0.0).fitted(Correction(), least=2) for one in trending])
+    level = [correction.apply(one) for one, correction in zip(trending, corrections, strict=True)]
+    parts = share_of(trending)
+    gain = sketch(share_of(level), options)[1] - setup.log_likelihood(parts)
+    return bool(gain > 10 + sum(one.freedom for one in corrections) * np.log(sum(map(len, parts))) / 2)
+
+
+def _has_trend(recording: Recording) -> bool:
+    """Whether a quintic in time holds more of the variance than the signal's memory accounts for."""
+    parts = stretches([recording], 2**15, 2**8)
+    values = np.concatenate([part.values for part in parts])
+    blocks = values[: len(values) // 64 * 64].reshape(64, -1, values.shape[1])
+    centre = np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0).clip(1)
+    blocks = np.nan_to_num(blocks - centre)
+    means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, 64), 5)
+    left = (means - basis @ np.linalg.lstsq(basis, means)[0]).var(axis=0)
+    held = means.var(axis=0) - left
+    return bool(((held > 0.8 * left) & (held > 0.03 * blocks.var(axis=(0, 1)))).any())

@@ -14,7 +14,7 @@ from switchsde._result import Fit
 from switchsde._select import Selection
 from switchsde._summary import per_time
 from switchsde.plot._source import Result, posteriors_of, view
-from switchsde.plot._style import INK, axes, label, legend, note, plain
+from switchsde.plot._style import INK, axes, decimal_ticks, label, legend, note, plain
 
 _MOST_ROWS, _MOST_CHANNELS, _LONGEST_SEGMENT = 2**18, 4, 2**13
 _SHADES = (INK, "#882255", "#44aa99", "#999933")
@@ -28,6 +28,7 @@ def convergence(result: Fit | Posterior, ax: Axes | None = None) -> Axes:
     ax.plot(np.arange(len(history)) + 1, history - history[-1], ".-", color=INK)
     ax.set_yscale("symlog", linthresh=0.01)
     ax.set_ylim(min(2 * (history.min() - history[-1]), -0.01), max(2 * (history.max() - history[-1]), 0.003))
+    decimal_ticks(ax.yaxis)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="iteration on all the data" if fitted else "sweep", ylabel="objective − final (nats)")
     return ax
@@ -63,6 +64,7 @@ def selection(result: Selection, ax: Axes | None = None) -> Axes:
     legend(ax, list(handles.values()), list(handles))
     ax.set_yscale("symlog", linthresh=10)
     ax.set_ylim(-1.5, max(2 * np.nanmax(excess), 10))
+    decimal_ticks(ax.yaxis)
     name = "BIC above the lowest" if by_bic else "held-out log-likelihood below the highest"
     ax.set(xticks=modes, xlabel="modes", ylabel=name)
     return ax
@@ -128,6 +130,7 @@ def draw_spectrum(residuals: Residuals, ax: Axes) -> Axes:
     ax.axhline(1, color="#d55e00", lw=1, ls="--")
     seen = relative[relative > 0]
     ax.set(ylim=(seen.min(initial=0.15) / 1.5, seen.max(initial=7) * 1.5), xscale="log", yscale="log")
-    ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+    decimal_ticks(ax.xaxis)
+    decimal_ticks(ax.yaxis)
     ax.set(xlabel=label("frequency", "Hz" if unit == "1/s" else unit), ylabel="residual power")
     return ax

@@ -18,7 +18,7 @@ from switchsde._posterior import Posterior
 from switchsde._result import Fit
 from switchsde._simulate import simulate
 from switchsde.plot._source import Result, mode_labels, posteriors_of, under
-from switchsde.plot._style import INK, axes, colours, label, legend, note
+from switchsde.plot._style import INK, axes, colours, decimal_ticks, label, legend, note
 
 _SIMULATED_VALUES, _MOST_SIMULATIONS = 2**21, 100
 
@@ -89,7 +89,7 @@ class Stays:
         roots = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top**0.5))
         ax.yaxis.set_major_locator(FixedLocator((roots**2).tolist()))
         ax.set(xscale="log", xlim=(times[0], times[-1]), ylim=(0, top), ylabel="stays per decade")
-        ax.tick_params(which="minor", labelbottom=False)
+        decimal_ticks(ax.xaxis)
         ax.set_xlabel(label("dwell time", recording.time_unit))
         return ax
 
@@ -104,7 +104,7 @@ class Stays:
         return _Found(np.concatenate(levels), np.concatenate(durations), np.flatnonzero(~np.concatenate(cut)))
 
     def _edges(self, durations: Floats) -> Floats:
-        """Regular samples make durations multiples of one cell, so edges go halfway between multiples."""
+        """Durations are whole cells, and often whole samples, so bins are whole samples, cut mid-cell."""
         low, high = max(durations.min(), durations.max() * 1e-9) / 1.5, durations.max() * 2
         per_decade = np.clip(len(durations) ** 0.5 / 4, 3, 10)
         edges = np.geomspace(low, high, int(per_decade * np.log10(high / low)) + 2)
@@ -112,8 +112,9 @@ class Stays:
         if dt is None:
             return edges
         cell = dt / np.ceil(dt / (setup.settings.step * setup.frame.tick) - 1e-9)
-        halves = np.append(np.floor(low / cell - 0.5), np.ceil(edges[1:] / cell - 0.5))
-        return np.asarray((np.unique(halves.clip(0)) + 0.5) * cell)
+        shift = (round(dt / cell) // 2 + 0.5) * cell
+        steps = np.append(np.floor((low - shift) / dt), np.ceil((edges[1:] - shift) / dt))
+        return np.unique(np.maximum(steps * dt + shift, cell / 2))
 
 
 def levels_of(model: Model) -> Ints:
@@ -144,10 +145,10 @@ def _complete(found: _Found, level: int) -> Floats:
 
 
 def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
-    """Of recordings with the same times and gaps as the real ones: up to ten times as much data."""
+    """Of recordings with the same times and gaps as the real ones: up to eight times as much data."""
     model, copies = posteriors[0].model, []
     width = model.n_modes * model.n_dimensions**2 + model.n_channels
-    left = min(_SIMULATED_VALUES // (width + 4), 10 * sum(len(one.recording) for one in posteriors))
+    left = min(_SIMULATED_VALUES // (width + 4), 8 * sum(len(one.recording) for one in posteriors))
     order = np.resize(np.random.default_rng(0).permutation(len(posteriors)), _MOST_SIMULATIONS)
     for seed, index in enumerate(order.tolist()):
         if left <= 0:

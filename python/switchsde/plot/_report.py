@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from switchsde._posterior import Posterior
@@ -41,20 +42,22 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     columns, alerts = _columns(summary), _alerts(warnings)
     window = _close_up(posteriors[longest])
     heights = {
+        "title": 0.45,
         "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
         "summary": _LINE * max(map(len, columns)) + 0.1 * bool(summary),
-        "overview": 2.0 if window else 0,
+        "overview": 2.1 if window else 0,
         "close-up": 1.6 + 1.4 * channels,
-        "dwell": 2.5 * -(-len(levels) // 4),
+        "dwell": 2.7 * -(-len(levels) // 4),
         "checks": 2.4,
     }
     heights = {name: height for name, height in heights.items() if height}
-    figure.set_size_inches(_WIDTH, sum(heights.values()) + 0.4)
-    figure.set_layout_engine("constrained")
+    figure.set_size_inches(_WIDTH, sum(heights.values()))
+    # Fixed margins: a layout engine would take longer than most fits.
+    figure.set_layout_engine("none")
     rows = figure.subfigures(len(heights), height_ratios=list(heights.values()), squeeze=False)[:, 0]
     parts = dict(zip(heights, rows, strict=True))
     others = f", the longest of {len(names)} recordings" if len(names) > 1 else ""
-    figure.suptitle(plain(names[longest], 90) + others, x=0.01, ha="left", weight="bold")
+    parts["title"].text(0.01, 0.5, plain(names[longest], 80) + others, va="center", size=12, weight="bold")
     if alerts:
         parts["warnings"].set_facecolor("#fdece4")
         parts["warnings"].text(0.01, 0.5, "\n".join(alerts), va="center", color="#9c2f00", size=9.5)
@@ -65,10 +68,10 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
             parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=1360 / across)
 
     if window is not None:
-        overview = trace(shown, parts["overview"].subplots())
+        overview = trace(shown, _panels(parts["overview"], 1, 1)[0])
         overview.axvspan(*window, fill=False, ec="#d55e00", lw=1.5, zorder=5)
     ratios = [1.4] * channels + [0.8]
-    *upper, lower = parts["close-up"].subplots(channels + 1, sharex=True, height_ratios=ratios)
+    *upper, lower = _panels(parts["close-up"], channels + 1, 1, ratios)
     for channel, ax in enumerate(upper):
         trace(shown, ax, window=window, channel=channel).set_xlabel("")
     for ax in *upper, mode_probs(shown, lower, window=window):
@@ -77,17 +80,38 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     upper[0].set_title("close-up of the box" if window else "", loc="left", fontsize="medium")
     if len(levels):
         count = -(-len(levels) // 4)
-        for i, level in enumerate(levels.tolist()):
-            stays.draw(parts["dwell"].add_subplot(count, -(-len(levels) // count), i + 1), level)
+        panels = _panels(parts["dwell"], count, -(-len(levels) // count), top=0.55)
+        for ax, level in zip(panels, levels.tolist(), strict=False):
+            stays.draw(ax, level)
+        for ax in panels[len(levels) :]:
+            ax.remove()
         if stays.key:
-            place: dict[str, Any] = {"loc": "outside upper right", "ncols": 3, "fontsize": "small"}
-            parts["dwell"].legend(stays.key.values(), stays.key, frameon=False, borderaxespad=0, **place)
+            place: dict[str, Any] = {"loc": "upper right", "ncols": 3, "fontsize": "small"}
+            parts["dwell"].legend(stays.key.values(), stays.key, frameon=False, borderaxespad=0.6, **place)
     _checks(parts["checks"], result, shown, planar=model.n_dimensions > 1)
     return figure
 
 
+def _panels(
+    part: SubFigure, rows: int, columns: int, ratios: list[float] | None = None, top: float = 0.32
+) -> list[Axes]:
+    """Axes with room for their labels, in inches. Those stacked in given `ratios` share the time axis."""
+    height, left, right, bottom = part.bbox.height / part.dpi, 0.95, 0.2, 0.52
+    down, across = 0.2 if ratios else 0.85, 0.9
+    grid = {
+        "left": left / _WIDTH,
+        "right": 1 - right / _WIDTH,
+        "top": 1 - top / height,
+        "bottom": bottom / height,
+        "wspace": columns * across / (_WIDTH - left - right - (columns - 1) * across),
+        "hspace": rows * down / (height - top - bottom - (rows - 1) * down),
+        "height_ratios": ratios,
+    }
+    return list(part.subplots(rows, columns, sharex=bool(ratios), squeeze=False, gridspec_kw=grid).flat)
+
+
 def _checks(part: SubFigure, result: Result, shown: Result, *, planar: bool) -> None:
-    residuals, panels = Residuals(result), part.subplots(1, 3 + planar)
+    residuals, panels = Residuals(result), _panels(part, 1, 3 + planar, top=0.25)
     draw_autocorrelation(residuals, panels[0])
     draw_spectrum(residuals, panels[1])
     convergence(result if isinstance(result, Fit) else posteriors_of(shown)[0], panels[2])
@@ -106,15 +130,19 @@ def _close_up(posterior: Posterior) -> Window:
     blocks = modes[: len(modes) // length * length].reshape(-1, length)
     shares = np.stack([(blocks == mode).mean(axis=1) for mode in range(posterior.model.n_modes)])
     first = int(np.sqrt(shares).sum(axis=0).argmax()) * length
-    start, stop = float(times[first]), float(times[first + length - 1])
+    # A burst holds many more switches than the average.
+    inside = switches[switches >= first]
+    last = min(first + length - 1, max(inside[40], first + 200) if len(inside) > 40 else len(modes))
+    start, stop = float(times[first]), float(times[last])
     return (start, stop) if start < stop else None
 
 
 def _columns(summary: str) -> list[list[str]]:
     """The heading and the modes on the left, and the other tables on the right."""
     sections = [part for part in summary.split("\n\n") if part and not part.startswith("Warning")]
+    notes = ["\n".join(textwrap.fill(line, 88) for line in part.splitlines()) for part in sections[2:][-1:]]
     columns = []
-    for parts, width in (sections[:2] + sections[2:][-1:], 130), (sections[2:-1], 90):
+    for parts, width in (sections[:2] + notes, 130), (sections[2:-1], 90):
         lines = [plain(line, width) for line in "\n\n".join(parts).splitlines()]
         columns.append(
             lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"]

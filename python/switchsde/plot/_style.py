@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
+from matplotlib.ticker import LogLocator, NullLocator
 
 from switchsde._checks import Floats
 from switchsde._errors import InputError
@@ -51,6 +53,15 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, above: bo
     if above:
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(handles), "frameon": False}
     ax.legend(handles, labels, fontsize="small", borderaxespad=0.1, columnspacing=1.2, **place)
+
+
+def decimal_ticks(axis: Axis) -> None:
+    """Labels a logarithmic axis with ordinary numbers, at 1, 2 and 5 if it spans few decades."""
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    axis.set_minor_locator(NullLocator())
+    if axis.get_scale() == "log":
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,), numticks=6))
 
 
 def note(ax: Axes, text: str) -> Axes:

@@ -7,12 +7,12 @@ from argparse import ArgumentParser
 from collections.abc import Sequence
 
 from switchsde import _core
-from switchsde._cli import _batch, _fit, _select, _simulate, _smooth
+from switchsde._cli import _batch, _fit, _reproduce, _select, _simulate, _smooth
 from switchsde._cli._output import say
 from switchsde._errors import InputError
 from switchsde._export._results import collected
 
-_COMMANDS = (_fit, _smooth, _simulate, _select, _batch)
+_COMMANDS = (_fit, _smooth, _simulate, _select, _batch, _reproduce)
 
 
 def parser() -> ArgumentParser:

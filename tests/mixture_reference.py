@@ -21,7 +21,7 @@ def runge_kutta(slope, start, h):
     for stage, reach in enumerate([0.5, 0.5, 1.0, 0.0]):
         slopes.append(slope(stages[-1], stage))
         stages.append(start + reach * h * slopes[-1])
-    return start + h * np.tensordot(SHARES, slopes, 1), np.array(stages[:4])
+    return start + h * sum(map(np.multiply, SHARES, slopes)), np.array(stages[:4])
 
 
 def back_track(cost_of, direction):
@@ -36,10 +36,17 @@ def back_track(cost_of, direction):
     return step
 
 
+def bordered(matrix):
+    """With zeros for the last entry of ỹ, which is constant."""
+    result = np.zeros((len(matrix) + 1, len(matrix) + 1))
+    result[:-1, : matrix.shape[1]] = matrix
+    return result
+
+
 def lift(mean, cov):
     """E[ỹ ỹᵀ]"""
     lifted = np.append(mean, 1)
-    return np.outer(lifted, lifted) + linalg.block_diag(cov, 0)
+    return np.outer(lifted, lifted) + bordered(cov)
 
 
 def moments(second):
@@ -56,6 +63,7 @@ class Sweep:
     values: np.ndarray
 
     def __post_init__(self):
+        self.p = self.p | {"initial_probs": self.p["initial_probs"].clip(1e-60)}
         cells, (self.k, self.n) = len(self.lengths), self.p["drift_offset"].shape
         self.drifts = np.tile(self.prior, (cells, 1, 1, 1))  # [A b]
         self.rates = np.tile(self.p["rates"], (cells, 1, 1))
@@ -113,8 +121,8 @@ class Sweep:
 
     def passage(self, z, drift, h):
         """(G, C) with ỹ' ~ N(G ỹ, C), at the four stages and at the end."""
-        a = np.vstack([drift, np.zeros(self.n + 1)])
-        d = linalg.block_diag(self.p["diffusion"][z], 0)
+        a = bordered(drift)
+        d = bordered(self.p["diffusion"][z])
         start = np.array([np.eye(self.n + 1), np.zeros_like(a)])
         end, stages = runge_kutta(lambda x, _: np.array([a @ x[0], a @ x[1] + x[1] @ a.T + d]), start, h)
         return [*stages, end]
@@ -135,7 +143,7 @@ class Sweep:
     def drift_gradient(self, cell, z, later):
         """∂/∂[A b] per unit time, `−(q D⁻¹ [Ā b̄] + [S −s]) E[ỹ ỹᵀ]`, averaged over the cell."""
         drift, probs = self.drifts[cell, z], self.stage_probs[cell, :, z]
-        a, penalty = np.vstack([drift, np.zeros(self.n + 1)]), self.penalty(z, drift)
+        a, penalty = bordered(drift), self.penalty(z, drift)
         _, stages = runge_kutta(
             lambda v, s: a.T @ v + v @ a + probs[3 - s] * penalty, later, self.lengths[cell]
         )
@@ -149,7 +157,7 @@ class Sweep:
 
     def stationary_drift(self, cell, z, later):
         h, d = self.lengths[cell], self.p["diffusion"][z]
-        half = np.eye(self.n + 1) + h / 2 * np.vstack([self.prior[z], np.zeros(self.n + 1)])
+        half = np.eye(self.n + 1) + h / 2 * bordered(self.prior[z])
         ahead = (half.T @ later @ half)[:-1]
         weight = max(SHARES @ self.stage_probs[cell, :, z], LEAST_WEIGHT)
         damped = np.linalg.solve(weight * np.eye(self.n) + h / 2 * ahead[:, :-1] @ d, ahead)

@@ -11,6 +11,7 @@ from switchsde._model import Model
 from switchsde._result import Fit
 from switchsde._scenarios import Scenario
 from switchsde._simulate import Simulation
+from switchsde._smooth import smooth
 from switchsde.plot._style import colours, plain
 
 _MOST_SAMPLED = 200
@@ -33,7 +34,10 @@ def draw(
     figure.suptitle(plain(title, 100))
     parts = figure.subfigures(1 + planar, squeeze=False, height_ratios=[height, 3.2][: 1 + planar])[:, 0]
 
-    grid = parts[0].subplots(len(panels), len(fits), sharex=True, height_ratios=list(panels.values()))
+    grid = parts[0].subplots(
+        len(panels), len(fits), sharex=True, sharey="row", height_ratios=list(panels.values())
+    )
+    # The last column is drawn last, and so sets the ranges.
     for (method, fit), column in zip(fits.items(), grid.T, strict=True):
         axes = dict(zip(panels, column, strict=True))
         plot.mode_probs(fit, axes["modes"], window=window)
@@ -72,9 +76,9 @@ def _true_modes(ax: Axes, run: Simulation, modes: int, window: tuple[float, floa
 def _true_plane(ax: Axes, scenario: Scenario, run: Simulation) -> None:
     limits = ax.get_xlim(), ax.get_ylim()
     if isinstance(scenario.model, Model):
-        plot.phase_plane(scenario.model, ax)
+        plot.phase_plane(smooth(scenario.model, run.recording), ax)
     else:
         ax.plot(*scenario.set_points.T, "kX", mec="white", ms=10, zorder=4)
-    ax.scatter(run.states[:, 0], run.states[:, 1], s=2, c=colours(scenario.modes)[run.modes], lw=0)
+        ax.scatter(run.states[:, 0], run.states[:, 1], s=2, c=colours(scenario.modes)[run.modes], lw=0)
     ax.set(xlim=limits[0], ylim=limits[1], xlabel="channel 0", ylabel="channel 1")
     ax.set_title("truth", loc="left")

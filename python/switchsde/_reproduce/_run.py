@@ -54,7 +54,9 @@ def reproduce(
         yield _write(out, name, experiment.note, fits, experiment.shown, (scenario, run))
         if name == "ion-channel" and real is not None:
             fits = _both(real[:_MOST_REAL_SAMPLES], real_modes, **options)
-            yield _write(out, REAL, "The start of a real recording, whose truth is not known.", fits, 2000, None)
+            yield _write(
+                out, REAL, "The start of a real recording, whose truth is not known.", fits, 2000, None
+            )
 
 
 def _both(recording: Recording, modes: int, **options: Any) -> dict[str, Fit]:

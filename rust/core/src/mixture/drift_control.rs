@@ -127,6 +127,6 @@ impl<L: Lane, N: Dim> Steering<L, N> {
             norm = norm.max(row);
         }
         let reach = L::splat(REACH);
-        feedback.scale(reach / reach.max(norm * length));
+        feedback.scale(reach * reach.max(norm * length).recip());
     }
 }

@@ -55,4 +55,10 @@ impl<L: Lane> LineSearch<L> {
         self.step = cost.if_less(self.bar, tried, half.if_less(L::splat(self.least), L::zero(), half));
         !self.step.any_differs(tried)
     }
+
+    /// Whether every lane's step is either whole or given up.
+    #[inline(always)]
+    pub fn all_or_nothing(&self) -> bool {
+        !self.step.any_differs(self.step * self.step)
+    }
 }

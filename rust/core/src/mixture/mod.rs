@@ -23,7 +23,7 @@ mod start;
 mod statistics;
 
 use crate::data::Data;
-use crate::dims::Shape;
+use crate::dims::{Dim, Dynamic, Fixed, Shape};
 use crate::error::{Result, require};
 use crate::filter::Trace;
 use crate::lanes::Lane;
@@ -93,8 +93,7 @@ impl Job for Mixture {
             let direction = if sweep == 0 { Direction::Start } else { self.direction };
             backward::drifts(n, process, direction)?;
             forward::states(n, process)?;
-            backward::rates(k, process, direction)?;
-            objectives.push(forward::modes(k, process)?);
+            objectives.push(sweep_rates(process, direction)?);
         }
         if self.keeps_multipliers() {
             backward::drifts(n, process, Direction::Hold)?;
@@ -103,4 +102,23 @@ impl Job for Mixture {
         records::write(self.records, process, sink)?;
         Ok(Tally::new(task.tape, &objectives, &process.laws, statistics))
     }
+}
+
+/// These passes depend on no size but K, so they choose their own instance.
+fn sweep_rates<L: Lane>(process: &mut Process<L>, direction: Direction) -> Result<L> {
+    let modes = process.model.sizes.modes;
+    if const { L::WIDTH > 1 } {
+        match modes {
+            2 => return sweep_rates_on(Fixed::<2>, process, direction),
+            3 => return sweep_rates_on(Fixed::<3>, process, direction),
+            4 => return sweep_rates_on(Fixed::<4>, process, direction),
+            _ => {}
+        }
+    }
+    sweep_rates_on(Dynamic::new(modes), process, direction)
+}
+
+fn sweep_rates_on<L: Lane, K: Dim>(k: K, process: &mut Process<L>, direction: Direction) -> Result<L> {
+    backward::rates(k, process, direction)?;
+    forward::modes(k, process)
 }

@@ -40,6 +40,20 @@ impl<L: Lane, K: Dim> Rates<L, K> {
         self.set_generator();
     }
 
+    /// Goes back to a record's rates in the lanes where `step` is 0.
+    #[inline(always)]
+    pub fn restore(&mut self, step: L, record: &[L]) {
+        let modes = self.tilt.rows();
+        let (tilts, divergence) = record[..modes * (modes + 1)].split_at(modes * modes);
+        for i in 0..modes {
+            for j in 0..modes {
+                self.tilt[(i, j)] = step.if_equal(L::zero(), tilts[i * modes + j], self.tilt[(i, j)]);
+            }
+            self.divergence[i] = step.if_equal(L::zero(), divergence[i], self.divergence[i]);
+        }
+        self.set_generator();
+    }
+
     #[inline(always)]
     pub fn write(&self, record: &mut [L]) {
         self.divergence.write(self.tilt.write(record));
@@ -70,7 +84,7 @@ impl<L: Lane, K: Dim> Rates<L, K> {
                     exits = self.prior[(i, j)].mul_add(L::zero().max(self.tilt[(i, j)]), exits);
                 }
             }
-            let factor = reach / reach.max(exits * length);
+            let factor = reach * reach.max(exits * length).recip();
             for j in 0..modes {
                 if j != i {
                     let tilt = L::splat(LEAST_TILT).max(factor * self.tilt[(i, j)]);
@@ -103,7 +117,7 @@ impl<L: Lane, K: Dim> Rates<L, K> {
                     exits += self.prior[(i, j)];
                 }
             }
-            let share = L::one() / half.mul_add(inflow - exits * self.odds[i], self.odds[i]);
+            let share = half.mul_add(inflow - exits * self.odds[i], self.odds[i]).recip();
             for j in 0..modes {
                 target[(i, j)] = L::zero().if_less(length, share * self.odds[j], L::one());
             }

@@ -57,11 +57,15 @@ pub fn rates<L: Lane, K: Dim>(k: K, process: &mut Process<L>, direction: Directi
 
             prefetch(&process.weights, cell, 0, modes * STAGES);
             probs.read(process.laws.get(cell.saturating_sub(1)));
-            loop {
-                // Tilts span many orders of magnitude, so a difference of two would lose the smaller.
-                rates.tilt.set_scaled(search.step, &change);
-                rates.tilt.add_scaled(L::one() - search.step, &old);
-                rates.settle(length);
+            for trial in 0.. {
+                if trial == 1 && search.all_or_nothing() {
+                    rates.restore(search.step, process.tilts.get(cell));
+                } else {
+                    // Tilts span many orders of magnitude, so a difference of two would lose the smaller.
+                    rates.tilt.set_scaled(search.step, &change);
+                    rates.tilt.add_scaled(L::one() - search.step, &old);
+                    rates.settle(length);
+                }
                 now.set(&later);
                 stepper.backward(&rates.generator, &rates.divergence, costs, length, &mut now);
                 if search.accepts(probs.dot(&now)) {

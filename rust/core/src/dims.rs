@@ -6,13 +6,13 @@ use std::slice;
 
 use crate::model::Sizes;
 
-/// Contiguous storage: an array, nested arrays or a `Vec`.
+/// Contiguous storage: nested arrays or a boxed slice.
 pub trait Flat<T>: Clone {
     fn flat(&self) -> &[T];
     fn flat_mut(&mut self) -> &mut [T];
 }
 
-impl<T: Copy> Flat<T> for Vec<T> {
+impl<T: Copy> Flat<T> for Box<[T]> {
     #[inline(always)]
     fn flat(&self) -> &[T] {
         self
@@ -135,8 +135,8 @@ pub struct Dynamic(usize);
 impl Dim for Dynamic {
     const KNOWN: Option<usize> = None;
     type Each<T: Clone> = Vec<T>;
-    type Rows<T: Copy, C: Dim> = Vec<T>;
-    type Columns<T: Copy, const R: usize> = Vec<T>;
+    type Rows<T: Copy, C: Dim> = Box<[T]>;
+    type Columns<T: Copy, const R: usize> = Box<[T]>;
 
     #[inline(always)]
     fn new(len: usize) -> Self {
@@ -151,13 +151,18 @@ impl Dim for Dynamic {
         vec![value; self.0]
     }
     #[inline(always)]
-    fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> Vec<T> {
-        Self(self.0 * columns.len()).each(value)
+    fn rows<T: Copy, C: Dim>(self, columns: C, value: T) -> Box<[T]> {
+        filled(self.0 * columns.len(), value)
     }
     #[inline(always)]
-    fn columns<T: Copy, const R: usize>(self, value: T) -> Vec<T> {
-        Self(self.0 * R).each(value)
+    fn columns<T: Copy, const R: usize>(self, value: T) -> Box<[T]> {
+        filled(self.0 * R, value)
     }
+}
+
+#[inline(never)]
+fn filled<T: Copy>(len: usize, value: T) -> Box<[T]> {
+    vec![value; len].into()
 }
 
 /// The sizes of one kernel instance: state dimensions N, modes K and channels M.

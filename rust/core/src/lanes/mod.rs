@@ -156,18 +156,17 @@ pub enum Isa {
 impl Isa {
     /// What this processor can run, widest first.
     pub fn available() -> Vec<Isa> {
-        let mut found = Vec::new();
         #[cfg(target_arch = "x86_64")]
-        if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
-            if is_x86_feature_detected!("avx512f") {
-                found.push(Isa::Avx512);
-            }
-            found.push(Isa::Avx2);
-        }
-        #[cfg(target_arch = "aarch64")]
-        found.push(Isa::Neon);
-        found.push(Isa::Scalar);
-        found
+        let avx2 = is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma");
+        let offered = [
+            #[cfg(target_arch = "x86_64")]
+            (Isa::Avx512, avx2 && is_x86_feature_detected!("avx512f")),
+            #[cfg(target_arch = "x86_64")]
+            (Isa::Avx2, avx2),
+            (Isa::Neon, cfg!(target_arch = "aarch64")),
+            (Isa::Scalar, true),
+        ];
+        offered.into_iter().filter_map(|(isa, found)| found.then_some(isa)).collect()
     }
 
     pub fn name(self) -> &'static str {

@@ -8,7 +8,11 @@ from problems import SIZES, UNBROKEN, Case, awkward_recording, random_model
 from switchsde import _core
 
 # The bound's gradient is exact only once the sweeps have converged.
-OBJECTIVES = {"filter": _core.filter, "bound": partial(_core.coupled, sweeps=80)}
+OBJECTIVES = {
+    "filter": _core.filter,
+    "twinned": partial(_core.filter, twinned=True),
+    "bound": partial(_core.coupled, sweeps=80),
+}
 
 
 def direction(name, shape, rng):

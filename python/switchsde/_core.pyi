@@ -28,7 +28,9 @@ class Report:
 def instruction_sets() -> list[str]:
     """Those that this processor has, fastest first."""
 
-def filter(problem: Problem, *, gradient: bool = False, rows: bool = False) -> Report: ...
+def filter(
+    problem: Problem, *, gradient: bool = False, rows: bool = False, twinned: bool = False
+) -> Report: ...
 def coupled(
     problem: Problem, *, sweeps: int, gradient: bool = False, detail: Detail = "nothing"
 ) -> Report: ...

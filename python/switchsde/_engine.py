@@ -28,6 +28,8 @@ class Settings:
     tolerance: float = 1e-7
     threads: int = 1
     instruction_set: str | None = None
+    twinned: bool = False
+    """Whether log-likelihoods come from the filter with two Gaussians for each mode."""
 
 
 class Problem:
@@ -36,6 +38,7 @@ class Problem:
     parameters: Parameters
     pieces: list[list[int]]
     margin: int
+    twinned: bool
 
     def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
         vars(self).update(block._asdict(), **vars(settings), parameters=parameters)
@@ -54,7 +57,7 @@ class Outcome(NamedTuple):
 
 
 def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
-    return _core.filter(problem, gradient=gradient)
+    return _core.filter(problem, gradient=gradient, twinned=problem.twinned)
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":

@@ -15,6 +15,7 @@ from switchsde._clean._correction import Correction, sampled
 from switchsde._engine import Detail, Engine, Problem, Sweep, bound
 from switchsde._errors import FitWarning, InputError
 from switchsde._events import Events, tabulate
+from switchsde._frame import Parameters
 from switchsde._insert import query_times, with_rows_at
 from switchsde._limits import MAX_RESULT_VALUES
 from switchsde._marginals import GaussianSums, Marginals, Paths
@@ -200,7 +201,13 @@ class Posterior:
         return self
 
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
+        if detail != "nothing":
+            problem.parameters = self._softened
         return _core.coupled(problem, sweeps=self._sweeps, detail=detail)
+
+    @cached_property
+    def _softened(self) -> Parameters:
+        return self._setup.softened()
 
     @cached_property
     def _sweeps(self) -> int:
@@ -208,7 +215,7 @@ class Posterior:
         setup, probe = self._setup, stretches([self.corrected], 2**13, 2**10)
         engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=256))
         for most in 10, 60:
-            bounds = engine.run(partial(bound, sweeps=most, gradient=False), setup.parameters).objectives[1:]
+            bounds = engine.run(partial(bound, sweeps=most, gradient=False), self._softened).objectives[1:]
             moving = np.flatnonzero(np.abs(np.diff(bounds)) > _SETTLED_GAIN_PER_ROW * engine.samples.rows)
             needed = int(moving.max(initial=0)) + 3
             if needed <= most:
@@ -249,7 +256,7 @@ class Posterior:
             histories.append(report.objectives[1:, 0] - block.log_scale)
             margin = report.margin
             yield part, report
-        if sweep is None and not ahead:
+        if sweep is None and not ahead and problem.parameters is setup.parameters:
             longest = max(map(len, histories))
             total = sum(np.pad(history, (0, longest - len(history)), "edge") for history in histories)
             vars(self).setdefault("history", total)

@@ -1,6 +1,7 @@
 """A given model made ready for the core: checked against the data, in standard units, with a grid."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from switchsde._engine import Engine, Settings, log_likelihood
 from switchsde._errors import InputError
 from switchsde._frame import Frame, Parameters, anchored
-from switchsde._grid import grid_step
+from switchsde._grid import grid_step, needs_twins, softened
 from switchsde._model import Model
 from switchsde._recording import Recording
 from switchsde._samples import Samples, stretches, typical_gap
@@ -34,12 +35,14 @@ class Setup(NamedTuple):
         if model.likelihood != "poisson" and recording.errors is None:
             _check_precision(parameters)
         cell = grid_step(parameters, model.likelihood) if step is None else step / tick
+        settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
         return cls(
-            model,
-            frame,
-            parameters,
-            Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads),
+            model, frame, parameters, replace(settings, twinned=needs_twins(parameters, model.likelihood))
         )
+
+    def softened(self) -> Parameters:
+        """What coupled sweeps find modes and states with: `parameters`, unless the signal is very clean."""
+        return softened(self.parameters, self.settings.likelihood, self.settings.step)
 
     def log_likelihood(self, recordings: Sequence[Recording]) -> float:
         engine = Engine(Samples(recordings, self.frame), self.settings)

@@ -38,7 +38,7 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
     if fit.method != "coupled":
         return
     engine = _engine(setup, stretches(recordings, _ROWS // 2, 2**10))
-    objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.parameters).objectives
+    objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
     if (gap := (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions) > _WIDEST_GAP:
         yield (
             f"The variational bound and the filter's log-likelihood are far apart ({gap:.2g} nats a "
@@ -54,7 +54,8 @@ def _named(fit: Fit, modes: Sequence[int]) -> str:
 
 def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
     return Engine(
-        Samples(recordings, setup.frame), replace(setup.settings, widest_margin=256, tolerance=1e-3)
+        Samples(recordings, setup.frame),
+        replace(setup.settings, widest_margin=256, tolerance=1e-3, twinned=False),
     )
 
 

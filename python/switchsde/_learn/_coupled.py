@@ -46,7 +46,9 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         model=_model(spec, optimum, _moves.taking(found, order)),
         method="coupled",
         converged=optimum.converged,
-        log_likelihood=float(optimum.history[-1]) if options.refine else optimum.log_likelihood(optimum.step),
+        log_likelihood=float(optimum.history[-1])
+        if options.refine
+        else optimum.log_likelihood(optimum.settings),
         history=optimum.history,
         shared=spec.shared,
         fixed=tuple(options.fixed or ()),
@@ -58,7 +60,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         units=first.units,
         time_unit=first.time_unit,
         channels=first.channels,
-        _step=optimum.step * spec.frame.tick,
+        _step=optimum.settings.step * spec.frame.tick,
         _threads=options.threads,
         _errors=Peak.of(optimum, order)
         if options.refine

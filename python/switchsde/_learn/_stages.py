@@ -11,7 +11,7 @@ from switchsde._checks import Floats
 from switchsde._engine import Engine, Settings
 from switchsde._errors import InputError
 from switchsde._frame import Parameters
-from switchsde._grid import grid_step
+from switchsde._grid import grid_step, needs_twins
 from switchsde._learn import _initial
 from switchsde._learn._ascent import Ascent
 from switchsde._learn._layout import Layout
@@ -48,12 +48,12 @@ class Optimum:
         return np.array([value - self.objective.log_scale for value in self.ascent.history])
 
     @property
-    def step(self) -> float:
-        return self.objective.engine.settings.step
+    def settings(self) -> Settings:
+        return self.objective.engine.settings
 
-    def log_likelihood(self, step: float) -> float:
-        """Values compare only on one grid."""
-        samples, settings = self.objective.engine.samples, replace(self.objective.engine.settings, step=step)
+    def log_likelihood(self, settings: Settings) -> float:
+        """Values compare only under the same settings."""
+        samples = self.objective.engine.samples
         sweep = partial(_engine.log_likelihood, gradient=False)
         return float(Engine(samples, settings).run(sweep, self.parameters).objectives[0])
 
@@ -75,7 +75,11 @@ class Stages:
         best = self._begin(finalists[0], first)
         for start in finalists[1:]:
             rival = self._begin(start, first)
-            best = rival if rival.log_likelihood(best.step) > best.log_likelihood(best.step) + 0.1 else best
+            best = (
+                rival
+                if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + 0.1
+                else best
+            )
         for size in sizes[1:]:
             best = self._resume(best, self._share(size))
         if self._starts_differ(best):
@@ -114,14 +118,13 @@ class Stages:
         theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
         measured = samples.rows <= _MOST_MEASURED_ROWS and len(layout) <= _MOST_MEASURED_PARAMETERS
         tolerance = 1e-5 if whole and measured else 0.01 if whole else 0.05
-        step, left, stationary = np.inf, self.iterations, whole
+        settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole
         while True:
             p = layout.parameters(theta)
             law = _initial.stationary_law(p) if stationary else None
             moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= _initial.MOST_MOMENTS
-            step = min(step, grid_step((law or spec.wide_law()) | p, spec.likelihood))
+            settings = self._resolving((law or spec.wide_law()) | p, settings)
             held = None if moving else law or spec.wide_law()
-            settings = replace(self.settings, step=step)
             objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)
             ascent = Ascent(objective, theta, layout.limit, inverse)
             if not np.isfinite(ascent.value):
@@ -134,8 +137,12 @@ class Stages:
             if left > 0 and moving and np.abs(found["initial_cov"]).max() > 100:
                 # The data would be better described by a model with no stationary law.
                 stationary = False
-            elif not converged or step <= grid_step(found, spec.likelihood):
+            elif not converged or self._resolving(found, settings) == settings:
                 return Optimum(objective, ascent, converged, left <= 0, law is not None)
+
+    def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
+        twinned = so_far.twinned or needs_twins(p, self.spec.likelihood)
+        return replace(so_far, step=min(so_far.step, grid_step(p, self.spec.likelihood)), twinned=twinned)
 
     def _starts_differ(self, found: Optimum) -> bool:
         """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""
@@ -158,7 +165,7 @@ def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -
         if measured and (stopped or left > burst):
             ascent.measure()
             # Along a flat ridge the promise is never kept, and the gain made is the better guide.
-            if ascent.promise < tolerance or (ascent.value - before < 0.003 and ascent.promise < 0.01):
+            if ascent.promise < tolerance or (ascent.value - before < 0.03 and ascent.promise < 0.03):
                 return True
             if stopped and ascent.value == before and not _gains(ascent):
                 return ascent.promise < 0.1

@@ -19,9 +19,10 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false))]
-pub fn filter(py: Python, problem: Problem, gradient: bool, rows: bool) -> PyResult<Report> {
-    problem.solve(py, |model, data, settings| Filter { gradient, rows }.run(model, data, settings))
+#[pyo3(signature = (problem, *, gradient = false, rows = false, twinned = false))]
+pub fn filter(py: Python, problem: Problem, gradient: bool, rows: bool, twinned: bool) -> PyResult<Report> {
+    let run = if twinned { Filter::run_twinned } else { Filter::run };
+    problem.solve(py, |model, data, settings| run(&Filter { gradient, rows }, model, data, settings))
 }
 
 #[pyfunction]

@@ -123,6 +123,8 @@ pub struct Model {
     pub(crate) sizes: Sizes,
     pub(crate) parameters: Parameters,
     pub(crate) likelihood: Likelihood,
+    /// Whether the second half of the modes are twins of the first; see `filter::twins`.
+    pub(crate) twinned: bool,
 }
 
 impl Model {
@@ -139,7 +141,12 @@ impl Model {
         if let Likelihood::Student(freedom) = likelihood {
             require(freedom > 0.0 && freedom.is_finite(), "degrees_of_freedom", "positive")?;
         }
-        Ok(Self { sizes: Sizes { modes: k, dimensions: n, channels: m }, parameters, likelihood })
+        Ok(Self {
+            sizes: Sizes { modes: k, dimensions: n, channels: m },
+            parameters,
+            likelihood,
+            twinned: false,
+        })
     }
 
     pub fn sizes(&self) -> Sizes {

@@ -3,10 +3,11 @@
 mod forward;
 mod reverse;
 mod rows;
+mod twins;
 
 use crate::data::Data;
 use crate::dims::Shape;
-use crate::error::Result;
+use crate::error::{Result, require};
 use crate::lanes::Lane;
 use crate::model::{Model, Sizes};
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
@@ -25,6 +26,14 @@ impl Filter {
     /// The report's objective is the log-likelihood.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
         schedule::run(self, model, data, settings)
+    }
+
+    /// The log-likelihood and its gradient alone, more closely: with two Gaussians for each mode.
+    pub fn run_twinned(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
+        require(!self.rows, "rows", "left out of a twinned filter")?;
+        let report = self.run(&twins::doubled(model), data, settings)?;
+        let gradient = report.gradient.map(|gradient| twins::halved(gradient, model.sizes.modes));
+        Ok(Report { gradient, last_law: Vec::new(), ..report })
     }
 }
 

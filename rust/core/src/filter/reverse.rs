@@ -4,6 +4,7 @@
 //! a quadratic function B(y), whose mean it is. So each step of the filter is undone by carrying B back.
 
 use super::Trace;
+use super::twins::Rejoin;
 use crate::dims::{Dim, PerMode, Shape};
 use crate::dynamics::Dynamics;
 use crate::error::Result;
@@ -90,6 +91,7 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>) -> Result<Pa
         (Gaussian::new(n), Square::square(n), Vector::vector(shape.k()));
     let (mut at_end, mut at_start) = (shape.k().each(Adjoint::new(n)), shape.k().each(Adjoint::new(n)));
     let mut at_prior = Adjoint::new(n);
+    let mut rejoin = model.twinned.then(|| Rejoin::new(shape));
     let mut work = Work {
         tilt: Tilt::new(n),
         exposure: Exposure::new(n),
@@ -104,6 +106,9 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>) -> Result<Pa
         end.read(trace.laws.get(cell));
         if cell > 0 {
             dynamics.set_node(tape.node_length(cell - 1));
+            if let Some(rejoin) = &mut rejoin {
+                rejoin.apply(&mut dynamics, &tape.sample(cell - 1)[..shape.m().len()]);
+            }
             before.read(trace.laws.get(cell - 1));
             start.set_mixed(&before, dynamics.jump(), &mut weights);
         } else {
@@ -148,6 +153,9 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>) -> Result<Pa
                 &mut at_prior,
                 &mut work.slope,
             );
+            if let Some(rejoin) = &rejoin {
+                rejoin.undo(&mut dynamics);
+            }
         }
     }
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from switchsde._clean._baseline import centred, first_guesses
+from switchsde._checks import Floats
+from switchsde._clean._baseline import centred, first_guesses, shifted
 from switchsde._clean._correction import Correction
 from switchsde._clean._outliers import unsupported
 from switchsde._clean._refine import SETTLED, SHARE_ROWS, aligned, distance, first_hum, refined
@@ -20,7 +21,7 @@ from switchsde._result import Fit
 
 Learner = Callable[[Sequence[Recording], Options], Fit]
 
-_ROUNDS = 8
+_ROUNDS, _SEARCH_ITERATIONS, _WARM_ITERATIONS = 8, 24, 8
 _UNSETTLED = (
     "The baseline or the hum was still changing when the fit ended, so it may have traded places with the "
     "modes. Look at posterior.baseline and posterior.hum, and give baseline a longer time scale."
@@ -32,13 +33,13 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
     cleaning = options.cleaning
     cleaning.check(recordings, options.likelihood)
     corrections = [Correction(rows) for rows in unsupported(recordings, options.likelihood)]
-    fit, settled = None, True
+    settled = True
     if cleaning:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             corrections = _first_guess(recordings, corrections, options)
-            fit, corrections, settled = _alternate(recordings, corrections, options, coupled)
-    if fit is None or fit.method != options.method:
-        fit = learn(_applied(recordings, corrections), options)
+            model, corrections, settled = _alternate(recordings, corrections, options, coupled)
+        options = replace(options, start=model) if options.method == "coupled" else options
+    fit = learn(_applied(recordings, corrections), options)
     freedom = sum(correction.freedom for correction in corrections)
     if cleaning.baseline and not _levels_held(options):
         freedom = max(freedom - recordings[0].n_channels, 0)
@@ -60,7 +61,10 @@ def _first_guess(
     corrections = [first_hum(*pair, options.cleaning) for pair in zip(recordings, corrections, strict=True)]
     if options.cleaning.baseline:
         model, corrections = _best_baseline(recordings, corrections, options)
-        corrections = _improved(model, recordings, corrections, options, align=len(recordings) > 1)[0]
+        corrections = _improved(model, recordings, corrections, options, align=len(recordings) > 1, rounds=2)[
+            0
+        ]
+        corrections = [shifted(one, _offset(model, options)) for one in corrections]
     # A spike may stand out only now.
     spikes = unsupported(_applied(recordings, corrections), options.likelihood)
     return [
@@ -88,22 +92,24 @@ def _best_baseline(
 
 def _alternate(
     recordings: Sequence[Recording], corrections: list[Correction], options: Options, learn: Learner
-) -> tuple[Fit, list[Correction], bool]:
-    """A fit, the corrections that it was made under, and whether they have settled."""
-    fit, searched, unsearched = learn(_applied(recordings, corrections), options), True, 0.0
+) -> tuple[Model, list[Correction], bool]:
+    """A model near the best one, the corrections under it, and whether they have settled."""
+    brief = replace(options, max_iterations=min(options.max_iterations, _SEARCH_ITERATIONS), refine=True)
+    unsearched = np.inf
     for _ in range(_ROUNDS):
-        align = searched and (len(recordings) > 1 or _levels_held(options))
-        better, moved = _improved(fit.model, recordings, corrections, options, align=align)
-        if moved < 2 * SETTLED:
-            return fit, corrections, True
         # A model found under a very different correction may have spent modes on its errors.
-        corrections, unsearched = better, unsearched + moved
-        searched = unsearched > 0.5
-        unsearched *= not searched
-        fit = learn(
-            _applied(recordings, corrections), options if searched else replace(options, start=fit.model)
-        )
-    return fit, corrections, moved < 10 * SETTLED
+        search = unsearched > 0.5
+        if search:
+            model, unsearched = learn(_applied(recordings, corrections), brief).model, 0.0
+        else:
+            warm = replace(brief, start=model, max_iterations=_WARM_ITERATIONS)
+            model = learn(_applied(recordings, corrections), warm).model
+        align = search and (len(recordings) > 1 or _levels_held(options))
+        corrections, moved = _improved(model, recordings, corrections, options, align=align)
+        unsearched += moved
+        if moved < 3 * SETTLED:
+            break
+    return model, corrections, moved < 10 * SETTLED
 
 
 def _improved(
@@ -113,12 +119,13 @@ def _improved(
     options: Options,
     *,
     align: bool,
+    rounds: int = 4,
 ) -> tuple[list[Correction], float]:
     """With how far they moved on average, against the deviation of the residuals."""
     cleaning, threads, found = options.cleaning, options.threads, []
     for one, correction in zip(recordings, corrections, strict=True):
         placed = aligned(model, one, correction, threads)[1] if align and cleaning.baseline else correction
-        found.append(refined(model, one, placed, cleaning, threads, 4))
+        found.append(refined(model, one, placed, cleaning, threads, rounds))
     better = [correction for correction, _ in found]
     if cleaning.baseline and not _levels_held(options):
         better = centred(recordings, better)
@@ -130,7 +137,7 @@ def _improved(
 
 
 def _alike(
-    recordings: Sequence[Recording], one: list[Correction], other: list[Correction], noise: np.ndarray
+    recordings: Sequence[Recording], one: list[Correction], other: list[Correction], noise: Floats
 ) -> bool:
     return all((distance(*three) <= 0.3 * noise).all() for three in zip(recordings, one, other, strict=True))
 
@@ -142,3 +149,18 @@ def _applied(recordings: Sequence[Recording], corrections: Sequence[Correction])
 def _levels_held(options: Options) -> bool:
     """Then the baseline must supply the offset that the levels cannot."""
     return isinstance(options.fixed, Mapping) and bool({"set_points", "drift_offset"} & set(options.fixed))
+
+
+def _offset(free: Model, options: Options) -> Floats:
+    """(channels,): about how far levels that were free to move lie above those that are held."""
+    if not _levels_held(options) or "set_points" not in (fixed := options.fixed or {}):
+        return np.zeros(free.n_channels)
+    held = np.array(fixed["set_points"], float).reshape(-1, free.n_dimensions)
+    found = free.set_points[np.argsort(free.set_points[:, 0])]
+    if np.isnan(held).any():
+        # The ends are matched, since modes go in order of level.
+        places = np.linspace(0, len(found) - 1, len(held)).round().astype(int)
+        apart = np.nansum(found[places] - held, axis=0) / (~np.isnan(held)).sum(axis=0).clip(1)
+    else:
+        apart = found.mean(axis=0) - np.unique(held, axis=0).mean(axis=0)
+    return np.asarray(free.observation_matrix @ apart)

@@ -13,7 +13,8 @@ from switchsde._recording import Recording
 from switchsde._samples import stretches
 
 _LEAST_ROWS, _MOST_MEANS = 16, 2**16
-_AVERAGED_ROWS = (1, 8)
+# Rows to a point, and gain: for brisk drift, and for gentle drift under slow transitions or heavy noise.
+_TRACKERS = ((1, 0.5), (4, 0.3))
 
 
 class Blocks:
@@ -22,7 +23,7 @@ class Blocks:
     `scale` is the shortest time over which the baseline may change; 0 leaves it to the data.
     """
 
-    def __init__(self, recording: Recording, scale: float) -> None:
+    def __init__(self, recording: Recording, scale: float, modes: int = 0) -> None:
         rows, channels = len(recording), recording.n_channels
         width = max(_LEAST_ROWS, rows // max(_MOST_MEANS // channels, 2**12))
         starts = np.arange(0, rows, width)
@@ -35,25 +36,37 @@ class Blocks:
         covered = recording.duration - (elapsed(recording, breaks) - elapsed(recording, breaks - 1)).sum()
         self.most = covered / scale + 2 if scale else len(starts) / 6 + 1
         self.counts, self.times, self.sums = np.zeros((3, len(self.starts), channels))
+        self.visits = np.zeros((len(self.starts), modes))
 
-    def add(self, start: int, values: Floats) -> None:
+    def add(self, start: int, values: Floats, mode_probs: Floats | None = None) -> None:
         first, last = np.searchsorted(self.starts, [start, start + len(values) - 1], side="right") - 1
         edges, seen = (self.starts[first : last + 1] - start).clip(0), ~np.isnan(values)
         times = elapsed(self.recording, start + np.arange(len(values)))[:, None]
         for total, terms in (self.counts, 1.0), (self.times, times), (self.sums, values):
             total[first : last + 1] += np.add.reduceat(np.where(seen, terms, 0.0), edges)
+        if mode_probs is not None:
+            self.visits[first : last + 1] += np.add.reduceat(mode_probs, edges)
 
     def fitted(self, correction: Correction, *, least: int = 1) -> Correction:
         """The correction, with the baseline that the series suggests."""
         columns = zip(self.times.T, self.sums.T, self.counts.T, strict=True)
         means = [(times / n.clip(1), sums / n.clip(1), n) for times, sums, n in columns]
-        return self.through(correction, means, least)
+        # With few switches, an error in a level would otherwise pass into the baseline and stay there.
+        shares = self.visits / self.visits.sum(axis=1, keepdims=True).clip(1e-9)
+        return self.through(correction, means, least, shares)
 
     def through(
-        self, correction: Correction, points: Sequence[tuple[Floats, Floats, Floats]], least: int = 1
+        self,
+        correction: Correction,
+        points: Sequence[tuple[Floats, Floats, Floats]],
+        least: int = 1,
+        nuisance: Floats | None = None,
     ) -> Correction:
         """The same from each channel's times, values and weights."""
-        found = [smoothed(t, y[:, None], weights, self.nodes, self.most, least) for t, y, weights in points]
+        found = [
+            smoothed(t, y[:, None], weights, self.nodes, self.most, least, nuisance)
+            for t, y, weights in points
+        ]
         curves, counts = (np.hstack(field) for field in zip(*found, strict=True))
         return replace(correction, baseline=Curve(self.nodes, curves), baseline_freedom=int(counts.sum()))
 
@@ -77,8 +90,8 @@ def first_guesses(
     pairs = [(trend(signal, scale), one) for signal, one in zip(signals, corrections, strict=True)]
     flat = Curve(np.zeros(1), np.zeros((1, recordings[0].n_channels)))
     yield [replace(one, baseline=flat, baseline_freedom=0) for one in corrections]
-    for width in _AVERAGED_ROWS:
-        tracks = [blocks.through(one, followed(blocks.recording, width)) for blocks, one in pairs]
+    for tracker in _TRACKERS:
+        tracks = [blocks.through(one, followed(blocks.recording, *tracker)) for blocks, one in pairs]
         yield _stacked(recordings, tracks)
     yield _stacked(recordings, [blocks.fitted(one) for blocks, one in pairs])
     yield _stacked(

@@ -91,18 +91,19 @@ def refined(
     frequency = frequency_in(recording, cleaning.mains) if cleaning.mains else 0.0
     for _ in range(rounds if len(recording) < _LONG_ROWS else -(-rounds // 3)):
         before, hum = correction, correction.hum
-        blocks = Blocks(recording, cleaning.scale) if cleaning.baseline else None
+        blocks = Blocks(recording, cleaning.scale, model.n_modes) if cleaning.baseline else None
         long_enough = recording.duration * frequency >= LEAST_CYCLES
         folds = Folds(recording, hum.cycles, frequency) if hum is not None and long_enough else None
         squares = np.zeros(recording.n_channels)
-        for first, residuals in _residuals(_Rough(model, correction.apply(recording), threads=threads)):
+        for first, residuals, mode_probs in _residuals(
+            _Rough(model, correction.apply(recording), threads=threads)
+        ):
             squares += np.nansum(residuals**2, axis=0)
             if folds is not None:
                 folds.add(first, residuals)
             if blocks is not None and before.baseline is not None:
-                blocks.add(
-                    first, residuals + before.baseline(elapsed(recording, first + np.arange(len(residuals))))
-                )
+                times = elapsed(recording, first + np.arange(len(residuals)))
+                blocks.add(first, residuals + before.baseline(times), mode_probs)
         for gathered in blocks, folds:
             correction = correction if gathered is None else gathered.fitted(correction)
         noise = np.sqrt(squares / len(recording) + np.diag(model.noise_cov) * 1e-6)
@@ -125,10 +126,11 @@ def _median(values: Floats) -> Floats:
     return np.asarray(np.nanmedian(np.where(np.isnan(values).all(axis=0), 0, values), axis=0))
 
 
-def _residuals(posterior: Posterior) -> Iterator[tuple[int, Floats]]:
-    """About the path that the modes alone would give the signal.
+def _residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]:
+    """Each chunk's first row, residuals and mode probabilities.
 
-    The smoothed state would not do, since a state that diffuses follows the drift and hides it.
+    Residuals are about the path that the modes alone would give the signal. The smoothed state would not
+    do, since a state that diffuses follows the drift and hides it.
     """
     from scipy.linalg import solve_banded
 
@@ -144,5 +146,5 @@ def _residuals(posterior: Posterior) -> Iterator[tuple[int, Floats]]:
         if model.likelihood == "student":
             limit = 5 * _median(np.abs(residuals))
             residuals = residuals.clip(-limit, limit)
-        yield start, residuals
+        yield start, residuals, chunk.mode_probs
         start = stop

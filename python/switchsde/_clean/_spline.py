@@ -13,12 +13,19 @@ _PRICE = 4.5
 
 
 def smoothed(
-    times: Floats, values: NDArray[Any], weights: Floats, nodes: Floats, most: float, least: int = 1
+    times: Floats,
+    values: NDArray[Any],
+    weights: Floats,
+    nodes: Floats,
+    most: float,
+    least: int = 1,
+    nuisance: Floats | None = None,
 ) -> tuple[NDArray[Any], Ints]:
     """Each column's spline at `nodes`, and its number of coefficients, from `least` (0 or more) to `most`.
 
     `values` is (points, columns), real or complex. `nodes` must reach as far as `times`. The errors are taken
-    to be autoregressive, so that correlated noise is not mistaken for a trend.
+    to be autoregressive, so that correlated noise is not mistaken for a trend. The columns of `nuisance`
+    are regressed on too, about their means.
     """
     seen = weights > 0
     times, values, weights = times[seen], values[seen], weights[seen] / weights.max(initial=1e-300)
@@ -26,10 +33,17 @@ def smoothed(
     curves = np.zeros((len(nodes), values.shape[1]), values.dtype)
     if not len(times):
         return curves, counts
+    extra = np.zeros((len(times), 0)) if nuisance is None else nuisance[seen]
+    extra, width = extra - weights @ extra / weights.sum(), values.shape[1]
+    columns = np.hstack([values, extra])
     room = max(int(min(most, len(np.unique(times)) / 3)), 1)
     for count in _counts(min(least, room), room):
-        fitted, curve = _spline(times, values, weights, nodes, count)
-        errors = (values - fitted) * np.sqrt(weights)[:, None]
+        fitted, curve = _spline(times, columns, weights, nodes, count)
+        errors = (columns - fitted) * np.sqrt(weights)[:, None]
+        if extra.size:
+            errors, others = np.hsplit(errors, [width])
+            slopes = np.linalg.solve(others.T @ others + 0.1 * np.eye(extra.shape[1]), others.T @ errors)
+            errors, curve = errors - others @ slopes, curve[:, :width] - curve[:, width:] @ slopes
         power = (np.abs(errors) ** 2).sum(axis=0) + 1e-300
         memory = ((errors[1:] * errors[:-1].conj()).real.sum(axis=0) / power).clip(0, 1 - 1e-9)
         # With no spline at all, a steady value would pass for noise with a long memory.

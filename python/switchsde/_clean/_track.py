@@ -9,7 +9,8 @@ from switchsde._recording import Recording
 _POINTS, _MOST_STEPS = 16, 2**12
 # The histogram has this many bins to a standard deviation of the noise.
 _FINE, _BINS = 6, 2**12
-_KERNEL = np.exp(-0.5 * (np.arange(-3 * _FINE, 3 * _FINE + 1) / (0.7 * _FINE)) ** 2)
+_REACH = np.arange(-5 * _FINE, 5 * _FINE + 1)
+_KERNEL, _WIDE_KERNEL = (np.exp(-0.5 * (_REACH / (width * _FINE)) ** 2) / width for width in (0.7, 1.6))
 
 
 def noise_size(values: Floats) -> float:
@@ -19,7 +20,7 @@ def noise_size(values: Floats) -> float:
     return float(np.quantile(steps, 0.3) / 0.545) if len(steps) else 0.0
 
 
-def followed(recording: Recording, width: int) -> list[tuple[Floats, Floats, Floats]]:
+def followed(recording: Recording, width: int, gain: float) -> list[tuple[Floats, Floats, Floats]]:
     """Each channel's offset, as times, values and weights. It is read from means of `width` rows."""
     length = min(_POINTS * width, len(recording))
     count = min(len(recording) // length, _MOST_STEPS)
@@ -30,7 +31,7 @@ def followed(recording: Recording, width: int) -> list[tuple[Floats, Floats, Flo
     with np.errstate(invalid="ignore"):
         points = np.nansum(rows, axis=2) / (~np.isnan(rows)).sum(axis=2)
     times = elapsed(recording, starts + length // 2)
-    return [(times, _offsets(one), (~np.isnan(one)).mean(axis=1)) for one in np.moveaxis(points, 2, 0)]
+    return [(times, _offsets(one, gain), (~np.isnan(one)).mean(axis=1)) for one in np.moveaxis(points, 2, 0)]
 
 
 def best_shift(values: Floats, pool: Floats) -> float:
@@ -45,25 +46,33 @@ def best_shift(values: Floats, pool: Floats) -> float:
     return float(values.min() - pool.min() - size * (match.argmax() - len(mine) + 1 - len(_KERNEL) // 2))
 
 
-def _offsets(points: Floats) -> Floats:
+def _offsets(points: Floats, gain: float) -> Floats:
     """Slides each row of points onto the histogram of the earlier rows, and then adds it to that.
 
-    A slide is too short to reach another level, so a switch is never taken for drift.
+    A slide is too short to reach another level, so a switch is never taken for drift. A low `gain`
+    keeps it from following a slow transition too.
     """
     offsets, size = np.zeros(len(points)), noise_size(points.ravel()) / _FINE
     if not size:
         return offsets
     origin = points[~np.isnan(points)][0]
-    slides, reach = np.arange(-_FINE, _FINE + 1), np.arange(len(_KERNEL)) - len(_KERNEL) // 2
-    density, offset, slope = np.zeros(_BINS), 0.0, 0.0
+    slides, offset, slope = np.arange(-_FINE, _FINE + 1), 0.0, 0.0
+    density, surroundings = np.zeros(_BINS), np.full(_BINS, 4.0)
     for i, row in enumerate((points - origin) / size):
         offset += slope
-        bins = (row[~np.isnan(row)] - offset + _BINS / 2 + 0.5).clip(5 * _FINE, _BINS - 5 * _FINE)
-        bins = bins.astype(np.int64)
-        fit = np.log(density[bins - slides[:, None]] + 1 + 0.02 * i).sum(axis=1) - 2 * (slides / _FINE) ** 2
+        bins = (
+            (row[~np.isnan(row)] - offset + _BINS / 2 + 0.5)
+            .clip(7 * _FINE, _BINS - 7 * _FINE)
+            .astype(np.int64)
+        )
+        # Against its surroundings a new level soon stands as high as an old one, which would pull it in.
+        moved = bins - slides[:, None]
+        fit = 2 * np.log(density[moved] / surroundings[moved] + 0.4).sum(axis=1) - 3 * (slides / _FINE) ** 2
         chances = np.exp(fit - fit.max())
         slide = float(chances @ slides / chances.sum())
         offsets[i] = offset + slide
-        offset, slope = offset + 0.5 * slide, slope + max(0.04, 0.5 / (i + 1)) * slide
-        np.add.at(density, (bins - round(0.5 * slide))[:, None] + reach, np.tile(_KERNEL, (len(bins), 1)))
+        offset, slope = offset + gain * slide, slope + max(gain**2 / 5, 0.5 / (i + 1)) * slide
+        near = (bins - round(gain * slide))[:, None] + _REACH
+        for total, kernel in (density, _KERNEL), (surroundings, _WIDE_KERNEL):
+            np.add.at(total, near.ravel(), np.tile(kernel, len(bins)))
     return np.asarray(origin + size * offsets)

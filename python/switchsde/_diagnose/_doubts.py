@@ -14,11 +14,18 @@ from switchsde._diagnose._modes import of_modes
 from switchsde._diagnose._residuals import DRIFT, of_residuals
 from switchsde._diagnose._values import of_values, set_aside
 from switchsde._errors import FitWarning
+from switchsde._model import Model
 from switchsde._options import Options
 from switchsde._recording import Recording
 from switchsde._result import Fit
 from switchsde._samples import stretches
 from switchsde._setup import Setup
+
+
+_SLIP = (
+    "The baseline makes a step about as large as the gap between two levels, so it may have taken a switch "
+    "for drift. Look at posterior.baseline; give baseline a longer time scale, or cut the recording there."
+)
 
 
 def diagnosed(fit: Fit, options: Options) -> Fit:
@@ -31,8 +38,26 @@ def diagnosed(fit: Fit, options: Options) -> Fit:
         found += of_residuals(setup, corrected, cleaning)
         if not fit.baseline and DRIFT not in found and _hides_drift(setup, corrected, options):
             found.append(DRIFT)
+        if any(_slips(fit.model, one) for one in fit._corrections):
+            found.append(_SLIP)
         found += of_modes(fit, setup, corrected)
     return replace(fit, warnings=(*found, *fit.warnings))
+
+
+def _slips(model: Model, correction: Correction) -> bool:
+    """Whether the baseline moves by most of a gap between levels, far faster than it does elsewhere."""
+    knots = correction.baseline_freedom // model.n_channels
+    if correction.baseline is None or knots < 8:
+        return False
+    nodes = correction.baseline.values
+    span = max(round(2 * len(nodes) / knots), 1)
+    changes = nodes[span:] - nodes[:-span]
+    sizes = np.linalg.norm(changes - np.median(changes, axis=0), axis=1)
+    gaps = np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
+    gap = gaps[gaps > 0.1 * gaps.max()].min(initial=np.inf)
+    # A recording may well begin or end with a brisk drift.
+    inner = span // 2 <= sizes.argmax() < len(sizes) - span // 2
+    return bool(inner and sizes.max() > max(0.6 * gap, 5 * np.median(sizes)))
 
 
 def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options) -> bool:

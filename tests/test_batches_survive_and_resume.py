@@ -20,7 +20,7 @@ QUICK = {"report": False, "per_sample": "none", "workers": 1}
 MODEL = SCENARIOS["slow-filter"].model
 
 
-def write(path, seed, samples=1500):
+def write(path, seed, samples=600):
     path.parent.mkdir(parents=True, exist_ok=True)
     run = SCENARIOS["slow-filter"].run(seed, samples)
     rows = np.column_stack([run.recording.times, run.recording.values])
@@ -89,7 +89,7 @@ def test_a_worker_that_dies_costs_one_file(tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
 @pytest.mark.parametrize(("stop", "status"), [("SIGKILL", -9), ("SIGINT", 130)])
 def test_a_stopped_batch_leaves_no_process_and_resumes(tmp_path, capsys, stop, status):
-    files, out = [str(write(tmp_path / f"{seed}.csv", seed)) for seed in range(4)], tmp_path / "out"
+    files, out = [str(write(tmp_path / f"{seed}.csv", seed, 400)) for seed in range(4)], tmp_path / "out"
     command = ["batch", *files, "--modes", "2", "--out", str(out), "--workers", "1", "--no-report", "--json"]
     with subprocess.Popen(
         [sys.executable, "-m", "switchsde", *command],

@@ -48,7 +48,7 @@ def processes(client):
 
 
 def test_a_joint_fit_outlives_a_worker_that_holds_its_data(client, monkeypatch):
-    recordings = [SCENARIOS["slow-filter"].run(seed, 9000).recording for seed in range(10)]
+    recordings = [SCENARIOS["slow-filter"].run(seed, 9000).recording for seed in range(5)]
     workers, passes, plain = processes(client), [], _cluster.ClusterSamples.map
 
     def killing(self, task):

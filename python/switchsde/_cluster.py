@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from switchsde import _core
 from switchsde._engine import Settings
@@ -52,11 +53,11 @@ def placement(client: Any) -> Iterator[Placement]:
         yield Samples
         return
     with connected(client) as own:
-        made: list[ClusterSamples] = []
+        made: WeakSet[ClusterSamples] = WeakSet()
 
         def place(recordings: Sequence[Recording], frame: Frame) -> Samples:
-            made.append(ClusterSamples(own, recordings, frame))
-            return made[-1]
+            made.add(samples := ClusterSamples(own, recordings, frame))
+            return samples
 
         try:
             yield place

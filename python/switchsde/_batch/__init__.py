@@ -14,6 +14,7 @@ from switchsde._atomic import written
 from switchsde._batch._job import Job, Outcome, Recipe, folder_for
 from switchsde._batch._run import Outcomes, locally, on_cluster
 from switchsde._batch._table import Batch, tabulate, write_table
+from switchsde._clean._request import Cleaning
 from switchsde._engine import thread_count
 from switchsde._errors import InputError
 from switchsde._export._bar import count_bar
@@ -136,6 +137,7 @@ def _recipe(
         _check_names("smoothing under a given model", smooth, options)
         method = options.get("method", model.method if isinstance(model, Fit) else "coupled")
         posterior_maker(method, options.get("gradient", "natural"))
+        Cleaning.of(options.get("baseline", False), options.get("mains"))
     return Recipe(model, dict(reading), options, per_sample, bool(report))
 
 

@@ -130,7 +130,8 @@ def _digest(path: Path) -> str:
 def _data(value: Any) -> Any:
     """For JSON."""
     if isinstance(value, Fit):
-        return [value.model, value.method, value.scheme, value.units, value.time_unit, value.converged]
+        names = ("model", "method", "baseline", "mains", "scheme", "units", "time_unit", "converged")
+        return [getattr(value, name) for name in names]
     if isinstance(value, Model):
         return value.__getstate__()
     if isinstance(value, Scheme):

@@ -34,6 +34,7 @@ def _names(text: str) -> tuple[str, ...]:
 
 
 _SEVERAL = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_OFF = {"baseline": False, "mains": None}
 _SWITCH = {"action": "store_true", "default": None}
 
 READING: Flags = {
@@ -55,6 +56,14 @@ READING: Flags = {
 SMOOTHING: Flags = {
     "method": {"choices": ("coupled", "mixture"), "help": "coupled (the default), or mixture as published"},
     "gradient": {"choices": ("natural", "plain"), "help": "the direction of the mixture's steps"},
+    "baseline": {
+        "type": float,
+        "nargs": "?",
+        "const": True,
+        "metavar": "TIME",
+        "help": "take out slow drift; TIME is the shortest over which it changes, or 0 for none",
+    },
+    "mains": {"type": float, "metavar": "HZ", "help": "take out hum at 50 or 60 Hz, or 0 for none"},
     "threads": {"type": int, "metavar": "N", "help": "by default, one for each core"},
 }
 FITTING: Flags = {
@@ -113,7 +122,8 @@ def add_results(parser: ArgumentParser, *, required: bool = False) -> None:
 
 def given(arguments: Namespace, flags: Iterable[str]) -> dict[str, Any]:
     """Flags that were left out are left out, so that the library's defaults hold."""
-    return {name: value for name in flags if (value := getattr(arguments, name, None)) is not None}
+    options = {name: value for name in flags if (value := getattr(arguments, name, None)) is not None}
+    return options | {name: off for name, off in _OFF.items() if options.get(name) == 0}
 
 
 def read_options(arguments: Namespace) -> dict[str, Any]:

@@ -69,6 +69,11 @@ def write_results(
     folder: Path, result: Result, *, per_sample: str, report: bool, tick: Tick = silent
 ) -> None:
     """The dearest first, and the figure last."""
+    model = result.model
+    if sum(map(len, result.recordings)) * (model.n_modes + model.n_dimensions**2) <= _MOST_COPIED_VALUES:
+        # Kept, these serve the objective, the table and the figure with one pass.
+        for posterior in result.posteriors:
+            _ = posterior.mode_probs
     if isinstance(result, Fit):
         lazy = sum(len(one) * one.n_channels for one in result.recordings if one.lazy)
         result.save(folder / FIT, data=lazy <= _MOST_COPIED_VALUES)

@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from switchsde._export._csv import heading
 from switchsde._fit import fit
 from switchsde._model import Model
 from switchsde._posterior import Posterior
+from switchsde._read._table import listing
 from switchsde._recording import Recording, as_recordings
 from switchsde._result import Fit
 from switchsde._smooth import smooth
@@ -37,15 +39,22 @@ class Smoothed:
 
     @classmethod
     def of(cls, given: Fit | Model, recordings: Sequence[Recording], **options: Any) -> "Smoothed":
-        """`options` are those of `smooth`."""
+        """`options` are those of `smooth`. A fit's own method, baseline and mains hold by default."""
         if isinstance(given, Fit):
             model, source, recordings = given.model, given, given._alike(recordings)
-            options = {"method": given.method} | options
+            options = {name: getattr(given, name) for name in ("method", "baseline", "mains")} | options
         else:
             model, source, recordings = given, None, as_recordings(recordings)
-        with collected() as doubts:
-            posteriors = [smooth(model, recording, **options) for recording in recordings]
-            total = sum(posterior.log_likelihood for posterior in posteriors)
+        posteriors, total, whose = [], 0.0, defaultdict(list)
+        for index, recording in enumerate(recordings):
+            with collected() as messages:
+                posteriors.append(smooth(model, recording, **options))
+                total += posteriors[-1].log_likelihood
+            for message in messages:
+                whose[message].append(str(index))
+        doubts = list(whose)
+        if len(recordings) > 1:
+            doubts = [f"In recording {listing(indices)}: {message}" for message, indices in whose.items()]
         if source is not None and not source.converged:
             doubts.append("The model comes from a fit that did not converge.")
         return cls(model, source, posteriors, total, tuple(doubts))
@@ -131,7 +140,18 @@ def document(result: Result) -> dict[str, Any]:
         "warnings": result.warnings,
     }
     if isinstance(result, Fit):
-        names = ("method", "converged", "bic", "n_parameters", "n_samples", "shared", "fixed")
+        names = (
+            "method",
+            "converged",
+            "bic",
+            "n_parameters",
+            "n_samples",
+            "shared",
+            "fixed",
+            "baseline",
+            "mains",
+            "n_outliers",
+        )
         found |= {name: getattr(result, name) for name in names}
         known = not isinstance(result._ready_uncertainty(), str)
         found["errors"] = result.standard_errors if known else None
@@ -141,6 +161,7 @@ def document(result: Result) -> dict[str, Any]:
         found["method"] = result.posteriors[0].method
         found["converged"] = result.source.converged if result.source else None
         found["n_samples"] = sum(map(len, result.recordings))
+        found["n_outliers"] = sum(len(posterior.outliers) for posterior in result.posteriors)
         found |= {"occupancy": result.occupancy, "stays": result.stays}
     return dict(plain_data(found))
 

@@ -6,8 +6,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from switchsde._checks import Ints
+from switchsde._clean._correction import elapsed
 from switchsde._export._csv import heading, signal_format, write_numbers, write_row
 from switchsde._export._results import Result, mode_names
+from switchsde._posterior import Posterior
 from switchsde._progress import Tick
 
 TIME_FORMAT = "%.15g"
@@ -46,8 +49,12 @@ def write_samples_csv(file: BinaryIO, result: Result, tick: Tick) -> None:
     heads = ["recording", heading("time", first.time_unit), "mode", *(f"p({z})" for z in mode_names(result))]
     for kind in "mean", "std":
         heads += [heading(f"{kind} of {state}", unit) for state, unit in zip(states, units, strict=True)]
+    for name in _removed(result):
+        named = zip(first.channels, first.units, strict=True)
+        heads += [name] if name == "outlier" else [heading(f"{name} of {c}", unit) for c, unit in named]
     write_row(file, heads)
     formats = {"recording": "%d", "time": TIME_FORMAT, "mode": "%d", "mode_probs": "%.6g", "std": "%.5g"}
+    formats["outlier"] = "%d"
     for fields in _sample_fields(result, tick):
         columns = [(x, formats.get(name) or signal_format(x)) for name, x in fields.items()]
         write_numbers(file, columns)
@@ -55,7 +62,7 @@ def write_samples_csv(file: BinaryIO, result: Result, tick: Tick) -> None:
 
 def write_samples_npy(file: BinaryIO, result: Result, tick: Tick) -> None:
     """A record array."""
-    types = {"recording": "<i4", "mode": "i1", "mode_probs": "<f4", "std": "<f4"}
+    types = {"recording": "<i4", "mode": "i1", "mode_probs": "<f4", "std": "<f4", "outlier": "?"}
     for count, fields in enumerate(_sample_fields(result, tick)):
         kind = np.dtype([(name, types.get(name, "<f8"), x.shape[1:]) for name, x in fields.items()])
         if not count:
@@ -68,9 +75,26 @@ def write_samples_npy(file: BinaryIO, result: Result, tick: Tick) -> None:
         file.write(records.tobytes())
 
 
+def _removed(result: Result) -> list[str]:
+    """What was taken out of any of the recordings."""
+    all_of = [posterior._correction for posterior in result.posteriors]
+    names = [name for name in ("baseline", "hum") if any(getattr(one, name) is not None for one in all_of)]
+    return names + ["outlier"] * any(len(one.outliers) for one in all_of)
+
+
+def _taken_out(posterior: Posterior, name: str, rows: Ints) -> NDArray[Any]:
+    if name == "outlier":
+        return np.isin(rows, posterior._correction.outliers)
+    curve, recording = getattr(posterior._correction, name), posterior.recording
+    return np.zeros((len(rows), recording.n_channels)) if curve is None else curve(elapsed(recording, rows))
+
+
 def _sample_fields(result: Result, tick: Tick) -> Iterator[dict[str, NDArray[Any]]]:
+    removed = _removed(result)
     for index, posterior in enumerate(result.posteriors):
+        start = 0
         for chunk in posterior.chunks():
+            rows, start = np.arange(start, start + len(chunk)), start + len(chunk)
             yield {
                 "recording": np.broadcast_to(index, len(chunk)),
                 "time": chunk.times,
@@ -78,5 +102,6 @@ def _sample_fields(result: Result, tick: Tick) -> Iterator[dict[str, NDArray[Any
                 "mode_probs": chunk.mode_probs,
                 "mean": chunk.mean,
                 "std": np.sqrt(np.diagonal(chunk.cov, axis1=1, axis2=2).clip(0)),
+                **{name: _taken_out(posterior, name, rows) for name in removed},
             }
             tick(len(chunk))

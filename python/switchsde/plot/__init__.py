@@ -7,11 +7,12 @@ from switchsde.plot._diagnostics import autocorrelation, convergence, selection,
 from switchsde.plot._dwell import dwell_times
 from switchsde.plot._phase import phase_plane
 from switchsde.plot._report import report
-from switchsde.plot._series import mode_probs, paths, state_density, trace
+from switchsde.plot._series import corrections, mode_probs, paths, state_density, trace
 
 __all__ = [
     "autocorrelation",
     "convergence",
+    "corrections",
     "dwell_times",
     "mode_probs",
     "paths",

@@ -147,13 +147,14 @@ def _complete(found: _Found, level: int) -> Floats:
 def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
     """Of recordings with the same times and gaps as the real ones: up to eight times as much data."""
     model, copies = posteriors[0].model, []
-    width = model.n_modes * model.n_dimensions**2 + model.n_channels
+    cells = max(1 / posteriors[0]._setup.settings.step, 1)
+    width = int(model.n_modes * model.n_dimensions**2 * cells) + model.n_channels
     left = min(_SIMULATED_VALUES // (width + 4), 8 * sum(len(one.recording) for one in posteriors))
     order = np.resize(np.random.default_rng(0).permutation(len(posteriors)), _MOST_SIMULATIONS)
     for seed, index in enumerate(order.tolist()):
         if left <= 0:
             break
-        real = posteriors[index].recording[:left]
+        real = posteriors[index].corrected[:left]
         try:
             values = simulate(model, real.times, seed=seed).recording.values
         except InputError:

@@ -13,7 +13,7 @@ from switchsde._result import Fit
 from switchsde.plot._diagnostics import Residuals, convergence, draw_autocorrelation, draw_spectrum
 from switchsde.plot._dwell import Stays
 from switchsde.plot._phase import phase_plane
-from switchsde.plot._series import mode_probs, trace
+from switchsde.plot._series import corrections, mode_probs, trace
 from switchsde.plot._source import Named, Result, Window, mode_names, posteriors_of, view
 from switchsde.plot._style import plain
 
@@ -45,6 +45,7 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
         "title": 0.45,
         "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
         "summary": _LINE * max(map(len, columns)) + 0.1 * bool(summary),
+        "corrections": 2.1 * (shown[0].corrected is not shown[0].recording),
         "overview": 2.1 if window else 0,
         "close-up": 1.6 + 1.4 * channels,
         "dwell": 2.7 * -(-len(levels) // 4),
@@ -67,6 +68,8 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
         for x, lines in zip((0.01, max(left / across, min(0.55, 1 - right / across))), columns, strict=True):
             parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=1360 / across)
 
+    if "corrections" in parts:
+        corrections(shown, _panels(parts["corrections"], 1, 1)[0])
     if window is not None:
         overview = trace(shown, _panels(parts["overview"], 1, 1)[0])
         overview.axvspan(*window, fill=False, ec="#d55e00", lw=1.5, zorder=5)

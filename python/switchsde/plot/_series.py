@@ -9,8 +9,19 @@ from matplotlib.patches import Patch
 
 from switchsde import _checks
 from switchsde._checks import Floats, Ints
+from switchsde._clean._correction import elapsed
 from switchsde._marginals import moments
-from switchsde.plot._source import Result, View, Window, channel_of, mode_labels, padded, state_label, view
+from switchsde.plot._source import (
+    Result,
+    View,
+    Window,
+    channel_of,
+    mode_labels,
+    padded,
+    posteriors_of,
+    state_label,
+    view,
+)
 from switchsde.plot._style import DATA, INK, axes, colours, label, legend
 
 # More columns than a figure has pixels.
@@ -20,7 +31,7 @@ _MOST_DOTS = 3000
 
 
 def trace(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:
-    """One channel's data and fitted signal, over the colour of the mode. Dashes mark the modes' levels."""
+    """One channel's corrected data and fitted signal, over the colour of the mode. Dashes mark the levels."""
     shown = view(result, window)
     posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
     channel = _checks.whole("channel", channel, 0, model.n_channels - 1)
@@ -34,9 +45,36 @@ def trace(result: Result, ax: Axes | None = None, *, window: Window = None, chan
     shade = (0.78 + 0.22 * shares @ tints).clip(0, 1)
     ax.pcolormesh(edges, [0, 1], shade[None], transform=ax.get_xaxis_transform(), zorder=0, rasterized=True)
     ax.set_ylabel(label(recording.channels[channel], recording.units[channel]))
+    name = "data" if posteriors_of(result)[0].corrected is posteriors_of(result)[0].recording else "corrected"
     patches = [Patch(color=tint, alpha=0.5) for tint in tints]
-    legend(ax, [*lines, *patches], ["data", "fitted", *mode_labels(result, model)], above=True)
+    legend(ax, [*lines, *patches], [name, "fitted", *mode_labels(result, model)], above=True)
     return _timed(ax, shown, edges)
+
+
+def corrections(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:
+    """One channel as recorded, with the baseline and hum that were taken out, and the outliers.
+
+    Baseline and hum are drawn at the level of the commonest mode. Outliers beyond the axis sit at its edge.
+    """
+    whole, shown = posteriors_of(result)[0], view(result, window)
+    channel = _checks.whole("channel", channel, 0, whole.model.n_channels - 1)
+    start, stop = shown.first + shown.rows.start, shown.first + shown.rows.stop
+    ax, raw, taken = axes(ax, wide=True), whole.recording[start:stop], whole._correction
+    times, values = raw.times, raw.values[:, channel]
+    outliers = taken.outliers[(taken.outliers >= start) & (taken.outliers < stop)] - start
+    level = whole.model.levels[whole.model.stationary_probs.argmax(), channel]
+    key, curve = {"recorded": line(ax, times, values, color=DATA, lw=0.9)}, np.full(len(raw), level)
+    for name, part, colour, layer in ("baseline", taken.baseline, INK, 4), ("hum", taken.hum, "#882255", 3):
+        if part is not None:
+            curve = curve + part(elapsed(whole.recording, np.arange(start, stop)))[:, channel]
+            key[name] = line(ax, times, curve, color=colour, lw=1.0, zorder=layer, marker="")
+    ends = padded(np.append(np.delete(values, outliers), curve))
+    if len(outliers):
+        marks = times[outliers], values[outliers].clip(*ends)
+        (key["outlier"],) = ax.plot(*marks, "x", color="#d55e00", clip_on=False, zorder=5)
+    ax.set(ylim=ends, ylabel=label(raw.channels[channel], raw.units[channel]))
+    legend(ax, list(key.values()), list(key), above=True)
+    return _timed(ax, shown, _edges(times))
 
 
 def mode_probs(result: Result, ax: Axes | None = None, *, window: Window = None) -> Axes:

@@ -32,15 +32,16 @@ class Named(list[Posterior]):
 
 
 class View(NamedTuple):
-    """`rows` of `posterior` are drawn. It may be that of a slice of the recording."""
+    """`rows` of `posterior` are drawn. It may be that of a slice, which starts at row `first`."""
 
     posterior: Posterior
     rows: slice
     time_label: str
+    first: int = 0
 
     @property
     def recording(self) -> Recording:
-        return self.posterior.recording[self.rows]
+        return self.posterior.corrected[self.rows]
 
 
 def posteriors_of(result: Result) -> list[Posterior]:
@@ -66,7 +67,7 @@ def mode_names(result: object, model: Model) -> Sequence[str]:
 def view(result: Result, window: Window, most: int | None = None) -> View:
     """The rows in a window, or as many of its first as can be afforded, which the label then says."""
     posterior = posteriors_of(result)[0]
-    recording, model = posterior.recording, posterior.model
+    recording, model = posterior.corrected, posterior.model
     start, stop = 0, len(recording)
     if window is not None:
         ends = _checks.finite("window", window)
@@ -86,7 +87,9 @@ def view(result: Result, window: Window, most: int | None = None) -> View:
     if len(recording) <= count + context:
         return View(posterior, slice(start, stop), text)
     first = max(start - context, 0)
-    return View(under(posterior, recording[first : stop + context]), slice(start - first, stop - first), text)
+    return View(
+        under(posterior, recording[first : stop + context]), slice(start - first, stop - first), text, first
+    )
 
 
 def under(posterior: Posterior, recording: Recording) -> Posterior:

@@ -7,7 +7,7 @@ import switchsde as sw
 from switchsde._mixture import _learn
 from switchsde._scenarios import SCENARIOS, accuracy
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*above the log-likelihood")
+pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 
 TWO_MODE = SCENARIOS["two-mode"]
 SHORT = TWO_MODE.run(0, 300).recording

@@ -28,8 +28,8 @@ def test_rates_and_events_match_the_true_path(ratio):
 
 
 def test_twins_bring_the_filter_closer_to_the_grid_solution():
-    model = clean(12.0, rate=0.15, levels=(0, 1))
-    recording = sw.simulate(model, np.arange(300), seed=0).recording
+    model = clean(40.0, rate=0.15, levels=(0, 1))
+    recording = sw.simulate(model, np.arange(200), seed=0).recording
     exact, case = sw.exact.smooth(model, recording).log_likelihood, Case(model, recording)
     single, twinned = (
         case.objectives(_core.filter(case.problem(step=0.25), twinned=t))[0] for t in (False, True)

@@ -14,7 +14,7 @@ from switchsde._scheme import Scheme
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `fit`. `smaller` is a fit with one mode fewer, whose modes are split for more starts."""
+    """See `fit`. `rival` is one more start; `smaller` has a mode fewer, and is split for several more."""
 
     scheme: Scheme
     method: str = "coupled"
@@ -32,6 +32,7 @@ class Options:
     threads: int = 1
     client: Any = None
     smaller: Model | None = None
+    rival: Model | None = None
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:

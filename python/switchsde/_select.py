@@ -16,9 +16,12 @@ from switchsde._recording import Recording, as_recordings
 from switchsde._result import Fit
 from switchsde._samples import spans
 from switchsde._scheme import Scheme
+from switchsde._setup import Setup
 from switchsde._summary import table
 
 _STRETCHES = 48
+# In nats for each sample, against the grid solver.
+_FILTER_ERROR = 0.001
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +32,7 @@ class Selection:
         fits: on all the data, by rising number of modes.
         table: a record for each, of `modes`, `n_parameters`, `log_likelihood`, `bic` and `converged`; under
             the held-out criterion also `held_out`, and the standard error of its gap to the highest.
+            Likelihoods are taken on one grid, so they may differ a little from the fits' own.
     """
 
     best: Fit
@@ -39,11 +43,21 @@ class Selection:
 
     def summary(self) -> str:
         held = self.criterion == "held-out"
-        rows = [["modes", "parameters", "log-likelihood", "BIC", "held out, against the highest" * held, ""]]
+        rows = [
+            [
+                "modes",
+                "shared",
+                "parameters",
+                "log-likelihood",
+                "BIC",
+                "held out, against the highest" * held,
+                "",
+            ]
+        ]
         for fit, row in zip(self.fits, self.table, strict=True):
             gap = f"{row.held_out - self.table.held_out.max():.1f} ± {row.held_out_error:.1f}" if held else ""
             notes = ["chosen"] * (fit is self.best) + ["not converged"] * (not fit.converged)
-            counts = str(row.modes), str(row.n_parameters)
+            counts = str(row.modes), ", ".join(fit.shared), str(row.n_parameters)
             rows.append([*counts, f"{row.log_likelihood:.1f}", f"{row.bic:.1f}", gap, ", ".join(notes)])
         rule = "the fewest modes within two standard errors of the highest" if held else "the lowest BIC"
         return "\n".join(
@@ -82,24 +96,28 @@ def select(
         )
 
     fits = _series(found, counts, common, progress)
-    columns = {"modes": counts} | {
-        name: [getattr(fit, name) for fit in fits]
-        for name in ("n_parameters", "log_likelihood", "bic", "converged")
-    }
-    chosen = int(np.argmin(columns["bic"]))
+    scores, free = _on_one_grid(fits), [fit.n_parameters for fit in fits]
+    bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
+    columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
+    columns["converged"] = [fit.converged for fit in fits]
+    chosen = int(np.argmin(bic))
     if criterion == "held-out":
         training, testing = _divide(found)
-        scores = np.array(
-            [[fit.score(part) for part in testing] for fit in _series(training, counts, common, progress)]
-        )
-        gaps = scores - scores[scores.sum(axis=1).argmax()]
+        trained = _series(training, counts, common, progress)
+        held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
+        gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
         errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
-        columns |= {"held_out": scores.sum(axis=1).tolist(), "held_out_error": errors.tolist()}
+        columns |= {"held_out": held_out.sum(axis=1), "held_out_error": errors}
         chosen = int(np.argmax(gaps.sum(axis=1) >= -2 * errors))
 
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
+    if chosen and scores[chosen] - scores[chosen - 1] < _FILTER_ERROR * fits[0].n_samples:
+        doubts.append(
+            f"{counts[chosen]} modes beat {counts[chosen - 1]} by less than the error of the filter's likelihood "
+            "can be on so many samples. Look at their dwell-time histograms before you choose."
+        )
     for message in doubts:
         warnings.warn(message, FitWarning, stacklevel=2)
     kinds = [(name, np.array(column).dtype) for name, column in columns.items()]
@@ -110,13 +128,42 @@ def select(
 def _series(
     recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool
 ) -> list[Fit]:
+    """Open channels are often noisier than shut ones, and extra modes would stand in for that if they could.
+
+    So unless `shared` was given, each mode gets a diffusion of its own where the BIC prefers that.
+    """
     fits: list[Fit] = []
     for count in counts:
         smaller = fits[-1].model if fits and fits[-1].model.n_modes == count - 1 else None
-        fits.append(
-            fit_quietly(recordings, replace(options, scheme=Scheme(count), smaller=smaller), progress)
-        )
+        sized = replace(options, scheme=Scheme(count), smaller=smaller)
+        fit = fit_quietly(recordings, sized, progress)
+        if (
+            options.shared is None
+            and "diffusion" in fit.shared
+            and "diffusion" not in fit.fixed
+            and count > 1
+        ):
+            freer = fit_quietly(recordings, replace(sized, shared=("relaxation",), rival=fit.model), progress)
+            plain, free = _on_one_grid([fit, freer])
+            price = (freer.n_parameters - fit.n_parameters) * np.log(fit.n_samples) / 2
+            fit = freer if free - plain > price else fit
+        fits.append(fit)
     return fits
+
+
+def _on_one_grid(fits: Sequence[Fit]) -> list[float]:
+    """Each fit's log-likelihood, under the finest settings that any of them needed."""
+    step = min(fit._step for fit in fits)
+    data = [[posterior.corrected for posterior in fit.posteriors] for fit in fits]
+    setups = [
+        Setup.of(fit.model, parts[0], step=step, threads=fit._threads)
+        for fit, parts in zip(fits, data, strict=True)
+    ]
+    twinned = any(setup.settings.twinned for setup in setups)
+    return [
+        setup._replace(settings=replace(setup.settings, twinned=twinned)).log_likelihood(parts)
+        for setup, parts in zip(setups, data, strict=True)
+    ]
 
 
 def _divide(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:

@@ -29,7 +29,8 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         finalists = [_standard(spec, options.start)]
     else:
         search = Search(spec, options.threads, options.max_iterations, tick)
-        finalists = search.finalists(np.random.default_rng(options.seed), _splits(spec, options.smaller))
+        extra = _splits(spec, options.smaller) + ([_standard(spec, options.rival)] if options.rival else [])
+        finalists = search.finalists(np.random.default_rng(options.seed), extra)
     stages = Stages(spec, place(recordings, spec.frame), options.threads, options.max_iterations, tick)
     optimum = stages.climb(finalists, refine=options.refine)
 

@@ -115,7 +115,7 @@ def select(
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
     if chosen and scores[chosen] - scores[chosen - 1] < _FILTER_ERROR * fits[0].n_samples:
         doubts.append(
-            f"{counts[chosen]} modes beat {counts[chosen - 1]} by less than the error of the filter's likelihood "
+            f"{counts[chosen]} modes beat {counts[chosen - 1]} by less than the filter's own error "
             "can be on so many samples. Look at their dwell-time histograms before you choose."
         )
     for message in doubts:

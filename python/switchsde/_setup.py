@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from switchsde._checks import Floats
 from switchsde._engine import Engine, Settings, log_likelihood
 from switchsde._errors import InputError
 from switchsde._frame import Frame, Parameters, anchored
@@ -32,8 +33,7 @@ class Setup(NamedTuple):
         model = anchored(model, first, tick)
         frame = Frame.around(model, tick)
         parameters = frame.standard(model)
-        if model.likelihood != "poisson" and recording.errors is None:
-            _check_precision(parameters)
+        parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
         cell = grid_step(parameters, model.likelihood) if step is None else step / tick
         settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
         return cls(
@@ -80,10 +80,7 @@ def check_counts(recordings: Sequence[Recording]) -> None:
             raise InputError("Poisson counts take no errors; leave them out of the recording")
 
 
-def _check_precision(parameters: Parameters) -> None:
-    noise = parameters["noise_cov"]
-    if (noise if noise.ndim == 1 else np.diag(noise)).min() < 1e-14:
-        raise InputError(
-            "noise_cov is under 1e-14 of the signal's variance, which double precision cannot resolve; "
-            "check its units, or raise it"
-        )
+def _resolvable(noise: Floats) -> Floats:
+    """Less noise than this, against the signal's variance, would be lost to rounding."""
+    lacking = (1e-13 - (noise if noise.ndim == 1 else np.diag(noise))).clip(0)
+    return noise + (lacking if noise.ndim == 1 else np.diag(lacking))

@@ -21,7 +21,6 @@ from switchsde._result import Fit
 from switchsde._samples import stretches
 from switchsde._setup import Setup
 
-
 _SLIP = (
     "The baseline makes a step about as large as the gap between two levels, so it may have taken a switch "
     "for drift. Look at posterior.baseline; give baseline a longer time scale, or cut the recording there."

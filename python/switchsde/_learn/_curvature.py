@@ -79,6 +79,12 @@ class Peak:
         for i, j in zip(sources[empty].tolist(), targets[empty].tolist(), strict=True):
             if (i, j) not in spec.scheme._fixed:
                 errors["rates"][i, j] = np.inf
+        # A state that forgets between samples is noise too, so only the sum of the two is known.
+        white = np.linalg.eigvals(centre["relaxation"]).real.min() * spec.frame.tick > 3
+        both = [errors["diffusion"], errors["noise_cov"]]
+        if white and any(np.isinf(error).any() for error in both) and all(error.any() for error in both):
+            for error in both:
+                error[error > 0] = np.inf
         return errors
 
     def _quantities(self, theta: Floats) -> dict[str, Floats]:

@@ -61,8 +61,9 @@ class Optimum:
 class Stages:
     def __init__(self, spec: Spec, samples: Samples, threads: int, iterations: int, tick: Tick) -> None:
         self.spec, self.samples, self.iterations, self.tick = spec, samples, iterations, tick
+        seam = 1e-6 if spec.rows > 1000 else 1e-11
         self.settings = Settings(
-            1.0, spec.likelihood, spec.degrees_of_freedom, tolerance=1e-6, threads=threads
+            1.0, spec.likelihood, spec.degrees_of_freedom, tolerance=seam, threads=threads
         )
 
     def climb(self, finalists: Sequence[Parameters], *, refine: bool = True) -> Optimum:

@@ -55,7 +55,12 @@ def reproduce(
         if name == "ion-channel" and real is not None:
             fits = _both(real[:_MOST_REAL_SAMPLES], real_modes, **options)
             yield _write(
-                out, REAL, "The start of a real recording, whose truth is not known.", fits, _MOST_REAL_SAMPLES, None
+                out,
+                REAL,
+                "The start of a real recording, whose truth is not known.",
+                fits,
+                _MOST_REAL_SAMPLES,
+                None,
             )
 
 

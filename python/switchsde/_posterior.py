@@ -13,7 +13,7 @@ from switchsde import _checks, _core
 from switchsde._checks import Floats, Ints
 from switchsde._clean._correction import Correction, sampled
 from switchsde._engine import Detail, Engine, Problem, Sweep, bound
-from switchsde._errors import FitWarning, InputError
+from switchsde._errors import FitWarning, InputError, as_input_error
 from switchsde._events import Events, tabulate
 from switchsde._frame import Parameters
 from switchsde._insert import query_times, with_rows_at
@@ -252,7 +252,8 @@ class Posterior:
             part = part_of(self.corrected, start, stop)
             block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
             problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
-            report = _checked(sweep(problem) if sweep else self._sweep(problem, detail))
+            with as_input_error():
+                report = _checked(sweep(problem) if sweep else self._sweep(problem, detail))
             histories.append(report.objectives[1:, 0] - block.log_scale)
             margin = report.margin
             yield part, report
@@ -261,6 +262,7 @@ class Posterior:
             total = sum(np.pad(history, (0, longest - len(history)), "edge") for history in histories)
             vars(self).setdefault("history", total)
 
+    @as_input_error()
     def _solve(self, part: Part, detail: Detail) -> "_core.Report":
         setup = self._setup
         return _checked(

@@ -9,7 +9,7 @@ import numpy as np
 
 from switchsde._checks import Floats
 from switchsde._engine import Engine, Settings, log_likelihood
-from switchsde._errors import InputError
+from switchsde._errors import InputError, as_input_error
 from switchsde._frame import Frame, Parameters, anchored
 from switchsde._grid import grid_step, needs_twins, softened
 from switchsde._model import Model
@@ -44,6 +44,7 @@ class Setup(NamedTuple):
         """What coupled sweeps find modes and states with: `parameters`, unless the signal is very clean."""
         return softened(self.parameters, self.settings.likelihood, self.settings.step)
 
+    @as_input_error()
     def log_likelihood(self, recordings: Sequence[Recording]) -> float:
         engine = Engine(Samples(recordings, self.frame), self.settings)
         return float(engine.run(partial(log_likelihood, gradient=False), self.parameters).objectives[0])

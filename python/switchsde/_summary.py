@@ -72,7 +72,7 @@ class _Numbers:
         if not 0 < error < math.inf:
             return "held" if error == 0 and self.model.n_modes > 1 else ""
         low, high = (ends[index] for ends in self.intervals[name])
-        digits = 3 + max(math.floor(math.log10(high / (high - low) / 5)), 0)
+        digits = 3 + (max(math.floor(math.log10(high / (high - low) / 5)), 0) if low < high < math.inf else 0)
         return f"{_digits(low, digits)} to {_digits(high, digits)}"
 
 

@@ -71,7 +71,7 @@ def aligned(
     """Moves the baseline up or down to where the model fits best. Returns the penalised likelihood too."""
     parts = stretches([correction.apply(recording)], SHARE_ROWS, 2**10)
     values = np.ma.masked_invalid(np.concatenate([part.values for part in parts]))
-    mean, middle = values.mean(axis=0).filled(0), _median(values.data)
+    mean, middle = values.mean(axis=0).filled(0), np.array([_densest(column) for column in values.data.T])
     offsets = [0 * mean, mean - model.stationary_probs @ model.levels, *(middle - model.levels[:8])]
     setup = Setup.of(model, parts[0], threads=threads)
 
@@ -119,6 +119,15 @@ def distance(recording: Recording, one: Correction, other: Correction) -> Floats
     for sign, part in (1, one.baseline), (1, one.hum), (-1, other.baseline), (-1, other.hum):
         apart += 0 if part is None else sign * part(times)
     return np.asarray(np.sqrt((apart**2).mean(axis=0)))
+
+
+def _densest(values: Floats) -> float:
+    """The middle of the narrowest range that holds a tenth of the values: a level, as a median may not be."""
+    values = np.sort(values[~np.isnan(values)])
+    if not len(values):
+        return 0.0
+    count = len(values) // 10
+    return float(values[(values[count:] - values[: len(values) - count]).argmin() + count // 2])
 
 
 def _median(values: Floats) -> Floats:

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from switchsde._clean._baseline import centred, trend
+from switchsde._clean._baseline import Blocks, centred
 from switchsde._clean._correction import Correction
 from switchsde._clean._request import Cleaning
 from switchsde._clean._sketch import share_of, sketch
+from switchsde._clean._track import followed
 from switchsde._diagnose._modes import of_modes
 from switchsde._diagnose._residuals import DRIFT, of_residuals
 from switchsde._diagnose._values import of_values, set_aside
@@ -67,7 +68,9 @@ def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options
     if 4 * sum(map(len, trending)) < sum(map(len, recordings)):
         return False
     trending = sorted(trending, key=len)[-8:]
-    corrections = centred(trending, [trend(one, 0.0).fitted(Correction(), least=2) for one in trending])
+    corrections = centred(
+        trending, [Blocks(one, 0.0).through(Correction(), followed(one, 1, 0.5)) for one in trending]
+    )
     level = [correction.apply(one) for one, correction in zip(trending, corrections, strict=True)]
     parts = share_of(trending)
     gain = sketch(share_of(level), options)[1] - setup.log_likelihood(parts)

@@ -34,7 +34,9 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
         )
     else:
         yield from _duplicates(fit, setup, recordings)
-    yield from _limits(fit, setup, [mode for mode in range(fit.model.n_modes) if mode not in empty])
+    visited = [mode for mode in range(fit.model.n_modes) if mode not in empty]
+    yield from _limits(fit, setup, visited)
+    yield from _unreached(fit, recordings, visited)
     if fit.method != "coupled":
         return
     engine = _engine(setup, stretches(recordings, _ROWS // 2, 2**10))
@@ -158,10 +160,19 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
                 "sample; the data say only that it is fast."
             )
             break
-    speeds = np.abs(np.linalg.eigvals(p["drift_matrix"])).min(axis=1)
-    slow = [mode for mode in modes if speeds[mode] * fit.n_samples < 0.5]
-    if slow and not {"relaxation", "drift_matrix"} & set(fit.fixed):
+
+
+def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> Iterator[str]:
+    """As relaxation falls to its limit of 0, set points run off, and modes become slopes."""
+    model = fit.model
+    values = np.concatenate([part.values for part in stretches(recordings, _ROWS, 2**7)])
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    outside = (np.maximum(low - model.levels, model.levels - high) > 3 * (high - low)).any(axis=1)
+    slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -0.5 * np.diag(model.rates)
+    far = [mode for mode in modes if outside[mode] and slow[mode]]
+    if far and not {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
         yield (
-            f"{_named(fit, slow)} at the lower limit of relaxation: the signal does not settle within the "
-            "recording, so set points mean nothing. If it drifts, give baseline=True."
+            f"{_named(fit, far)} near the lower limit of relaxation, with a set point far outside the data: "
+            "the modes describe slopes of the signal and not levels. If the signal drifts, give "
+            "baseline=True."
         )

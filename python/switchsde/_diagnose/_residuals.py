@@ -10,6 +10,7 @@ from switchsde._clean._hum import seconds_in
 from switchsde._clean._request import Cleaning
 from switchsde._diagnose._values import white_noise
 from switchsde._engine import Problem
+from switchsde._errors import as_input_error
 from switchsde._online import Filtered
 from switchsde._recording import Recording
 from switchsde._samples import Part, load, stretches, typical_gap
@@ -47,6 +48,7 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
     return [message for message in found if message] or _correlated(residuals)
 
 
+@as_input_error()
 def _innovations(setup: Setup, part: Recording) -> Floats:
     block = load([Part(part, 0, len(part))], setup.frame)
     records = _core.filter(Problem(setup.parameters, block, setup.settings), rows=True).output
@@ -149,8 +151,12 @@ def _line(parts: list[Recording], series: list[Floats], gap: float) -> tuple[flo
 
 
 def _drifts(residuals: list[Floats]) -> bool:
-    """Whether means over long spans differ more than means over short ones imply."""
+    """Whether means over long spans differ more than means over short ones imply, or follow a line."""
     z = np.concatenate(residuals)
+    along, filled = np.linspace(-1, 1, len(z)), np.nan_to_num(z)
+    shares = (along @ filled) ** 2 / (along @ along) / ((filled**2).sum(axis=0) + 1e-300)
+    if (shares > max(30 / len(z), _DRIFT_SHARE / 2)).any():
+        return True
     for groups in 4, 16, 64:
         width = len(z) // (8 * groups)
         if width < 16:

@@ -40,11 +40,13 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     channels, levels = min(model.n_channels, _MOST_CHANNELS), np.unique(stays.levels)[:_MOST_LEVELS]
     levels = levels[: len(levels) if len(levels) > 1 else 0]
     columns, alerts = _columns(summary), _alerts(warnings)
+    left, right = (max(map(len, lines), default=0) + 4 for lines in columns)
+    across = max(left + right, 160)
     window = _close_up(posteriors[longest])
     heights = {
         "title": 0.45,
         "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
-        "summary": _LINE * max(map(len, columns)) + 0.1 * bool(summary),
+        "summary": _LINE * 160 / across * max(map(len, columns)) + 0.1 * bool(summary),
         "corrections": 2.1 * (shown[0].corrected is not shown[0].recording),
         "overview": 2.1 if window else 0,
         "close-up": 1.6 + 1.4 * channels,
@@ -63,8 +65,6 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
         parts["warnings"].set_facecolor("#fdece4")
         parts["warnings"].text(0.01, 0.5, "\n".join(alerts), va="center", color="#9c2f00", size=9.5)
     if summary:
-        left, right = (max(map(len, lines), default=0) + 4 for lines in columns)
-        across = max(left + right, 160)
         for x, lines in zip((0.01, max(left / across, min(0.55, 1 - right / across))), columns, strict=True):
             parts["summary"].text(x, 0.97, "\n".join(lines), va="top", family="monospace", size=1360 / across)
 
@@ -146,11 +146,16 @@ def _columns(summary: str) -> list[list[str]]:
     notes = ["\n".join(textwrap.fill(line, 88) for line in part.splitlines()) for part in sections[2:][-1:]]
     columns = []
     for parts, width in (sections[:2] + notes, 130), (sections[2:-1], 90):
-        lines = [plain(line, width) for line in "\n\n".join(parts).splitlines()]
+        lines = [_cut(line, width) for line in "\n\n".join(parts).splitlines()]
         columns.append(
             lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"]
         )
     return columns
+
+
+def _cut(line: str, width: int) -> str:
+    """Between two cells of a table, since part of a number would be misread."""
+    return plain(line if len(line) <= width else line[: width - 2].rsplit("   ", 1)[0] + " …", width)
 
 
 def _alerts(warnings: Sequence[str]) -> list[str]:

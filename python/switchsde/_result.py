@@ -132,11 +132,10 @@ class Fit:
         """The errors if they are known or cheap, or else why not."""
         if isinstance(self._errors, str):
             return self._errors
-        costly = callable(self._errors) and self.n_parameters > _MOST_UNASKED_PARAMETERS
+        own = self.n_parameters - sum(correction.freedom for correction in self._corrections)
+        costly = callable(self._errors) and own > _MOST_UNASKED_PARAMETERS
         if costly and "_uncertainty" not in vars(self):
-            return (
-                f"with {self.n_parameters} parameters they are measured only if standard_errors is used first"
-            )
+            return f"with {own} parameters they are measured only if standard_errors is used first"
         return self._uncertainty
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:

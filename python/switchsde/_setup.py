@@ -84,4 +84,4 @@ def check_counts(recordings: Sequence[Recording]) -> None:
 def _resolvable(noise: Floats) -> Floats:
     """Less noise than this, against the signal's variance, would be lost to rounding."""
     lacking = (1e-13 - (noise if noise.ndim == 1 else np.diag(noise))).clip(0)
-    return noise + (lacking if noise.ndim == 1 else np.diag(lacking))
+    return np.asarray(noise + (lacking if noise.ndim == 1 else np.diag(lacking)))

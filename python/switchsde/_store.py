@@ -1,4 +1,4 @@
-"""Saved fits. `docs/files.md` describes the format; every version of it must stay readable."""
+"""Saved fits. `docs/fitting.md` describes the format; every version of it must stay readable."""
 
 import os
 import zipfile

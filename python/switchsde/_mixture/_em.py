@@ -14,6 +14,7 @@ from switchsde import _core
 from switchsde._checks import Floats
 from switchsde._engine import Engine, Problem, Settings, log_likelihood
 from switchsde._frame import Parameters
+from switchsde._grid import needs_twins
 from switchsde._learn._initial import stationary_law
 from switchsde._mixture._cells import mixture_step
 from switchsde._mixture._update import LEAST_RATE, Family, confined, spectral, updated
@@ -74,7 +75,7 @@ class Climb:
 
     def log_likelihood(self, p: Parameters) -> float:
         """The filter's, in the user's units."""
-        engine = Engine(self.samples, self.settings)
+        engine = Engine(self.samples, replace(self.settings, twinned=needs_twins(p, "gaussian")))
         return float(engine.run(partial(log_likelihood, gradient=False), p).objectives[0])
 
     def _regridded(self, p: Parameters) -> Point:

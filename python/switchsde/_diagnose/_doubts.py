@@ -72,14 +72,15 @@ def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options
         trending, [Blocks(one, 0.0).through(Correction(), followed(one, 1, 0.5)) for one in trending]
     )
     level = [correction.apply(one) for one, correction in zip(trending, corrections, strict=True)]
-    parts = share_of(trending)
-    gain = sketch(share_of(level), options)[1] - setup.log_likelihood(parts)
-    return bool(gain > 10 + sum(one.freedom for one in corrections) * np.log(sum(map(len, parts))) / 2)
+    parts, flat = share_of(trending), share_of(level)
+    price = sum(one.freedom for one in corrections) * np.log(sum(map(len, parts))) / 2
+    mark = setup.log_likelihood(parts) + price + 10
+    return bool(setup.log_likelihood(flat) > mark or sketch(flat, options)[1] > mark)
 
 
 def _has_trend(recording: Recording) -> bool:
     """Whether a quintic in time holds more of the variance than the signal's memory accounts for."""
-    parts = stretches([recording], 2**15, 2**8)
+    parts = stretches([recording], 2**19 // recording.n_channels, 2**8)
     values = np.concatenate([part.values for part in parts])
     blocks = values[: len(values) // 64 * 64].reshape(64, -1, values.shape[1])
     centre = np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0).clip(1)
@@ -87,4 +88,4 @@ def _has_trend(recording: Recording) -> bool:
     means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, 64), 5)
     left = (means - basis @ np.linalg.lstsq(basis, means)[0]).var(axis=0)
     held = means.var(axis=0) - left
-    return bool(((held > 0.8 * left) & (held > 0.03 * blocks.var(axis=(0, 1)))).any())
+    return bool(((held > 0.6 * left) & (held > 0.03 * blocks.var(axis=(0, 1)))).any())

@@ -43,7 +43,7 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
     # A rare switch is a huge surprise, and would drown the rest.
     residuals = [z.clip(-6, 6) for z in residuals]
     found = [_hum(setup, parts, residuals, cleaning)]
-    if model.likelihood != "poisson" and _drifts(residuals):
+    if model.likelihood != "poisson" and _drifts(residuals, _harmless_drift(setup, gap)):
         found.append(_DRIFT_LEFT if cleaning.baseline else DRIFT)
     return [message for message in found if message] or _correlated(residuals)
 
@@ -150,12 +150,19 @@ def _line(parts: list[Recording], series: list[Floats], gap: float) -> tuple[flo
     return 0.0, 0.0, 0.0
 
 
-def _drifts(residuals: list[Floats]) -> bool:
+def _harmless_drift(setup: Setup, gap: float) -> float:
+    """As a share of the noise's variance. Levels that stand far clear of the noise can take more."""
+    levels = setup.model.levels / white_noise(setup.model, gap)
+    apart = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)]
+    return float(np.clip((apart.min() / 80) ** 2 if len(apart) else 0, _DRIFT_SHARE, 0.2))
+
+
+def _drifts(residuals: list[Floats], harmless: float) -> bool:
     """Whether means over long spans differ more than means over short ones imply, or follow a line."""
     z = np.concatenate(residuals)
     along, filled = np.linspace(-1, 1, len(z)), np.nan_to_num(z)
     shares = (along @ filled) ** 2 / (along @ along) / ((filled**2).sum(axis=0) + 1e-300)
-    if (shares > max(30 / len(z), _DRIFT_SHARE / 2)).any():
+    if (shares > max(30 / len(z), harmless / 2)).any():
         return True
     for groups in 4, 16, 64:
         width = len(z) // (8 * groups)
@@ -164,7 +171,7 @@ def _drifts(residuals: list[Floats]) -> bool:
         blocks = z[: 8 * groups * width].reshape(groups, 8, width, -1)
         means = np.nansum(blocks, axis=2) / (~np.isnan(blocks)).sum(axis=2).clip(1)
         between, within = means.mean(axis=1).var(axis=0, ddof=1), means.var(axis=1, ddof=1).mean(axis=0) / 8
-        if ((between > (2 + 50 / groups) * within) & (between - within > _DRIFT_SHARE)).any():
+        if ((between > (2 + 50 / groups) * within) & (between - within > harmless)).any():
             return True
     return False
 

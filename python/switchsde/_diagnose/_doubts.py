@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from switchsde._clean._baseline import Blocks, centred
+from switchsde._clean._baseline import centred, trend
 from switchsde._clean._correction import Correction
 from switchsde._clean._request import Cleaning
 from switchsde._clean._sketch import share_of, sketch
@@ -68,14 +68,17 @@ def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options
     if 4 * sum(map(len, trending)) < sum(map(len, recordings)):
         return False
     trending = sorted(trending, key=len)[-8:]
-    corrections = centred(
-        trending, [Blocks(one, 0.0).through(Correction(), followed(one, 1, 0.5)) for one in trending]
-    )
-    level = [correction.apply(one) for one, correction in zip(trending, corrections, strict=True)]
-    parts, flat = share_of(trending), share_of(level)
-    price = sum(one.freedom for one in corrections) * np.log(sum(map(len, parts))) / 2
-    mark = setup.log_likelihood(parts) + price + 10
-    return bool(setup.log_likelihood(flat) > mark or sketch(flat, options)[1] > mark)
+    parts, means = share_of(trending), [trend(one, 0.0) for one in trending]
+    mark, rows = setup.log_likelihood(parts) + 10, sum(map(len, parts))
+    # A baseline's price is paid by all the rows, and only a share of them is scored.
+    price = np.log(rows) / 2 * rows / sum(map(len, trending))
+    tracks = [blocks.through(Correction(), followed(blocks.recording, 1, 0.5)) for blocks in means]
+    for guess in tracks, [blocks.fitted(Correction(), least=2) for blocks in means]:
+        flat = share_of([c.apply(one) for one, c in zip(trending, centred(trending, guess), strict=True)])
+        needed = mark + price * sum(correction.freedom for correction in guess)
+        if setup.log_likelihood(flat) > needed or sketch(flat, options)[1] > needed:
+            return True
+    return False
 
 
 def _has_trend(recording: Recording) -> bool:

@@ -27,6 +27,7 @@ from switchsde._smooth import posterior_maker
 from switchsde._uncertainty import QUANTITIES
 
 FORMAT, VERSION = "switchsde fit", 1
+FIT = "fit.zip"
 
 _PLAIN = {
     "method": str,
@@ -68,7 +69,9 @@ def save(fit: Fit, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
 
 
 def load(path: str | PathLike[str]) -> Fit:
-    """Opens what `Fit.save` wrote."""
+    """Opens what `Fit.save` wrote, or the fit in a folder that `switchsde fit --out` wrote."""
+    if os.path.isfile(inside := os.path.join(path, FIT)):
+        path = inside
     if not os.path.isfile(path):
         raise InputError(f"{path} is not a file; give the name that the fit was saved under")
     try:

@@ -18,7 +18,8 @@ from switchsde._clean._request import Cleaning
 from switchsde._engine import thread_count
 from switchsde._errors import InputError
 from switchsde._export._bar import count_bar
-from switchsde._export._folder import PER_SAMPLE, check_free, open_fit, write_text
+from switchsde._export._folder import PER_SAMPLE, check_free, write_text
+from switchsde._store import load
 from switchsde._fit import options_of
 from switchsde._model import Model
 from switchsde._read import read as read_one
@@ -131,7 +132,7 @@ def _recipe(
         trial: dict[str, Any] = options | {"start": start.model if isinstance(start, Fit) else start}
         options_of(trial.pop("modes", None), **trial)
     else:
-        model = _bare(open_fit(model) if isinstance(model, str | PathLike) else model)
+        model = _bare(load(model) if isinstance(model, str | PathLike) else model)
         if not isinstance(model, Fit | Model):
             raise InputError(f"model must be a Fit, a Model or a saved fit, not {type(model).__name__}")
         _check_names("smoothing under a given model", smooth, options)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from switchsde._errors import InputError
-from switchsde._export._folder import open_fit
+from switchsde._store import load
 from switchsde._model import FIELDS, Model
 from switchsde._result import Fit
 from switchsde._samples import typical_gap
@@ -28,7 +28,7 @@ def open_model(path: str) -> Described:
             return _from_toml(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
         except (OSError, ValueError) as error:
             raise InputError(f"the model {path} cannot be read: {error}") from None
-    fit = open_fit(path)
+    fit = load(path)
     details = {name: getattr(fit, name) for name in LABELS}
     if fit.recordings:
         details |= {"dt": typical_gap(fit.recordings), "samples": sum(map(len, fit.recordings))}

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from switchsde._cli import _flags, _output
-from switchsde._export._folder import FIT, open_fit
+from switchsde._store import FIT, load
 from switchsde._export._results import Smoothed
 
 
@@ -22,7 +22,7 @@ def add(commands: Any) -> ArgumentParser:
 
 def run(arguments: Namespace) -> None:
     _output.check_out(arguments, [arguments.model, Path(arguments.model, FIT), *arguments.files])
-    fit, options = open_fit(arguments.model), _flags.given(arguments, _flags.SMOOTHING)
+    fit, options = load(arguments.model), _flags.given(arguments, _flags.SMOOTHING)
     result = Smoothed.of(fit, _flags.read_all(arguments), **options)
     _output.make_room(arguments)
     _output.deliver(arguments, result)

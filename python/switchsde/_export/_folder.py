@@ -14,12 +14,11 @@ from switchsde._export import _tables
 from switchsde._export._results import Result, as_json, document, mode_names
 from switchsde._progress import Tick, silent
 from switchsde._result import Fit
-from switchsde._store import load
+from switchsde._store import FIT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FIT = "fit.zip"
 PER_SAMPLE = ("csv", "npy", "none")
 FILES = (
     *(FIT, "summary.txt", "summary.json", "recordings.csv", "events.csv", "posterior.csv", "posterior.npy"),
@@ -27,11 +26,6 @@ FILES = (
 )
 # A fit of files that stay on disk is saved without a copy of more values than this.
 _MOST_COPIED_VALUES = 2**22
-
-
-def open_fit(path: str | PathLike[str]) -> Fit:
-    """A saved fit, or the one in a folder of results."""
-    return load(Path(path, FIT) if os.path.isdir(path) else path)
 
 
 def check_writable(folder: Path) -> None:

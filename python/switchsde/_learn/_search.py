@@ -45,7 +45,11 @@ class Search:
         """Best first."""
         spec = self.spec
         if spec.sortable:
-            ranked = self._rearrange(self._race([*starts(spec, rng), *extra]))
+            entrants = list(starts(spec, rng))
+            if spec.dimensions > 2:
+                # Passes are costly here, and regressions start near their peaks.
+                entrants = sorted(entrants, key=self._value, reverse=True)[:4]
+            ranked = self._rearrange(self._race([*entrants, *extra]))
         else:
             plain = Search(spec.one_mode_per_level(), self.threads, self.iterations, self.tick)
             laid_out = _moves.as_scheme(plain.finalists(rng)[0], spec.scheme, self.samples.rows, rng)
@@ -86,7 +90,7 @@ class Search:
         objective = Objective(layout, self.samples, settings, self.spec.wide_law(), tick=self.tick)
         inverse = np.diag(1 / layout.curvature(self.samples.rows))
         ascent = Ascent(objective, layout.start, layout.limit, inverse)
-        ascent.run(min(iterations, self.iterations), _SETTLED)
+        ascent.run(min(iterations, self.iterations), max(_SETTLED, 1e-3 * len(layout)))
         return Candidate(ascent.value, objective.parameters(ascent.theta), step, ascent.promise)
 
     def _step(self, parameters: Parameters, most_cells: int) -> float:
@@ -95,12 +99,13 @@ class Search:
     def _rearrange(self, ranked: list[Candidate]) -> list[Candidate]:
         """Drops the mode that is missed least and splits another, for as long as that gains."""
         k, rows = self.spec.modes, self.samples.rows
-        for _ in range(k if k > 2 else 0):
+        for _ in range(0 if k < 3 else k if self.spec.dimensions < 3 else 1):
             best = ranked[0]
             fewer = max((_moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
             splits = [_moves.split(fewer, mode, rows) for mode in range(k - 1)]
             moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best)
-            ranked = _distinct([*ranked, *moved])
+            # Modes that flicker between samples act as extra noise, which can gain without describing anything.
+            ranked = _distinct([*ranked, *(c for c in moved if _flickers(best) or not _flickers(c))])
             if ranked[0].value < best.value + _CLOSE / 2:
                 break
         return ranked
@@ -112,6 +117,10 @@ class Search:
         except FloatingPointError:
             return -np.inf
         return float(outcome.objectives[0] + outcome.log_scale)
+
+
+def _flickers(candidate: Candidate) -> bool:
+    return bool(candidate.parameters["rates"].min() < -2)
 
 
 def _distinct(field: list[Candidate]) -> list[Candidate]:

@@ -118,7 +118,8 @@ class Stages:
         least = np.minimum(0.5 * np.sqrt(np.abs(np.diag(inverse))), 0.5)
         theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
         measured = samples.rows <= _MOST_MEASURED_ROWS and len(layout) <= _MOST_MEASURED_PARAMETERS
-        tolerance = 1e-5 if whole and measured else 0.01 if whole else 0.05
+        # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
+        tolerance = 1e-5 if whole and measured else max(0.01 if whole else 0.05, 1e-3 * len(layout))
         settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole
         while True:
             p = layout.parameters(theta)
@@ -162,7 +163,7 @@ def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -
         before = ascent.value
         stopped = ascent.run(min(left, burst), tolerance)
         if stopped and not measured:
-            return ascent.promise < 0.5
+            return ascent.promise < 0.5 + tolerance
         if measured and (stopped or left > burst):
             ascent.measure()
             # Along a flat ridge the promise is never kept, and the gain made is the better guide.

@@ -79,3 +79,11 @@ def test_modes_that_are_alike_act_as_one():
     assert_allclose(case.objectives(report), exact.log_likelihood, **EXACT)
     assert_allclose(report.output[:, :3], 1 / 3, **EXACT)
     assert_allclose(case.moments(report.output[:, 3:])[0], exact.mean, **EXACT)
+
+
+def test_one_nearly_exact_channel_among_rough_ones():
+    model = random_model(1, 3, 6, correlated=False).replace(noise_cov=[1e-9, 1, 1e-6, 1, 1, 1])
+    recording = sw.simulate(model, np.arange(30), seed=0).recording
+    assert sw.score(model, recording) == pytest.approx(
+        dense.condition(model, recording).log_likelihood, abs=1e-4
+    )

@@ -19,12 +19,12 @@ from switchsde._engine import thread_count
 from switchsde._errors import InputError
 from switchsde._export._bar import count_bar
 from switchsde._export._folder import PER_SAMPLE, check_free, write_text
-from switchsde._store import load
 from switchsde._fit import options_of
 from switchsde._model import Model
 from switchsde._read import read as read_one
 from switchsde._result import Fit
 from switchsde._smooth import posterior_maker, smooth
+from switchsde._store import load
 
 __all__ = ["Batch", "batch"]
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from switchsde._errors import InputError
-from switchsde._store import load
 from switchsde._model import FIELDS, Model
 from switchsde._result import Fit
 from switchsde._samples import typical_gap
+from switchsde._store import load
 
 LABELS = ("units", "time_unit", "channels")
 _SAMPLING = ("dt", "samples", "irregular")

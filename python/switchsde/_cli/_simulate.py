@@ -12,11 +12,11 @@ from switchsde._atomic import written
 from switchsde._cli._models import LABELS, open_model
 from switchsde._errors import InputError
 from switchsde._export._folder import check_free
-from switchsde._store import FIT
 from switchsde._export._signal import write_signal, write_truth
 from switchsde._limits import MAX_SIMULATED_VALUES
 from switchsde._scenarios import SCENARIOS, Scenario
 from switchsde._simulate import Simulation
+from switchsde._store import FIT
 
 _SAMPLES = 10_000
 

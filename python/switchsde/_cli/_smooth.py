@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from switchsde._cli import _flags, _output
-from switchsde._store import FIT, load
 from switchsde._export._results import Smoothed
+from switchsde._store import FIT, load
 
 
 def add(commands: Any) -> ArgumentParser:

@@ -216,13 +216,13 @@ class Layout:
         if self.spec.likelihood == "poisson":
             self._blocks["noise_cov"] = _Block(np.ones(m), np.full(m, -1), True)
             return
+        # In more dimensions, a nearly exact channel leaves the core's solves ill-conditioned.
+        floor = LEAST_NOISE if self.spec.dimensions == 1 else 1e-7
         diagonal = m == 1 or self.spec.held.get("noise_cov", cov).ndim == 1
         if diagonal:
-            self._add_square(
-                "noise_cov", np.diag(cov)[:, None, None], np.arange(m), LEAST_NOISE, 1e6, information
-            )
+            self._add_square("noise_cov", np.diag(cov)[:, None, None], np.arange(m), floor, 1e6, information)
         else:
-            self._add_square("noise_cov", cov[None], np.arange(1), LEAST_NOISE, 1e6, information[None, :, 0])
+            self._add_square("noise_cov", cov[None], np.arange(1), floor, 1e6, information[None, :, 0])
         base, index, _ = self._blocks["noise_cov"]
         shape = (m,) if diagonal else (m, m)
         self._blocks["noise_cov"] = _Block(base.reshape(shape), index.reshape(shape), True)

@@ -104,7 +104,7 @@ class Search:
             fewer = max((_moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
             splits = [_moves.split(fewer, mode, rows) for mode in range(k - 1)]
             moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best)
-            # Modes that flicker between samples act as extra noise, which can gain without describing anything.
+            # Modes that flicker between samples gain by acting as noise, and describe nothing.
             ranked = _distinct([*ranked, *(c for c in moved if _flickers(best) or not _flickers(c))])
             if ranked[0].value < best.value + _CLOSE / 2:
                 break

@@ -99,9 +99,9 @@ impl<L: Lane, S: Shape> Rejoin<L, S> {
         outlined!(L, {
             let (jump, adjoint) = (dynamics.node.step.gain.flat_mut(), dynamics.node.adjoint.gain.flat_mut());
             let half = jump.len() / 2;
+            jump[half..].copy_from_slice(&self.jump.flat()[..half]);
             for own in 0..half {
                 let borrowed = self.sampled * adjoint[half + own];
-                jump[half + own] = self.jump.flat()[own];
                 adjoint[own] += borrowed;
                 adjoint[half + own] += self.adjoint.flat()[own] - borrowed;
             }

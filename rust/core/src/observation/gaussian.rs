@@ -123,11 +123,16 @@ impl<L: Lane, S: Shape> Noise<L, S> {
     pub fn new(shape: S, readout: &Readout<L, S>, cov: &[f64]) -> Self {
         let (n, m) = (shape.n(), shape.m());
         let (mut gram, mut inverse, mut anchor) = (Square::square(n), Square::square(n), Matrix::zeros(n, m));
-        gram.set_product(readout.matrix.t(), &readout.matrix);
-        gram.add_diagonal(readout.matrix.dot(&readout.matrix).mul_add(L::splat(1e-10), L::splat(1e-30)));
-        invert(&mut gram, &mut inverse);
-        anchor.set_product(&inverse, readout.matrix.t());
         let diagonal = cov.len() == m.len();
+        // A precise channel must be matched closely, or its cost at the centre would swamp the rest.
+        let mut weighted = readout.matrix.clone();
+        for (entry, value) in weighted.flat_mut().iter_mut().enumerate() {
+            *value *= L::splat(1.0 / cov[entry / n.len() * if diagonal { 1 } else { m.len() + 1 }]);
+        }
+        gram.set_product(weighted.t(), &readout.matrix);
+        gram.add_diagonal(weighted.dot(&readout.matrix).mul_add(L::splat(1e-10), L::splat(1e-30)));
+        invert(&mut gram, &mut inverse);
+        anchor.set_product(&inverse, weighted.t());
         Self {
             misfit: Quadratic::new(n),
             normaliser: L::zero(),

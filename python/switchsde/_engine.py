@@ -14,6 +14,7 @@ from switchsde._frame import Parameters
 from switchsde._samples import CONTEXT_ROWS, Block, Samples
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
+_HELD_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -69,13 +70,16 @@ class Engine:
 
     def __init__(self, samples: Samples, settings: Settings) -> None:
         self.samples, self.settings, self.seam = samples, settings, 0.0
+        self._hold = 0
 
     def run(self, sweep: Sweep, parameters: Parameters) -> Outcome:
         """`sweep` must be one that can be pickled. Gradients take their parameter's shape."""
         parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings))
         margin, self.seam = max(part.margin for part in parts), max(part.seam for part in parts)
         # Disagreement falls exponentially with the margin, so half of it would have given the square root.
-        kept = margin // 2 if self.seam < self.settings.tolerance**2 else margin
+        # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
+        self._hold = _HELD_RUNS if margin > self.settings.margin else max(self._hold - 1, 0)
+        kept = margin // 2 if self.seam < self.settings.tolerance**2 and not self._hold else margin
         self.settings = replace(self.settings, margin=max(kept, 16))
         gradient = {
             name: np.sum([part.gradient[name] for part in parts], axis=0) for name in parts[0].gradient

@@ -64,7 +64,7 @@ def bias(quick):
 
 
 def subsets(quick):
-    """How far a fit moves when it is restarted on all the data, with no subsets and a strict stopping rule."""
+    """How far a fit moves when restarted on all the data, with no subsets and a strict stopping rule."""
     for name in "channel", "slow-filter":
         ((run, staged),) = fits(name, 1, 10_000 if quick else 1_000_000)
         with patch.multiple(_stages, _GROWTH=np.inf, _MOST_MEASURED_ROWS=np.inf):

@@ -60,14 +60,16 @@ def seeds(quick):
 def experiments(quick):
     """The paper's wells and swirls. An error is the largest over the entries."""
     limits = {"four-well": (0.06, 98, np.inf), "three-well": (0.2, 0, np.inf), "swirls": (0.4, 99, 0.3)}
-    for name, (reach, least, turn) in limits.items():
-        scenario, rows = SCENARIOS[name], []
-        for run, fit in fits(name, *((1, 420) if quick else (10, None))):
+    # The swirls are short and their accuracy is near its limit, so ten seeds say little.
+    for name, count in ("four-well", 10), ("three-well", 10), ("swirls", 10), ("swirls", 50):
+        scenario, (reach, least, turn), rows = SCENARIOS[name], limits[name], []
+        for run, fit in fits(name, *((1, 420) if quick else (count, None))):
             error = np.abs(fit.model.set_points - scenario.set_points).max()
             linear = scenario.minima is None
             twist = np.abs(fit.model.relaxation - scenario.model.relaxation).max() if linear else 0
-            rows.append([error, percent(run, fit.posteriors[0]), twist])
-        errors, right, twists = np.transpose(rows)
+            best = percent(run, sw.smooth(scenario.model, run.recording, threads=1)) if linear else 0
+            rows.append([error, percent(run, fit.posteriors[0]), twist, best])
+        errors, right, twists, oracle = np.transpose(rows)
         yield {
             "experiment": name,
             "median set point error": np.median(errors),
@@ -76,6 +78,7 @@ def experiments(quick):
             "lowest": right.min(),
             "median relaxation error": np.median(twists) if linear else None,
             "within limits": share((errors <= reach) & (right >= least) & (twists <= turn)),
+            "oracle accurate enough": share(oracle >= least) if linear else None,
         }
 
 

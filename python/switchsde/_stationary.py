@@ -56,6 +56,9 @@ def state_law(
         # A positive solution for a positive source proves mean-square stability.
         probe = _solve(blocks, reverse, np.tile(eye.ravel(), (modes, 1))).reshape(modes, n, n)
         np.linalg.cholesky(probe)
+        # With no drift the system is singular, but rounding in the rates can lend it a huge solution.
+        if np.abs(probe).max() * np.abs(reverse).max() > 1e14:
+            return None
         cov = _solve(blocks, reverse, source.reshape(modes, -1)).reshape(modes, n, n)
     except np.linalg.LinAlgError:
         return None

@@ -89,3 +89,9 @@ def softened(parameters: Parameters, likelihood: str, step: float) -> Parameters
         return parameters
     missing = ((reach * min(step, 1)) ** 2 - kicks.cells**-2) / 9
     return parameters | {"diffusion": parameters["diffusion"] + kicks.square * missing / _memory(parameters)}
+
+
+def sweep_step(parameters: Parameters, likelihood: str, step: float) -> float:
+    """The filter blurs the times of switches. A sweep does not, so it must time them twice as finely."""
+    cells = 2 * _kicks(parameters, likelihood).cells
+    return min(step, 1 / min(int(np.ceil(0.9 * cells)), MOST_CELLS_PER_GAP)) if cells > 0.5 else step

@@ -49,7 +49,8 @@ class Posterior:
     ) -> None:
         self.model, self.recording, self.corrected = model, recording, recording
         self._correction = Correction()
-        self._setup = Setup.of(model, recording, step=step, threads=threads)
+        self._filtering = Setup.of(model, recording, step=step, threads=threads)
+        self._setup = self._filtering.for_sweeps()
 
     @property
     def times(self) -> Floats:
@@ -91,7 +92,7 @@ class Posterior:
     @cached_property
     def log_likelihood(self) -> float:
         """The Gaussian-sum filter's; exact for one mode with Gaussian noise."""
-        return self._setup.log_likelihood([self.corrected])
+        return self._filtering.log_likelihood([self.corrected])
 
     @cached_property
     def occupancy(self) -> Floats:

@@ -11,7 +11,7 @@ from switchsde._checks import Floats
 from switchsde._engine import Engine, Settings, log_likelihood
 from switchsde._errors import InputError, as_input_error
 from switchsde._frame import Frame, Parameters, anchored
-from switchsde._grid import grid_step, needs_twins, softened
+from switchsde._grid import grid_step, needs_twins, softened, sweep_step
 from switchsde._model import Model
 from switchsde._recording import Recording
 from switchsde._samples import Samples, stretches, typical_gap
@@ -39,6 +39,10 @@ class Setup(NamedTuple):
         return cls(
             model, frame, parameters, replace(settings, twinned=needs_twins(parameters, model.likelihood))
         )
+
+    def for_sweeps(self) -> Self:
+        step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)
+        return self._replace(settings=replace(self.settings, step=step))
 
     def softened(self) -> Parameters:
         """What coupled sweeps find modes and states with: `parameters`, unless the signal is very clean."""

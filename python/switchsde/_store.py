@@ -105,7 +105,7 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> Fit:
     sizes = {len(fields["units"]), len(fields["channels"]), *(one.n_channels for one in recordings)}
     if sizes != {model.n_channels} or len(scheme) != model.n_modes or fields["n_samples"] < 1:
         raise ValueError("its sizes disagree")
-    fields["_gradient"] = document.get("gradient", "natural")
+    fields["_gradient"] = document["gradient"]
     posterior_maker(fields["method"], fields["_gradient"])
     _checks.finite("log_likelihood", fields["log_likelihood"])
     fields |= vars(Cleaning.of(document["baseline"], document["mains"]))

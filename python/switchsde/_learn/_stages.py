@@ -21,8 +21,7 @@ from switchsde._progress import Tick
 from switchsde._samples import Samples, stretches
 
 _GROWTH = 8
-# Measuring the curvature costs one pass for each parameter.
-_MOST_MEASURED_ROWS, _MOST_MEASURED_PARAMETERS = 2**18, 120
+_MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 5e8
 _BOUND_SWEEPS = 12
 
 
@@ -72,6 +71,9 @@ class Stages:
         sizes = [spec.rows]
         while sizes[0] > 2 * _GROWTH * rows:
             sizes.insert(0, sizes[0] // _GROWTH)
+        needs = self._resolving(finalists[0], replace(self.settings, step=np.inf))
+        if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
+            sizes.insert(0, rows)
         first = self._share(sizes[0])
         best = self._begin(finalists[0], first)
         for start in finalists[1:]:
@@ -117,9 +119,6 @@ class Stages:
         # What a smaller share of the data put at 0 may not be 0 on this one, and at 0 there is no slope.
         least = np.minimum(0.5 * np.sqrt(np.abs(np.diag(inverse))), 0.5)
         theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
-        measured = samples.rows <= _MOST_MEASURED_ROWS and len(layout) <= _MOST_MEASURED_PARAMETERS
-        # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
-        tolerance = 1e-5 if whole and measured else max(0.01 if whole else 0.05, 1e-3 * len(layout))
         settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole
         while True:
             p = layout.parameters(theta)
@@ -133,6 +132,9 @@ class Stages:
                 raise InputError(
                     "the data have no finite likelihood at the start; check the units of start and fixed"
                 )
+            measured = self._measurable(samples.rows, len(layout), settings)
+            # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
+            tolerance = 1e-5 if whole and measured else max(0.01 if whole else 0.05, 1e-3 * len(layout))
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
@@ -141,6 +143,12 @@ class Stages:
                 stationary = False
             elif not converged or self._resolving(found, settings) == settings:
                 return Optimum(objective, ascent, converged, left <= 0, law is not None)
+
+    def _measurable(self, rows: int, parameters: int, settings: Settings) -> bool:
+        """Whether the curvature, at one pass for each parameter, takes no more than a few seconds."""
+        modes, n = self.spec.modes * (1 + settings.twinned), self.spec.dimensions
+        work = rows * max(1 / settings.step, 1) * modes * n**2 * (modes + n + len(self.spec.frame.scale))
+        return rows <= _MOST_MEASURED_ROWS and work * parameters <= _MOST_MEASURED_WORK
 
     def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
         twinned = so_far.twinned or needs_twins(p, self.spec.likelihood)
@@ -158,7 +166,7 @@ class Stages:
 
 def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -> bool:
     """Ascends until a measured curvature, where one can be afforded, confirms that little is left to gain."""
-    burst = 10 + 2 * len(ascent.theta) if measured else iterations
+    burst = 20 + len(ascent.theta) if measured else iterations
     while (left := iterations + 1 - len(ascent.history)) > 0:
         before = ascent.value
         stopped = ascent.run(min(left, burst), tolerance)
@@ -167,7 +175,7 @@ def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -
         if measured and (stopped or left > burst):
             ascent.measure()
             # Along a flat ridge the promise is never kept, and the gain made is the better guide.
-            if ascent.promise < tolerance or (ascent.value - before < 0.03 and ascent.promise < 0.03):
+            if ascent.promise < tolerance or (ascent.value - before < 0.05 and ascent.promise < 0.05):
                 return True
             if stopped and ascent.value == before and not _gains(ascent):
                 return ascent.promise < 0.1

@@ -74,7 +74,7 @@ class MixturePosterior(Posterior):
             raise InputError(
                 f"method='mixture' does not support likelihood={model.likelihood!r}; use method='coupled'"
             )
-        setup, self.gradient = self._setup, gradient
+        setup, self.gradient = self._filtering, gradient
         check_gradient(gradient, setup.parameters)
         cell = mixture_step(setup.parameters) if step is None else setup.settings.step
         self._setup = setup._replace(settings=replace(setup.settings, step=cell, tolerance=_SEAM_TOLERANCE))

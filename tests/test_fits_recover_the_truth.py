@@ -84,6 +84,20 @@ def test_counts_from_none_to_thousands_are_fitted():
     assert shortfall(model, run, fit) < 0.01
 
 
+def test_a_silent_channel_does_no_harm():
+    model = sw.Model.from_set_points(
+        rates=evenly(2, 0.02),
+        relaxation=1,
+        set_points=[0, 2],
+        diffusion=0.05,
+        observation_matrix=[1, 0, -0.5],
+        observation_offset=[0, -30, 2],
+        likelihood="poisson",
+    )
+    run = sw.simulate(model, np.arange(1500), seed=0)
+    assert shortfall(model, run, sw.fit(run.recording, 2, dimensions=1, likelihood="poisson")) < 0.01
+
+
 def test_a_second_order_filter_is_a_signal_and_its_derivative():
     model = sw.Model.from_set_points(
         rates=evenly(2, 0.02),

@@ -14,6 +14,9 @@ from switchsde._frame import Frame
 from switchsde._limits import MAX_RESULT_VALUES
 from switchsde._model import Model
 
+# Keeps the moments of a count finite where its log rate is all but unknown.
+_WIDEST_LOG = 200
+
 
 class Paths(NamedTuple):
     """Modes (..., N) and states (..., N, n) at N times."""
@@ -48,14 +51,18 @@ class Marginals:
     def signal(self) -> Floats:
         """(N, channels): the mean of a new sample at each time."""
         linear = self.mean @ self.model.observation_matrix.T + self.model.observation_offset
-        return np.exp(linear + self._spread() / 2) if self.model.likelihood == "poisson" else linear
+        if self.model.likelihood != "poisson":
+            return linear
+        return np.asarray(np.exp((linear + self._spread() / 2).clip(-_WIDEST_LOG, _WIDEST_LOG)))
 
     @property
     def signal_std(self) -> Floats:
         """(N, channels): the standard deviation of a new sample, noise included."""
         model = self.model
         if model.likelihood == "poisson":
-            return np.asarray(np.sqrt(self.signal + self.signal**2 * np.expm1(self._spread())))
+            return np.asarray(
+                np.sqrt(self.signal + self.signal**2 * np.expm1(self._spread().clip(max=_WIDEST_LOG)))
+            )
         noise, freedom = np.diag(model.noise_cov), model.degrees_of_freedom
         if model.likelihood == "student":
             noise = noise * (freedom / (freedom - 2) if freedom > 2 else np.inf)

@@ -42,6 +42,10 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
         return []
     # A rare switch is a huge surprise, and would drown the rest.
     residuals = [z.clip(-6, 6) for z in residuals]
+    if model.likelihood == "poisson":
+        # In a nearly silent channel a residual is just minus the expected count, which is correlated.
+        counted = sum(np.nansum(part.values[:, :_MOST_CHANNELS], axis=0) for part in parts) >= 50
+        residuals = [np.where(counted, z, np.nan) for z in residuals]
     found = [_hum(setup, parts, residuals, cleaning)]
     if model.likelihood != "poisson" and _drifts(residuals, _harmless_drift(setup, gap)):
         found.append(_DRIFT_LEFT if cleaning.baseline else DRIFT)

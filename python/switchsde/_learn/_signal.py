@@ -32,7 +32,10 @@ def signal_of(recordings: Sequence[Recording], centre: Floats, likelihood: str) 
     joined = np.concatenate(values)
     if likelihood == "poisson":
         window = int(np.clip(np.ceil(8 / centre.sum()), 1, 16))
+        silent = np.ptp(joined, axis=0) == 0
         joined = np.log(moving_mean(joined, window) + 0.5 / window)
+        # A channel that never changes should read as noise, and not as an exact view of the state.
+        joined[::2, silent] += 1
     return Signal(joined, np.concatenate(gaps))
 
 

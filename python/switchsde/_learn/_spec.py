@@ -109,7 +109,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
     if likelihood == "poisson":
         check_counts(recordings)
 
-    found = survey(recordings, max(8192, 1500 * k))
+    found = survey(recordings, max(8192, 1500 * k), counted=likelihood == "poisson")
     if found.present < 5 * k + 3:
         raise InputError(
             f"{found.present} samples are too few to carry {k} modes; ask for fewer, or give more data"

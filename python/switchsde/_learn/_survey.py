@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     sample: list[Recording]
 
 
-def survey(recordings: Sequence[Recording], least_rows: int) -> Survey:
+def survey(recordings: Sequence[Recording], least_rows: int, *, counted: bool = False) -> Survey:
     """The sample has `least_rows` or more, and holds every level that the signal visits, however seldom."""
     rows, channels = sum(map(len, recordings)), recordings[0].n_channels
     width = max(4, -(-rows // _MOST_MEANS))
@@ -59,6 +59,9 @@ def survey(recordings: Sequence[Recording], least_rows: int) -> Survey:
     with np.errstate(over="ignore", invalid="ignore"):
         shift = sums[1] / counts
         scale = np.sqrt((sums[2] / counts - shift**2).clip(0))
+    if counted and scale.any():
+        # Among counts, a silent channel is ordinary.
+        scale[scale == 0] = 1
     for name, size, level in zip(names, scale, origin, strict=True):
         if size <= 4 * np.spacing(abs(level)):
             raise InputError(f"{name!r} is constant, at {level:g}; there are no modes to find in it")

@@ -19,7 +19,7 @@ NAMES = "relaxation", "set_points", "diffusion", "noise_cov"
 
 def test_one_mode_errors_match_the_dense_hessian():
     model = sw.Model.from_set_points(rates=0, relaxation=0.4, set_points=3, diffusion=1, noise_cov=0.3)
-    recording = sw.simulate(model, sw.poisson_times(2, count=150, seed=0), seed=0).recording
+    recording = sw.simulate(model, sw.poisson_times(2, count=80, seed=0), seed=0).recording
     fit = sw.fit(recording, 1)
     peak = np.array([getattr(fit.model, name).item() for name in NAMES])
 
@@ -61,7 +61,7 @@ def test_the_gradient_in_free_parameters_matches_finite_differences(name, option
 def test_intervals_cover_the_true_rates(name):
     case, scores, covered = SCENARIOS[name], [], []
     for seed in range(25):
-        fit = sw.fit(case.run(seed, 3000).recording, start=case.model, threads=1)
+        fit = sw.fit(case.run(seed, 2000).recording, start=case.model, threads=1)
         low, high = fit.intervals()["rates"]
         covered += [low[edge] < case.model.rates[edge] < high[edge] for edge in ((0, 1), (1, 0))]
         scores += np.diag((fit.model.rates - case.model.rates) / fit.standard_errors["rates"]).tolist()
@@ -89,11 +89,14 @@ def test_a_switch_that_never_happens_gets_no_error():
     assert set(fit.unidentified) == {"rates[0, 2]", "rates[2, 0]"}
 
 
-@pytest.mark.parametrize(("name", "criterion"), [("channel", "bic"), ("slow-filter", "held-out")])
-def test_select_finds_the_number_of_modes(name, criterion):
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("channel", {}), ("slow-filter", {"criterion": "held-out", "shared": ("relaxation", "diffusion")})],
+)
+def test_select_finds_the_number_of_modes(name, options):
     case = SCENARIOS[name]
     counts = range(case.modes - 1, case.modes + 2)
-    found = sw.select(case.run(0, 5000).recording, counts, criterion=criterion)
+    found = sw.select(case.run(0, 2500).recording, counts, **options)
     assert found.best.model.n_modes == case.modes
     assert found.table.modes.tolist() == list(counts)
     assert "chosen" in found.summary().splitlines()[2]

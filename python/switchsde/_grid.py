@@ -93,5 +93,6 @@ def softened(parameters: Parameters, likelihood: str, step: float) -> Parameters
 
 def sweep_step(parameters: Parameters, likelihood: str, step: float) -> float:
     """The filter blurs the times of switches. A sweep does not, so it must time them twice as finely."""
-    cells = 2 * _kicks(parameters, likelihood).cells
-    return min(step, 1 / min(int(np.ceil(0.9 * cells)), MOST_CELLS_PER_GAP)) if cells > 0.5 else step
+    cells = _kicks(parameters, likelihood).cells
+    # Where a sample cannot place a switch within its gap, more cells would only loosen the bound.
+    return min(step, 1 / min(int(np.ceil(1.8 * cells)), MOST_CELLS_PER_GAP)) if cells > 1 else step

@@ -58,7 +58,7 @@ def isolated(call, *arguments):
         while not future.done():
             memory = worker.memory_info()
             peak = max(peak, memory.rss - getattr(memory, "shared", 0))
-            wait([future], timeout=0.005)
+            wait([future], timeout=0.01)
         return future.result(), round(peak / 1e6)
 
 

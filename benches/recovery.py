@@ -84,11 +84,17 @@ def experiments(quick):
 
 def selection(quick):
     """The number of modes that BIC chooses, of 1 to 4."""
-    for name in "channel", "two-mode":
-        scenario = SCENARIOS[name]
-        runs = (scenario.run(seed, 1000 if quick else None) for seed in range(1 if quick else 10))
+    # Surplus modes make two-mode slow to fit, so it is shortened.
+    for name, size in ("channel", 20_000), ("two-mode", 5000):
+        scenario, size = SCENARIOS[name], 1000 if quick else size
+        runs = (scenario.run(seed, size) for seed in range(1 if quick else 10))
         chosen = [sw.select(run.recording, range(1, 5), threads=1).best.model.n_modes for run in runs]
-        yield {"scenario": name, "chosen": chosen, "right": share(np.equal(chosen, scenario.modes))}
+        yield {
+            "scenario": name,
+            "N": size,
+            "chosen": chosen,
+            "right": share(np.equal(chosen, scenario.modes)),
+        }
 
 
 def channels(quick):

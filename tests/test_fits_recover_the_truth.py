@@ -135,6 +135,7 @@ def test_growing_shares_end_where_all_the_data_do():
     case = SCENARIOS["slow-filter"]
     recording = case.run(0, 600_000).recording
     fit = sw.fit(recording, 2)
+    assert "own bias" in fit.summary()
     nudged = [fit.model.replace(rates=fit.model.rates * factor) for factor in (0.995, 1, 1.005)]
     behind, here, ahead = (sw.score(model, recording) for model in nudged)
     # The slope against the root of the curvature is the distance to the peak, in standard errors.

@@ -39,6 +39,9 @@ def summarise(fit: "Fit") -> str:
         unknown = uncertainty.unidentified
         listed = ", ".join(unknown[:12]) + (f" and {len(unknown) - 12} more" if len(unknown) > 12 else "")
         note = f"\n(?) Not determined by the data, or not distinct from 0: {listed}" if unknown else ""
+        errors = uncertainty.errors["rates"]
+        if ((errors > 0) & (errors < 0.02 * model.rates)).any():
+            note = f" The method's own bias, 1% of a rate or a few % of a rare one, comes on top.{note}"
         sections.append(f"± is one standard error.{note}")
     sections.append("\n".join(f"Warning: {warning}" for warning in fit.warnings))
     return "\n\n".join(section for section in sections if section)

@@ -39,12 +39,20 @@ def summarise(fit: "Fit") -> str:
         unknown = uncertainty.unidentified
         listed = ", ".join(unknown[:12]) + (f" and {len(unknown) - 12} more" if len(unknown) > 12 else "")
         note = f"\n(?) Not determined by the data, or not distinct from 0: {listed}" if unknown else ""
-        errors = uncertainty.errors["rates"]
-        if ((errors > 0) & (errors < 0.02 * model.rates)).any():
-            note = f" The method's own bias, 1% of a rate or a few % of a rare one, comes on top.{note}"
-        sections.append(f"± is one standard error.{note}")
+        sections.append(f"± is one standard error.{_unmeasured(fit, uncertainty)}{note}")
     sections.append("\n".join(f"Warning: {warning}" for warning in fit.warnings))
     return "\n\n".join(section for section in sections if section)
+
+
+def _unmeasured(fit: "Fit", uncertainty: Uncertainty) -> str:
+    """The errors that intervals leave out, once they are narrow enough for those to show."""
+    errors = uncertainty.errors["rates"]
+    if not ((errors > 0) & (errors < 0.02 * fit.model.rates)).any():
+        return ""
+    note = " The method's own bias, 1% of a rate or a few % of a rare one, comes on top."
+    if "diffusion" in fit.shared:
+        note += "\nIf some levels are noisier, sharing the diffusion biases rates more; fit without that too."
+    return note
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

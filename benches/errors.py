@@ -52,14 +52,18 @@ def _counted_rates(run, modes):
 
 def bias(quick):
     """Fitted rates against those counted on the true path, in one long recording."""
-    for name, options in ("two-mode", {}), ("slow-filter", {}), ("channel", {"shared": ("relaxation",)}):
+    # The modes of channel differ in diffusion, which by default they share.
+    cases = ("two-mode", {}), ("slow-filter", {}), ("channel", {"shared": ("relaxation",)}), ("channel", {})
+    for name, options in cases:
         ((run, fit),) = fits(name, 1, 5000 if quick else 2_000_000, **options)
         counted = off_diagonal(_counted_rates(run, fit.model.n_modes))
         yield {
             "scenario": name,
+            "shared": list(fit.shared),
             "N": len(run.modes),
             "bias %": 100 * (off_diagonal(fit.model.rates) / counted - 1),
             "standard error %": 100 * off_diagonal(fit.standard_errors["rates"]) / counted,
+            "warnings": len(fit.warnings),
         }
 
 

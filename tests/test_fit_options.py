@@ -129,3 +129,11 @@ def test_the_summary_carries_units():
 def test_bad_input_is_named(values, options, message):
     with pytest.raises(sw.InputError, match=message):
         sw.fit(RECORDING if values is None else sw.Recording(values), **{"modes": 2} | options)
+
+
+def test_a_wrongly_shared_diffusion_is_named_once_it_matters():
+    model, times = SCENARIOS["channel"].model, np.arange(60_000)
+    with pytest.warns(sw.FitWarning, match="noisier"):
+        sw.fit(sw.simulate(model, times, seed=0).recording, start=model)
+    alike = model.replace(diffusion=0.05)
+    assert not sw.fit(sw.simulate(alike, times, seed=0).recording, start=alike).warnings

@@ -1,5 +1,7 @@
 """Fits from scratch, on simulated and public data. `benches/` runs the same cases over many seeds."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -148,7 +150,6 @@ def test_the_single_channel_recording(data):
     assert accuracy(both.values[:, 1], fit.posteriors[0].modes) >= 0.998
 
 
-@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 @pytest.mark.parametrize(
     ("folder", "rates", "average", "limit"),
     [
@@ -158,5 +159,8 @@ def test_the_single_channel_recording(data):
 )
 def test_the_fret_challenge(data, folder, rates, average, limit):
     traces = [sw.read(path, columns="FRET E")[0] for path in sorted((data / "fret" / folder).glob("*.txt"))]
-    found = sw.fit(traces, 2 if len(rates) == 2 else 3).model.rates
+    with warnings.catch_warnings():
+        # Shot noise is largest at a middle efficiency.
+        warnings.filterwarnings("ignore", "Some modes are noisier")
+        found = sw.fit(traces, 2 if len(rates) == 2 else 3).model.rates
     assert average(np.abs(found[~np.eye(len(found), dtype=bool)] / rates - 1)) <= limit

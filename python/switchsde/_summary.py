@@ -45,14 +45,11 @@ def summarise(fit: "Fit") -> str:
 
 
 def _unmeasured(fit: "Fit", uncertainty: Uncertainty) -> str:
-    """The errors that intervals leave out, once they are narrow enough for those to show."""
+    """What intervals leave out, once they are narrow enough for it to show."""
     errors = uncertainty.errors["rates"]
     if not ((errors > 0) & (errors < 0.02 * fit.model.rates)).any():
         return ""
-    note = " The method's own bias, 1% of a rate or a few % of a rare one, comes on top."
-    if "diffusion" in fit.shared:
-        note += "\nIf some levels are noisier, sharing the diffusion biases rates more; fit without that too."
-    return note
+    return " The method's own bias, 1% of a rate or a few % of a rare one, comes on top."
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -23,6 +23,8 @@ from switchsde._setup import Setup
 _ROWS = 2**13
 # In nats for each sample. On signals that the model describes, the gap is about 0.01.
 _WIDEST_GAP = 0.15
+# With fewer, the errors of the rates are wider than the bias of a wrongly shared diffusion.
+_MANY_SWITCHES = 2000
 
 
 def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
@@ -39,6 +41,11 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
     yield from _unreached(fit, recordings, visited)
     if fit.method != "coupled":
         return
+    if _noisier_in_some(fit, setup, recordings):
+        yield (
+            "Some modes are noisier than others, but the diffusion is shared. With so many switches, that "
+            "can bias rates by more than their errors. Fit again with shared=('relaxation',)."
+        )
     engine = _engine(setup, stretches(recordings, _ROWS // 2, 2**10))
     objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
     if (gap := (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions) > _WIDEST_GAP:
@@ -47,6 +54,21 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
             "sample), so mode probabilities are rough. That happens when modes switch between samples, or "
             "are hard to tell apart; sample faster, or fit fewer modes."
         )
+
+
+def _noisier_in_some(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> bool:
+    """Whether one step toward a diffusion for each mode gains much."""
+    model, p = fit.model, setup.parameters
+    switches = model.stationary_probs @ (1 / model.dwell_times) * sum(one.duration for one in recordings)
+    if "diffusion" not in fit.shared or "diffusion" in fit.fixed or switches < _MANY_SWITCHES:
+        return False
+    engine = _engine(setup, stretches(recordings, 2 * _ROWS, 2**10))
+    here, rows = engine.run(log_likelihood, p), engine.samples.rows
+    slopes = (here.gradient["diffusion"] * p["diffusion"]).sum(axis=(1, 2))
+    steps = (slopes / (0.2 * rows * model.stationary_probs + 1)).clip(-1, 1)
+    freed = p | {"diffusion": p["diffusion"] * np.exp(steps)[:, None, None]}
+    gain = engine.run(partial(log_likelihood, gradient=False), freed).objectives[0] - here.objectives[0]
+    return bool(gain > 0.002 * rows + 3 * model.n_modes)
 
 
 def _named(fit: Fit, modes: Sequence[int]) -> str:

@@ -86,5 +86,10 @@ def serve() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     while True:
-        pickle.dump(jobs.get().run(), answers)
-        answers.flush()
+        answer = jobs.get().run()
+        try:
+            pickle.dump(answer, answers)
+            answers.flush()
+        except BrokenPipeError:
+            # The parent died just now, and the listener has yet to notice.
+            os._exit(1)

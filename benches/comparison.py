@@ -9,7 +9,7 @@ import peers
 import switchsde as sw
 from measure import Skipped, isolated, public_data, timed
 from recovery import ONE_DIMENSION, off_diagonal
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 CHANNELS = {
     "outfinaltest44": (2, {}),

@@ -4,7 +4,7 @@ import numpy as np
 
 import switchsde as sw
 from measure import public_data
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 ONE_DIMENSION = "two-mode", "channel", "slow-filter", "noisy", "volatility", "heavy-filter"
 TWO_CLOSED = {"modes": ["C1", "C2", "O"], "levels": ["shut", "shut", "open"]}

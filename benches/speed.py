@@ -12,7 +12,7 @@ import switchsde as sw
 from measure import fastest, isolated, timed
 from recovery import percent
 from switchsde import _core
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 CHANNEL = SCENARIOS["channel"]
 _CHUNK, _COUNT = 1_000_000, 1e-3

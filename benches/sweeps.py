@@ -10,9 +10,9 @@ import peers
 import switchsde as sw
 from measure import Skipped, fastest
 from switchsde import _core
-from switchsde._engine import Problem
-from switchsde._samples import Part, load
-from switchsde._scenarios import SCENARIOS
+from switchsde._kernel.engine import Problem
+from switchsde._kernel.samples import Part, load
+from switchsde._simulation.scenarios import SCENARIOS
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from mixture_reference import Sweep

@@ -3,9 +3,9 @@
 import numpy as np
 
 import switchsde as sw
-from switchsde._engine import Problem, Settings
-from switchsde._frame import Frame
-from switchsde._samples import Part, load
+from switchsde._kernel.engine import Problem, Settings
+from switchsde._kernel.frame import Frame
+from switchsde._kernel.samples import Part, load
 
 UNBROKEN = 10**9
 # Modes, dimensions and channels that reach every compiled instance.

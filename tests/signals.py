@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 import switchsde as sw
-from switchsde._scenarios import accuracy
+from switchsde._simulation.scenarios import accuracy
 
 SAMPLES = 3000
 THREE = sw.Model.from_set_points(

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 import switchsde as sw
-from switchsde._cli import main
-from switchsde._scenarios import SCENARIOS
+from switchsde._app.cli import main
+from switchsde._simulation.scenarios import SCENARIOS
 
 QUICK = {"report": False, "per_sample": "none", "workers": 1}
 MODEL = SCENARIOS["slow-filter"].model

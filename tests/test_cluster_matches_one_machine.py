@@ -10,9 +10,9 @@ import psutil
 import pytest
 
 import switchsde as sw
-from switchsde import _cluster
-from switchsde._cli import main
-from switchsde._scenarios import SCENARIOS
+from switchsde._app.cli import main
+from switchsde._fitting import cluster as _cluster
+from switchsde._simulation.scenarios import SCENARIOS
 from test_batches_survive_and_resume import MODEL, wait_for, write
 
 distributed = pytest.importorskip("distributed")

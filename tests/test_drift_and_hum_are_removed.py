@@ -7,8 +7,8 @@ import pytest
 
 import switchsde as sw
 from signals import SAMPLES, THREE, clean_fit, fit, loss, says, trace, two_levels
-from switchsde._clean import _correction
-from switchsde._scenarios import accuracy
+from switchsde._signal import correction
+from switchsde._simulation.scenarios import accuracy
 
 ALONG = np.linspace(0, 1, SAMPLES)
 
@@ -105,8 +105,8 @@ def test_a_lazy_correction_equals_one_in_memory(monkeypatch):
     recording = sw.Recording(trace()[0] + ALONG + hum(times, 50), dt=1e-3)
     model = THREE.replace(rates=THREE.rates * 1e3, relaxation=500, diffusion=10)
     whole = sw.smooth(model, recording, baseline=True, mains=50)
-    monkeypatch.setattr(_correction, "_KEPT_VALUES", 0)
-    monkeypatch.setattr(_correction, "_CHUNK_VALUES", 701)
+    monkeypatch.setattr(correction, "_KEPT_VALUES", 0)
+    monkeypatch.setattr(correction, "_CHUNK_VALUES", 701)
     lazy = pickle.loads(pickle.dumps(sw.smooth(model, recording, baseline=True, mains=50).corrected))
     assert lazy.lazy
     np.testing.assert_allclose(lazy[1234:2345].values, whole.corrected.values[1234:2345], atol=1e-6)

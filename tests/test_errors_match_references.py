@@ -5,14 +5,14 @@ import pytest
 
 import dense
 import switchsde as sw
-from switchsde._engine import Settings
-from switchsde._learn._layout import Layout
-from switchsde._learn._objective import Objective
-from switchsde._learn._spec import specify
-from switchsde._learn._starts import starts
-from switchsde._options import Options
-from switchsde._samples import Samples
-from switchsde._scenarios import SCENARIOS
+from switchsde._kernel.engine import Settings
+from switchsde._kernel.samples import Samples
+from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.family.layout import Layout
+from switchsde._learn.family.spec import specify
+from switchsde._learn.options import Options
+from switchsde._learn.search.starts import starts
+from switchsde._simulation.scenarios import SCENARIOS
 
 NAMES = "relaxation", "set_points", "diffusion", "noise_cov"
 

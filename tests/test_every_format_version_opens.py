@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import switchsde as sw
-from switchsde._store import VERSION
+from switchsde._results.store import VERSION
 
 SAVED = Path(__file__).parent / "saved"
 

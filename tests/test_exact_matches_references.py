@@ -6,7 +6,7 @@ from scipy import integrate, linalg, stats
 
 import dense
 import switchsde as sw
-from switchsde._scenarios import SCENARIOS
+from switchsde._simulation.scenarios import SCENARIOS
 
 pytestmark = pytest.mark.filterwarnings("error")
 

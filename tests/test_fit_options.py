@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import switchsde as sw
-from switchsde._scenarios import SCENARIOS
+from switchsde._simulation.scenarios import SCENARIOS
 
 CASE = SCENARIOS["two-mode"]
 RECORDING = CASE.run(0, 2500).recording

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import switchsde as sw
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import switchsde as sw
-from switchsde._mixture import _learn
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._learn.mixture import learn
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 
@@ -99,8 +99,8 @@ def test_units_and_threads_do_not_change_the_fit():
 def test_long_data_are_learned_on_a_share_first():
     scenario, passes = SCENARIOS["noisy"], []
     recording = scenario.run(0, 48_000).recording
-    options = _learn.Options(scheme=sw.Scheme(2), method="mixture", start=scenario.model, max_iterations=1)
-    found = _learn.learn([recording], options, passes.append)
+    options = learn.Options(scheme=sw.Scheme(2), method="mixture", start=scenario.model, max_iterations=1)
+    found = learn.learn([recording], options, passes.append)
     assert passes[0] < len(recording) / 3
     assert passes[-1] == len(recording)
     np.testing.assert_allclose(found.model.set_points, scenario.set_points, atol=0.1)

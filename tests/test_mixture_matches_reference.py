@@ -10,10 +10,10 @@ from scipy import integrate, linalg, special
 import switchsde as sw
 from mixture_reference import SHARES, Sweep, lift, moments
 from switchsde import _core
-from switchsde._engine import Problem, Settings
-from switchsde._frame import Frame
-from switchsde._mixture._posterior import unpack_cells
-from switchsde._samples import Part, load
+from switchsde._infer.mixture import unpack_cells
+from switchsde._kernel.engine import Problem, Settings
+from switchsde._kernel.frame import Frame
+from switchsde._kernel.samples import Part, load
 
 
 def problem(k, n, rows=7, step=0.1, **settings):

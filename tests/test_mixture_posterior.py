@@ -8,10 +8,10 @@ import pytest
 import dense
 import switchsde as sw
 from switchsde import _core
-from switchsde._engine import Problem
-from switchsde._mixture._posterior import MixturePosterior
-from switchsde._samples import Part, load
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._infer.mixture import MixturePosterior
+from switchsde._kernel.engine import Problem
+from switchsde._kernel.samples import Part, load
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 TWO_MODE = SCENARIOS["two-mode"]
 SPIRAL = sw.Model.from_set_points(

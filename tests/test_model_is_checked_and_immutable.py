@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg
 
 import switchsde as sw
-from switchsde import _stationary
-from switchsde._model import initial_law
+from switchsde._models import stationary
+from switchsde._models.model import initial_law
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -122,9 +122,9 @@ def test_stationary_covariance_in_mixed_units():
 def test_a_brief_unstable_mode_still_has_a_stationary_law(relaxation, stable):
     one = model(relaxation=relaxation)
     assert (
-        _stationary.state_law(one.rates, one.drift_matrix, one.drift_offset, one.diffusion) is not None
+        stationary.state_law(one.rates, one.drift_matrix, one.drift_offset, one.diffusion) is not None
     ) == stable
-    assert np.isfinite(_stationary.memory(one.rates, one.drift_matrix)) == stable
+    assert np.isfinite(stationary.memory(one.rates, one.drift_matrix)) == stable
     assert initial_law(one).cov.any() == stable
 
 

@@ -5,9 +5,9 @@ import pytest
 
 import dense
 import switchsde as sw
-from switchsde import _posterior
-from switchsde._model import initial_law
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._infer import posterior as _posterior
+from switchsde._models.model import initial_law
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 TWO_MODE = SCENARIOS["two-mode"]
 SPRING = sw.Model(

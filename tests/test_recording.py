@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from switchsde import InputError, Recording
-from switchsde._recording import as_recordings
+from switchsde._data.recording import as_recordings
 
 
 @pytest.mark.parametrize(

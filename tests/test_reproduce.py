@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from switchsde._cli import main
-from switchsde._reproduce import _table
-from switchsde._reproduce._experiments import EXPERIMENTS
-from switchsde._scenarios import SCENARIOS
+from switchsde._app.cli import main
+from switchsde._app.reproduce import table
+from switchsde._app.reproduce.experiments import EXPERIMENTS
+from switchsde._simulation.scenarios import SCENARIOS
 
 
 @pytest.fixture
@@ -59,5 +59,5 @@ def test_the_papers_modes_are_in_the_order_of_the_true_ones(name):
     truth = SCENARIOS[name].set_points
     paper = np.reshape(EXPERIMENTS[name].paper["set point"], truth.shape)
     assert np.linalg.norm(paper[:, None] - truth, axis=2).argmin(axis=1).tolist() == list(range(len(truth)))
-    columns = {"truth": _table.of_truth(SCENARIOS[name]), "paper": EXPERIMENTS[name].paper}
-    assert _table.markdown(columns).count("set point") == len(truth)
+    columns = {"truth": table.of_truth(SCENARIOS[name]), "paper": EXPERIMENTS[name].paper}
+    assert table.markdown(columns).count("set point") == len(truth)

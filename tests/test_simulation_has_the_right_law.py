@@ -4,9 +4,9 @@ from scipy import linalg, stats
 
 import dense
 import switchsde as sw
-from switchsde._linear_steps import root, scan, transitions
-from switchsde._model import initial_law
-from switchsde._scenarios import SCENARIOS, accuracy
+from switchsde._models.model import initial_law
+from switchsde._simulation.linear_steps import root, scan, transitions
+from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
 pytestmark = pytest.mark.filterwarnings("error")
 

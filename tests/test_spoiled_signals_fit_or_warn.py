@@ -5,7 +5,7 @@ import pytest
 
 import switchsde as sw
 from signals import SAMPLES, THREE, clean_fit, fit, loss, says, trace, two_levels
-from switchsde._scenarios import accuracy
+from switchsde._simulation.scenarios import accuracy
 
 
 def modes(result):

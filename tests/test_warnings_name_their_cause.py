@@ -7,8 +7,8 @@ import pytest
 
 import switchsde as sw
 from signals import THREE, fit, says, trace, two_levels
-from switchsde._clean._outliers import unsupported
-from switchsde._scenarios import SCENARIOS
+from switchsde._signal.outliers import unsupported
+from switchsde._simulation.scenarios import SCENARIOS
 
 
 @pytest.mark.parametrize("name", ["two-mode", "noisy", "volatility", "heavy-filter", "swirls"])

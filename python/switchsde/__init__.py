@@ -4,21 +4,20 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from switchsde import exact
-from switchsde._batch import Batch, batch
-from switchsde._errors import FitWarning, InputError
-from switchsde._fit import fit
-from switchsde._general import GeneralModel
-from switchsde._model import Model
-from switchsde._online import OnlineFilter
-from switchsde._posterior import Posterior
+from switchsde._app.batch import Batch, batch
+from switchsde._base.errors import FitWarning, InputError
+from switchsde._data.recording import Recording
+from switchsde._fitting.fit import fit
+from switchsde._fitting.select import Selection, select
+from switchsde._infer.online import OnlineFilter
+from switchsde._infer.posterior import Posterior
+from switchsde._infer.smooth import score, smooth
+from switchsde._models.general import GeneralModel
+from switchsde._models.model import Model
+from switchsde._models.scheme import Scheme
 from switchsde._read import read
-from switchsde._recording import Recording
-from switchsde._result import Fit
-from switchsde._scheme import Scheme
-from switchsde._select import Selection, select
-from switchsde._simulate import Simulation, poisson_times, simulate
-from switchsde._smooth import score, smooth
-from switchsde._store import load
+from switchsde._results.result import Fit, load
+from switchsde._simulation.simulate import Simulation, poisson_times, simulate
 
 if TYPE_CHECKING:
     from switchsde import plot
@@ -48,6 +47,11 @@ __all__ = [
     "simulate",
     "smooth",
 ]
+
+# Tracebacks, help and pickles then give the public names, which stay when files move.
+for _public in map(globals().get, __all__):
+    if isinstance(_public, type):
+        _public.__module__ = __name__
 
 if not TYPE_CHECKING:
 

@@ -2,6 +2,6 @@
 
 import sys
 
-from switchsde._cli import main
+from switchsde._app.cli import main
 
 sys.exit(main())

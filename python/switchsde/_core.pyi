@@ -1,12 +1,12 @@
-"""The Rust extension. All numbers are in the standard units of `switchsde._frame`."""
+"""The Rust extension. All numbers are in the standard units of `switchsde._kernel.frame`."""
 
 from typing import Literal, final
 
 import numpy as np
 from numpy.typing import NDArray
 
-from switchsde._checks import Floats, Ints
-from switchsde._engine import Detail, Problem
+from switchsde._base.checks import Floats, Ints
+from switchsde._kernel.engine import Detail, Problem
 
 VERSION: str
 

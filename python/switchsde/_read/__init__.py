@@ -8,12 +8,14 @@ from typing import Literal
 
 from numpy.typing import DTypeLike
 
-from switchsde import _checks
-from switchsde._errors import InputError
-from switchsde._read import _axon, _binary, _text, _variables
-from switchsde._read._choose import Choice, recordings
-from switchsde._read._table import Key, Table, option
-from switchsde._recording import Recording
+from switchsde._base import checks
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._read import axon, variables
+from switchsde._read import binary as _binary
+from switchsde._read import text as _text
+from switchsde._read.choose import Choice, recordings
+from switchsde._read.table import Key, Table, option
 
 _SIGNATURES = {
     b"ABF ": "ABF",
@@ -75,7 +77,7 @@ def read(
         raise InputError(f"give {option('time')} or {option('dt')}, not both")
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    start = 0 if skip is None else _checks.whole("skip", skip, 0, 2**62)
+    start = 0 if skip is None else checks.whole("skip", skip, 0, 2**62)
     choice = Choice(columns, time, dt, time_unit, id, errors, separate)
     given = {"key": key, "decimal": decimal, "day_first": day_first, "skip": skip}
     given |= {"n_channels": n_channels, "scale": scale}  # type: ignore[dict-item]
@@ -93,9 +95,9 @@ def read(
                 if dtype is not None:
                     tables = [_binary.raw(file, dtype, n_channels, start, scale)]
                 elif kind == "ABF":
-                    tables = _axon.abf(file)
+                    tables = axon.abf(file)
                 else:
-                    tables, choice = _variables.tables(_binary.OPENERS[kind](file), key, choice)
+                    tables, choice = variables.tables(_binary.OPENERS[kind](file), key, choice)
         return [recording for table in tables for recording in recordings(table, choice, file.name)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -106,7 +108,7 @@ def read(
 def _text_tables(file: Path, style: _text.Style, skip: int) -> list[Table]:
     text = _text.decode(file)
     if text.startswith(("ATF\t", "ATF ", "ATF,")) and text[4:].lstrip()[:1].isdigit() and not skip:
-        return _axon.atf(text, style)
+        return axon.atf(text, style)
     return [_text.table(text, style, skip)]
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchsde._checks import Floats
-from switchsde._general import GeneralModel, dispersion_at, drift_at, rates_at
-from switchsde._model import Model
+from switchsde._base.checks import Floats
+from switchsde._models.general import GeneralModel, dispersion_at, drift_at, rates_at
+from switchsde._models.model import Model
 from switchsde.exact._grid import REACH, Grid
 
 Factor = Floats | tuple[int, Any]

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from switchsde import _stationary
-from switchsde._checks import Floats
-from switchsde._errors import InputError
-from switchsde._general import GeneralModel
-from switchsde._model import Model
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._models import stationary
+from switchsde._models.general import GeneralModel
+from switchsde._models.model import Model
 from switchsde.exact._equation import Coefficients, Generator, coefficients
 from switchsde.exact._grid import Grid
 
@@ -28,7 +28,7 @@ def flow_of(
     """Where the model changes over time, each piece of a gap is crossed in `parts` steps."""
     at = lru_cache(16)(partial(coefficients, model, grid))
     if isinstance(model, Model):
-        gaps = np.minimum(gaps, _stationary.memory(model.rates, model.drift_matrix))
+        gaps = np.minimum(gaps, stationary.memory(model.rates, model.drift_matrix))
     else:
         longest = step or (times[-1] - times[0]) / 200
         pieces = [_split(at, start, end, longest, parts) for start, end in pairwise(times.tolist())]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from switchsde._checks import Floats
+from switchsde._base.checks import Floats
 
 # Stencils reach this many cells to each side, so their order is twice this.
 REACH = 12

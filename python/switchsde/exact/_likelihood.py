@@ -4,10 +4,10 @@ from math import lgamma, log, pi
 
 import numpy as np
 
-from switchsde._checks import Floats
-from switchsde._errors import InputError
-from switchsde._general import GeneralModel
-from switchsde._model import Model
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._models.general import GeneralModel
+from switchsde._models.model import Model
 
 
 class Samples:

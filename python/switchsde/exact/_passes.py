@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from switchsde._checks import Floats
-from switchsde._model import Law
+from switchsde._base.checks import Floats
+from switchsde._models.model import Law
 from switchsde.exact._flow import Flow
 from switchsde.exact._grid import Grid
 from switchsde.exact._likelihood import Samples

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchsde import _checks
-from switchsde._checks import Floats
-from switchsde._errors import FitWarning, InputError
-from switchsde._general import GeneralModel
-from switchsde._limits import MAX_GRID_BYTES
-from switchsde._model import Law, Model
-from switchsde._recording import Recording
-from switchsde._simulate import ordered_times, simulate, start_of
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import FitWarning, InputError
+from switchsde._base.limits import MAX_GRID_BYTES
+from switchsde._data.recording import Recording
+from switchsde._models.general import GeneralModel
+from switchsde._models.model import Law, Model
+from switchsde._simulation.simulate import ordered_times, simulate, start_of
 from switchsde.exact._flow import DENSE_SIZE, flow_of
 from switchsde.exact._grid import Grid
 from switchsde.exact._likelihood import Samples
@@ -92,7 +92,7 @@ def _solve(
     n, modes = model.n_dimensions, model.n_modes
     if n > 2:
         raise InputError(f"a grid serves one or two dimensions, but the model has {n}; use switchsde.smooth")
-    step = None if step is None else _checks.positive("step", step)
+    step = None if step is None else checks.positive("step", step)
     outline, width = samples.outline()
     box = _first_bounds(model, law, times, outline) if bounds is None else _given_bounds(bounds, n)
     wanted = None if points is None else _given_points(points, n)
@@ -218,7 +218,7 @@ def _first_bounds(model: Model | GeneralModel, law: Law, times: Floats, outline:
 
 
 def _given_bounds(bounds: ArrayLike, n: int) -> Floats:
-    box = _checks.finite("bounds", bounds)
+    box = checks.finite("bounds", bounds)
     if box.shape not in ((2,), (n, 2)) or (np.diff(box) <= 0).any():
         raise InputError(f"bounds must be (low, high) with low < high, or one such pair for each of {n} axes")
     return np.broadcast_to(box, (n, 2)).copy()
@@ -228,7 +228,7 @@ def _given_points(points: int | Sequence[int], n: int) -> Floats:
     listed = list(points) if isinstance(points, Sequence | np.ndarray) else [points] * n
     if len(listed) != n:
         raise InputError(f"points must be one number, or one for each of the {n} axes")
-    return np.array([_checks.whole("points", count, _FEWEST_POINTS, 10**12) for count in listed], np.float64)
+    return np.array([checks.whole("points", count, _FEWEST_POINTS, 10**12) for count in listed], np.float64)
 
 
 def _bytes(times: int, modes: int, shape: Floats) -> float:

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from switchsde._checks import Floats, Ints
-from switchsde._marginals import state_points
+from switchsde._base.checks import Floats, Ints
+from switchsde._infer.marginals import state_points
 from switchsde.exact._grid import Grid
 
 

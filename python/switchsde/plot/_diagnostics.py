@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from switchsde import _checks
-from switchsde._checks import Floats
-from switchsde._errors import InputError
-from switchsde._posterior import Posterior
-from switchsde._result import Fit
-from switchsde._select import Selection
-from switchsde._summary import per_time
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._fitting.select import Selection
+from switchsde._infer.posterior import Posterior
+from switchsde._results.result import Fit
+from switchsde._results.summary import per_time
 from switchsde.plot._source import Result, posteriors_of, view
 from switchsde.plot._style import INK, axes, decimal_ticks, label, legend, note, plain
 
@@ -36,7 +36,7 @@ def convergence(result: Fit | Posterior, ax: Axes | None = None) -> Axes:
 
 def autocorrelation(result: Result, ax: Axes | None = None, *, lags: int = 50) -> Axes:
     """Of the residuals. Under the right model about 95% of the points lie in the grey band."""
-    return draw_autocorrelation(Residuals(result), axes(ax), _checks.whole("lags", lags, 1, _MOST_ROWS))
+    return draw_autocorrelation(Residuals(result), axes(ax), checks.whole("lags", lags, 1, _MOST_ROWS))
 
 
 def spectrum(result: Result, ax: Axes | None = None) -> Axes:

@@ -10,13 +10,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from switchsde import _checks
-from switchsde._checks import Floats, Ints
-from switchsde._errors import InputError
-from switchsde._model import Model
-from switchsde._posterior import Posterior
-from switchsde._result import Fit
-from switchsde._simulate import simulate
+from switchsde._base import checks
+from switchsde._base.checks import Floats, Ints
+from switchsde._base.errors import InputError
+from switchsde._infer.posterior import Posterior
+from switchsde._models.model import Model
+from switchsde._results.result import Fit
+from switchsde._simulation.simulate import simulate
 from switchsde.plot._source import Result, mode_labels, posteriors_of, under
 from switchsde.plot._style import INK, axes, colours, decimal_ticks, label, legend, note
 
@@ -34,7 +34,7 @@ def dwell_times(result: Result, ax: Axes | None = None, *, mode: int | str = 0, 
     stays = Stays(result, missed=missed)
     if isinstance(mode, str) and isinstance(result, Fit):
         mode = result.scheme._mode(mode)
-    level = stays.levels[_checks.whole("mode", mode, 0, len(stays.levels) - 1)]
+    level = stays.levels[checks.whole("mode", mode, 0, len(stays.levels) - 1)]
     ax = stays.draw(axes(ax), int(level))
     legend(ax, list(stays.key.values()), list(stays.key))
     return ax

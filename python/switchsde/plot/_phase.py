@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from switchsde import _checks
-from switchsde._checks import Floats
-from switchsde._errors import InputError
-from switchsde._model import Model
-from switchsde._recording import Recording
-from switchsde._stationary import state_law
-from switchsde._summary import per_time
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._models.model import Model
+from switchsde._models.stationary import state_law
+from switchsde._results.summary import per_time
 from switchsde.plot._source import Result, Window, channel_of, mode_labels, padded, state_label, view
 from switchsde.plot._style import axes, colours, label, legend
 
@@ -36,7 +36,7 @@ def phase_plane(
         model, recording = shown.posterior.model, shown.recording
         states, modes = shown.posterior.mean[shown.rows], shown.posterior.modes[shown.rows]
     n, tints, spreads = model.n_dimensions, colours(model.n_modes), _spreads(model)
-    pair = [0] if n == 1 else [_checks.whole("dimensions", d, 0, n - 1) for d in np.ravel(dimensions)]
+    pair = [0] if n == 1 else [checks.whole("dimensions", d, 0, n - 1) for d in np.ravel(dimensions)]
     if n > 1 and (len(pair) != 2 or pair[0] == pair[1]):
         raise InputError(f"dimensions must be two different ones, such as (0, 1), not {dimensions!r}")
     ax, extent = axes(ax), states if len(states) > 1 else _likely_states(model, spreads)

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from switchsde._posterior import Posterior
-from switchsde._result import Fit
+from switchsde._infer.posterior import Posterior
+from switchsde._results.result import Fit
 from switchsde.plot._diagnostics import Residuals, convergence, draw_autocorrelation, draw_spectrum
 from switchsde.plot._dwell import Stays
 from switchsde.plot._phase import phase_plane

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from switchsde import _checks
-from switchsde._checks import Floats, Ints
-from switchsde._clean._correction import elapsed
-from switchsde._marginals import moments
+from switchsde._base import checks
+from switchsde._base.checks import Floats, Ints
+from switchsde._infer.marginals import moments
+from switchsde._signal.correction import elapsed
 from switchsde.plot._source import (
     Result,
     View,
@@ -34,7 +34,7 @@ def trace(result: Result, ax: Axes | None = None, *, window: Window = None, chan
     """One channel's corrected data and fitted signal, over the colour of the mode. Dashes mark the levels."""
     shown = view(result, window)
     posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
-    channel = _checks.whole("channel", channel, 0, model.n_channels - 1)
+    channel = checks.whole("channel", channel, 0, model.n_channels - 1)
     ax, times, tints = axes(ax, wide=True), recording.times, colours(model.n_modes)
     values, signal = recording.values[:, channel], posterior._marginals.signal[shown.rows, channel]
     lines = [line(ax, times, values, color=DATA, lw=0.9), line(ax, times, signal, color=INK, lw=0.7)]
@@ -57,7 +57,7 @@ def corrections(result: Result, ax: Axes | None = None, *, window: Window = None
     Baseline and hum are drawn at the level of the commonest mode. Outliers beyond the axis sit at its edge.
     """
     whole, shown = posteriors_of(result)[0], view(result, window)
-    channel = _checks.whole("channel", channel, 0, whole.model.n_channels - 1)
+    channel = checks.whole("channel", channel, 0, whole.model.n_channels - 1)
     start, stop = shown.first + shown.rows.start, shown.first + shown.rows.stop
     ax, raw, taken = axes(ax, wide=True), whole.recording[start:stop], whole._correction
     times, values = raw.times, raw.values[:, channel]
@@ -97,7 +97,7 @@ def state_density(
 
     shown = view(result, window, most=2**16)
     posterior, model, times = shown.posterior, shown.posterior.model, shown.recording.times
-    d = _checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
+    d = checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
     ax, frame, k = axes(ax, wide=True), posterior._setup.frame, model.n_modes
     law = posterior.at(np.linspace(times[0], times[-1], _DENSITY_SHAPE[1]))
     means, covs = frame.state(*moments(law._records[:, k:].reshape(len(law), k, -1), model))
@@ -130,8 +130,8 @@ def paths(
     """Paths of the state drawn from the posterior, coloured by their mode, with the data."""
     shown = view(result, window, most=2**12)
     model, times = shown.posterior.model, shown.recording.times
-    d = _checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
-    count, ax = _checks.whole("count", count, 1, 1000), axes(ax, wide=True)
+    d = checks.whole("dimension", dimension, 0, model.n_dimensions - 1)
+    count, ax = checks.whole("count", count, 1, 1000), axes(ax, wide=True)
     if len(times) < _COLUMNS // 2:
         times = np.union1d(times, np.linspace(times[0], times[-1], _COLUMNS // 2))
     drawn = shown.posterior.sample(count, seed, times=times)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from switchsde import _checks
-from switchsde._checks import Floats
-from switchsde._errors import InputError
-from switchsde._model import Model
-from switchsde._posterior import Posterior
-from switchsde._recording import Recording
-from switchsde._result import Fit
-from switchsde._samples import CONTEXT_ROWS
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._infer.posterior import Posterior
+from switchsde._kernel.samples import CONTEXT_ROWS
+from switchsde._models.model import Model
+from switchsde._results.result import Fit
 from switchsde.plot._style import label, plain
 
 Result = Fit | Posterior | Sequence[Posterior]
@@ -70,7 +70,7 @@ def view(result: Result, window: Window, most: int | None = None) -> View:
     recording, model = posterior.corrected, posterior.model
     start, stop = 0, len(recording)
     if window is not None:
-        ends = _checks.finite("window", window)
+        ends = checks.finite("window", window)
         if ends.shape != (2,) or ends[0] >= ends[1]:
             raise InputError(f"window must be two times, the earlier first, not {window!r}")
         start, stop = _rows_before(recording, ends[0]), _rows_before(recording, np.nextafter(ends[1], np.inf))

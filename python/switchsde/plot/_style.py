@@ -10,8 +10,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import LogLocator, NullLocator
 
-from switchsde._checks import Floats
-from switchsde._errors import InputError
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
 
 DATA, INK = "0.62", "0.1"
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart.

@@ -10,7 +10,7 @@ use switchsde_core::{self as core, Data, Grid, Isa, Likelihood, Model, Parameter
 
 use crate::call::detached;
 
-/// Read from the attributes of `switchsde._engine.Problem`.
+/// Read from the attributes of `switchsde._kernel.engine.Problem`.
 #[derive(FromPyObject)]
 pub struct Problem<'py> {
     parameters: HashMap<String, PyReadonlyArrayDyn<'py, f64>>,

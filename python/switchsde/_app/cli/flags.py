@@ -1,0 +1,159 @@
+"""Flags that several commands take, and the options that they stand for."""
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from switchsde._app.cli.models import open_model
+from switchsde._app.export.folder import PER_SAMPLE
+from switchsde._app.export.signal import read_file
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording, as_recordings
+from switchsde._models.scheme import Scheme
+
+Flags = dict[str, dict[str, Any]]
+"""What `add_argument` takes, by the name of the option in Python."""
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        listed = value if value.lstrip().startswith("[") or "," not in value else f"[{value}]"
+        parsed = json.loads(listed.lower().replace("nan", "NaN")) if "[" in listed else float(listed)
+    except (ValueError, RecursionError):
+        raise ArgumentTypeError(
+            f"{text!r} is not NAME=VALUE; write noise_cov=0.02, set_points=0,nan or rates=[[0,1],[2,0]]"
+        ) from None
+    return name.strip().replace("-", "_"), parsed
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
+
+
+_SEVERAL = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+_OFF = {"baseline": False, "mains": None}
+_SWITCH = {"action": "store_true", "default": None}
+
+READING: Flags = {
+    "columns": {**_SEVERAL, "help": "the signal: names, positions from 0, 'a,b' or all"},
+    "time": {"metavar": "COLUMN", "help": "the column of times"},
+    "dt": {"type": float, "help": "the spacing of the rows, in place of the file's times"},
+    "time_unit": {"metavar": "UNIT", "help": "the unit of --dt, or of times that state none"},
+    "id": {"metavar": "COLUMN", "help": "the column that tells the traces of a long table apart"},
+    "errors": {**_SEVERAL, "help": "columns of known standard deviations"},
+    "separate": {**_SWITCH, "help": "make each signal column a recording of its own"},
+    "key": {"help": "the variable in an NPZ, MAT, HDF5 or netCDF file"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, . or ,"},
+    "day_first": {"action": BooleanOptionalAction, "help": "whether 01/02/2024 is in February"},
+    "skip": {"type": int, "metavar": "N", "help": "lines of text, or bytes of raw binary, to pass over"},
+    "dtype": {"help": "read raw binary of this type, such as int16"},
+    "n_channels": {"type": int, "metavar": "N", "help": "the interleaved channels of raw binary"},
+    "scale": {"type": float, "help": "the size of one count of raw binary"},
+}
+SMOOTHING: Flags = {
+    "method": {"choices": ("coupled", "mixture"), "help": "coupled (the default), or mixture as published"},
+    "gradient": {"choices": ("natural", "plain"), "help": "the direction of the mixture's steps"},
+    "baseline": {
+        "type": float,
+        "nargs": "?",
+        "const": True,
+        "metavar": "TIME",
+        "help": "take out slow drift; TIME is the shortest over which it changes, or 0 for none",
+    },
+    "mains": {"type": float, "metavar": "HZ", "help": "take out hum at 50 or 60 Hz, or 0 for none"},
+    "threads": {"type": int, "metavar": "N", "help": "by default, one for each core"},
+}
+FITTING: Flags = {
+    "modes": {"type": int, "metavar": "K", "help": "how many modes"},
+    "scheme": {"metavar": "FILE", "help": "a kinetic scheme in TOML, in place of --modes"},
+    "start": {"metavar": "MODEL", "help": "a saved fit, its folder, a TOML model, or kmeans (mixture)"},
+    "shared": {
+        "type": _names,
+        "nargs": "*",
+        "metavar": "NAME",
+        "help": "which of relaxation and diffusion are common to all modes, or none",
+    },
+    "fixed": {
+        "type": _setting,
+        "action": "append",
+        "metavar": "NAME=VALUE",
+        "help": "hold a parameter, as in noise_cov=0.02 or set_points=0,nan; may be repeated",
+    },
+    "dimensions": {"type": int, "metavar": "N", "help": "of the state; by default one for each channel"},
+    "likelihood": {"choices": ("gaussian", "student", "poisson"), "help": "the law of a sample"},
+    "robust": {**_SWITCH, "help": "Student-t noise, for data with spikes"},
+    "refine": {"action": BooleanOptionalAction, "help": "end on the filter's likelihood (the default)"},
+    "max_iterations": {"type": int, "metavar": "N", "help": "stop there, with a warning"},
+    "seed": {"type": int, "help": "for the random starts; 0 by default"},
+    **SMOOTHING,
+    "scheduler": {"metavar": "ADDRESS", "help": "work on the Dask cluster of this scheduler"},
+}
+
+
+def add_flags(parser: ArgumentParser, title: str, flags: Flags, *, without: Iterable[str] = ()) -> None:
+    group = parser.add_argument_group(title)
+    for name, settings in flags.items():
+        if name not in without:
+            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def add_files(parser: ArgumentParser, text: str = "recordings") -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help=text)
+
+
+def add_results(parser: ArgumentParser, *, required: bool = False) -> None:
+    flags: Flags = {
+        "out": {"type": Path, "metavar": "DIR", "required": required, "help": "a folder for the results"},
+        "overwrite": {"action": "store_true", "help": "replace earlier results there"},
+        "per_sample": {
+            "choices": PER_SAMPLE,
+            "default": "csv",
+            "help": "how to write the mode probabilities and the state; csv by default",
+        },
+        "report": {"action": BooleanOptionalAction, "default": True, "help": "draw report.png (the default)"},
+        "json": {"action": "store_true", "help": "print one JSON object in place of the summary"},
+        "progress": {"action": BooleanOptionalAction, "help": "by default, shown on a terminal"},
+    }
+    add_flags(parser, "results", flags)
+
+
+def given(arguments: Namespace, flags: Iterable[str]) -> dict[str, Any]:
+    """Flags that were left out are left out, so that the library's defaults hold."""
+    options = {name: value for name in flags if (value := getattr(arguments, name, None)) is not None}
+    return options | {name: off for name, off in _OFF.items() if options.get(name) == 0}
+
+
+def read_options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, READING)
+    return {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in options.items()}
+
+
+def read_all(arguments: Namespace) -> list[Recording]:
+    options = read_options(arguments)
+    return as_recordings([one for path in arguments.files for one in read_file(path, options)])
+
+
+def fit_options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, FITTING)
+    if "scheduler" in options:
+        options["client"] = options.pop("scheduler")
+    if "shared" in options:
+        options["shared"] = tuple(name for names in options["shared"] for name in names)
+    if "fixed" in options:
+        if len(dict(options["fixed"])) < len(options["fixed"]):
+            raise InputError("--fixed gives one parameter twice; give each once")
+        options["fixed"] = dict(options["fixed"])
+    if "scheme" in options:
+        options["scheme"] = Scheme.read(options["scheme"])
+    if options.get("start", "kmeans") != "kmeans":
+        start = open_model(options["start"])
+        options["start"] = start.fit or start.model
+    return options
+
+
+def check_modes(arguments: Namespace) -> None:
+    if arguments.modes is None and arguments.scheme is None and arguments.start in (None, "kmeans"):
+        raise InputError("give the number of modes, as in --modes 2; switchsde select compares several")

@@ -1,0 +1,1 @@
+"""Checks, errors, limits and safe writing: what every other layer uses."""

@@ -1,1 +1,0 @@
-"""Removes drift, hum and isolated extreme samples from recordings."""

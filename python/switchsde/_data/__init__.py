@@ -1,0 +1,1 @@
+"""Recordings: samples, their times, and files that stay on disk."""

@@ -1,0 +1,328 @@
+"""A recording: samples, their times and their labels."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_CHANNELS, MAX_SAMPLES
+from switchsde._data.clock import Clock, clock_of
+from switchsde._data.lazy import Lazy, refuse_infinite, source_of
+
+
+class Recording:
+    """Samples of one or more channels, and the times at which they were taken. Immutable.
+
+    Args:
+        values: (N,) or (N, channels); NaN or a mask marks a missing sample. A memory map or an HDF5
+            dataset is not copied, and is read a slice at a time.
+        times: (N,), never decreasing. Dates become seconds since the first, and durations seconds.
+        dt, start: the spacing and first time of regular samples, in place of `times`. With neither `dt`
+            nor `times`, a pandas index of dates or floats gives the times; else time counts samples.
+        errors: known standard deviations of the samples, broadcast against `values`.
+        units, channels: a unit and a name for each channel.
+    """
+
+    units: tuple[str | None, ...]
+    time_unit: str | None
+    channels: tuple[str, ...]
+    name: str | None
+    _data: Floats | Lazy
+    _errors: Floats | None
+    _clock: Clock
+
+    def __init__(
+        self,
+        values: ArrayLike | Lazy,
+        times: ArrayLike | None = None,
+        *,
+        dt: float | None = None,
+        start: float = 0.0,
+        errors: ArrayLike | None = None,
+        units: str | Sequence[str | None] | None = None,
+        time_unit: str | None = None,
+        channels: str | Sequence[str] | None = None,
+        name: str | None = None,
+    ) -> None:
+        pandas = sys.modules.get("pandas")
+        if pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame):
+            if times is None and dt is None:
+                times = _index_times(values.index)
+            if channels is None and getattr(values, "name", "") is not None:
+                channels = [str(label) for label in (values.columns if values.ndim == 2 else [values.name])]
+        data = _samples(values)
+        rows, width = data.shape
+        clock, time_unit = _clock(rows, times, dt, start, time_unit)
+        if channels is None:
+            channels = ["signal"] if width == 1 else [f"channel {i}" for i in range(width)]
+        if units is None or isinstance(units, str):
+            units = [units] * width
+        self.__setstate__(
+            {
+                "_data": data,
+                "_errors": None if errors is None else _errors(errors, data),
+                "_clock": clock,
+                "units": tuple(str(unit) if unit else None for unit in _labels("units", units, width)),
+                "time_unit": str(time_unit) if time_unit else None,
+                "channels": tuple(map(str, _labels("channels", channels, width))),
+                "name": None if name is None else str(name),
+            }
+        )
+
+    def __len__(self) -> int:
+        return int(self._data.shape[0])
+
+    @property
+    def n_channels(self) -> int:
+        return int(self._data.shape[1])
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the samples stay in their file until they are asked for."""
+        return isinstance(self._data, Lazy)
+
+    @property
+    def dt(self) -> float | None:
+        """The spacing of the samples; None if they are irregular."""
+        return self._clock.dt
+
+    @property
+    def start(self) -> float:
+        """The time of the first sample."""
+        return float(self._clock.times(range(1))[0])
+
+    @property
+    def duration(self) -> float:
+        """The time from the first sample to the last."""
+        offsets = self._clock.offsets
+        return (len(self) - 1) * (self.dt or 0.0) if offsets is None else float(offsets[-1] - offsets[0])
+
+    @property
+    def times(self) -> Floats:
+        """(N,), computed anew at each use."""
+        return _frozen(self._clock.times(range(len(self))))
+
+    @property
+    def values(self) -> Floats:
+        """(N, channels). A lazy recording reads its whole file at each use; `read` takes a part."""
+        return _frozen(self.read(0, len(self)))
+
+    @property
+    def errors(self) -> Floats | None:
+        """(N, channels): the known standard deviation of each sample, if any were given."""
+        return None if self._errors is None else np.broadcast_to(self._errors, self._data.shape)
+
+    def read(self, start: int, stop: int) -> Floats:
+        """``values[start:stop]``, C-contiguous, without touching other rows. It may be read-only."""
+        part = self._data[start:stop]
+        return part.load() if isinstance(part, Lazy) else part
+
+    def gaps(self, start: int, stop: int) -> Floats:
+        """For rows `start` to `stop`, the time since the row before; 0 for the recording's first row."""
+        rows = range(len(self))[start:stop]
+        return self._clock.gaps(rows.start, max(rows.start, rows.stop))
+
+    def __getitem__(self, rows: slice) -> Self:
+        if not isinstance(rows, slice):
+            raise TypeError("a Recording takes a slice of rows, as in recording[:1000]; or index its values")
+        kept = range(len(self))[rows]
+        if not kept or kept.step < 0:
+            raise InputError(f"the slice must keep at least one of the {len(self)} rows, in their order")
+        data, errors = self._data[rows], self._errors
+        part = object.__new__(type(self))
+        part.__setstate__(
+            vars(self)
+            | {
+                "_data": data if isinstance(data, Lazy) else np.ascontiguousarray(data),
+                "_errors": errors if errors is None or len(errors) == 1 else errors[rows],
+                "_clock": self._clock.select(kept),
+            }
+        )
+        return part
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments of `Recording` changed."""
+        fields = {name: getattr(self, name) for name in ("units", "time_unit", "channels", "name")}
+        fields.update(values=self._data, errors=self._errors, times=None, dt=self.dt, start=self.start)
+        if unknown := set(changes) - set(fields):
+            raise InputError(f"a recording has no field {min(unknown)!r}; it has {', '.join(fields)}")
+        if "values" in changes:
+            changes["values"] = _samples(changes["values"])
+            if changes["values"].shape[1] != self.n_channels:
+                fields.update(units=None, channels=None)
+        if changes.get("times") is not None:
+            fields.update(dt=None, start=0.0)
+        retimed = changes.get("times") is not None or changes.get("dt") is not None
+        if retimed and self.time_unit == "samples":
+            fields["time_unit"] = None
+        fields.update(changes)
+        if retimed or self._clock.offsets is None:
+            return type(self)(**fields)
+        # Irregular times pass on as they are held, since adding their origin would round their gaps.
+        fields["dt"] = 1.0
+        copy = type(self)(**fields)
+        if len(copy) != len(self):
+            raise InputError(f"values has {len(copy)} rows, but there are {len(self)} times; give times too")
+        origin = self._clock.origin + (copy.start - self.start)
+        vars(copy)["_clock"] = Clock(origin, None, self._clock.offsets)
+        return copy
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a Recording is immutable; use recording.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Recording is immutable")
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({k: _frozen(v) if isinstance(v, np.ndarray) else v for k, v in fields.items()})
+
+    def __repr__(self) -> str:
+        spacing = "irregular" if self.dt is None else f"every {self.dt:g} {self.time_unit or ''}".strip()
+        labels = [f"{c} ({u})" if u else c for c, u in zip(self.channels, self.units, strict=True)]
+        shown = ", ".join(labels) if len(labels) <= 4 else f"{len(labels)} channels"
+        name = f" {self.name!r}" if self.name else ""
+        return f"<Recording{name}: {len(self):,} samples of {shown}, {spacing}>"
+
+
+def as_recordings(obj: Recording | Iterable[Recording]) -> list[Recording]:
+    """One recording or several as a list, checked to be of the same kind."""
+    if isinstance(obj, Recording):
+        return [obj]
+    bare = not isinstance(obj, Iterable) or isinstance(obj, str | bytes) or hasattr(obj, "shape")
+    found: list[Any] = [obj] if bare else list(obj)
+    if not found:
+        raise InputError("the list of recordings is empty; give at least one Recording")
+    for i, item in enumerate(found):
+        if not isinstance(item, Recording):
+            raise InputError(
+                f"expected a Recording or a list of them, but found {type(item).__name__}; wrap an array as "
+                "switchsde.Recording(values, dt=...), or open a file with switchsde.read(path)"
+            )
+        if item.n_channels != found[0].n_channels:
+            raise InputError(
+                f"recording {i} has {item.n_channels} channels but recording 0 has {found[0].n_channels}; "
+                "choose the same channels in each"
+            )
+    for axis, units in enumerate(zip(*((r.time_unit, *r.units) for r in found), strict=True)):
+        stated = list(dict.fromkeys(unit for unit in units if unit))
+        if len(stated) > 1:
+            what = f"channel {axis - 1}" if axis else "time"
+            raise InputError(
+                f"{what} is in {stated[0]} in recording {units.index(stated[0])} but in {stated[1]} in "
+                f"recording {units.index(stated[1])}; convert them to one unit"
+            )
+    return found
+
+
+def _frozen(array: Floats) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+def _real(name: str, value: Any) -> Floats:
+    """A float copy, with NaN for whatever is masked or missing."""
+    try:
+        if hasattr(value, "iloc"):
+            kinds = {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}
+            value = value.to_numpy(object if "O" in kinds else np.float64, na_value=np.nan)
+            value = value if kinds <= set("biufO") else None
+        array = np.asanyarray(value)
+        if value is None or array.dtype.kind not in "biufO":
+            raise TypeError("it holds text, dates or complex numbers, or nothing")
+        with np.errstate(over="ignore", invalid="ignore"):
+            floats = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if np.ma.is_masked(array):
+        floats[np.ma.getmaskarray(array)] = np.nan
+    return floats
+
+
+def _samples(values: Any) -> Floats | Lazy:
+    if isinstance(values, Lazy):
+        _check_shape(values.shape)
+        return values
+    if (source := source_of(values)) is not None and values.dtype.kind in "biuf":
+        _check_shape(source.shape)
+        return Lazy.of(source)
+    array = _real("values", values)
+    _check_shape(array.shape)
+    array = array.reshape(len(array), -1)
+    refuse_infinite(array, range(len(array)))
+    return array
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) not in (1, 2):
+        raise InputError(
+            f"values has shape {shape}; give (N,) or (N, channels), one Recording for each trace"
+        )
+    if 0 in shape:
+        raise InputError("values is empty; a recording needs at least one sample")
+    if shape[0] > MAX_SAMPLES:
+        raise InputError(f"values has {shape[0]:,} rows, past the limit of {MAX_SAMPLES:,}; split it")
+    if len(shape) == 2 and shape[1] > MAX_CHANNELS:
+        raise InputError(
+            f"values has {shape[1]:,} channels, past the limit of {MAX_CHANNELS:,}; "
+            "transpose it if time runs along its second axis"
+        )
+
+
+def _index_times(index: Any) -> Any:
+    if index.dtype.kind in "fmM":
+        return index
+    if index.dtype.kind in "iu" and (np.diff(index) != 1).any():
+        raise InputError("the index of values skips or repeats rows; pass times=values.index, or dt=")
+    return None
+
+
+def _clock(rows: int, times: Any, dt: Any, start: Any, unit: str | None) -> tuple[Clock, str | None]:
+    origin = checks.finite("start", start)
+    if origin.ndim:
+        raise InputError(f"start must be one number, not {start!r}")
+    if times is not None:
+        if dt is not None or origin:
+            raise InputError("give times, or dt and start, not both")
+        clock, seconds = clock_of(times, rows)
+    elif dt is None:
+        return Clock(float(origin), 1.0), unit or "samples"
+    else:
+        if hasattr(dt, "total_seconds") or isinstance(dt, np.timedelta64):
+            seconds, dt = True, dt / np.timedelta64(1, "s")
+        else:
+            seconds = False
+        clock = Clock(float(origin), checks.positive("dt", dt))
+    if seconds and unit not in (None, "s"):
+        raise InputError(f"dates and durations are turned into seconds; leave out time_unit={unit!r}")
+    return clock, "s" if seconds else unit
+
+
+def _errors(value: ArrayLike, data: Floats | Lazy) -> Floats:
+    """Error sizes as a matrix that broadcasts against the samples, with 0 where a missing one has none."""
+    errors, (rows, width) = _real("errors", value), data.shape
+    errors = errors[:, None] if errors.shape == (rows,) and rows != width else np.atleast_2d(errors)
+    if errors.ndim != 2 or errors.shape[0] not in (1, rows) or errors.shape[1] not in (1, width):
+        raise InputError(
+            f"errors has shape {np.shape(value)}, which does not fit values of shape {data.shape}"
+        )
+    bad, unknown = (errors < 0) | np.isinf(errors), np.isnan(errors)
+    if unknown.any():
+        bad = bad | (unknown & ~np.isnan(data.load() if isinstance(data, Lazy) else data))
+    if bad.any():
+        raise InputError(
+            f"errors is negative, infinite or missing at row {bad.any(axis=1).argmax()}; "
+            "give a standard deviation for every sample"
+        )
+    return np.where(unknown, 0.0, errors)
+
+
+def _labels(name: str, labels: Any, width: int) -> list[Any]:
+    found = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
+    if len(found) != width:
+        raise InputError(f"{name} has {len(found)} entries; give one for each of the {width} channels")
+    return found

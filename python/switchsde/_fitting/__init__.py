@@ -1,0 +1,1 @@
+"""The entry points for learning, and the checks of what they return."""

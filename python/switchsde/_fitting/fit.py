@@ -1,0 +1,112 @@
+"""Fitting a model to recordings."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from switchsde._base import checks
+from switchsde._base.errors import FitWarning, InputError
+from switchsde._base.progress import progress_bar
+from switchsde._data.recording import Recording, as_recordings
+from switchsde._fitting.alternate import learn_cleaned
+from switchsde._fitting.cluster import placement
+from switchsde._fitting.doubts import diagnosed
+from switchsde._infer.smooth import posterior_class, posterior_maker
+from switchsde._kernel.engine import thread_count
+from switchsde._learn.coupled import learn
+from switchsde._learn.mixture.learn import learn as learn_mixture
+from switchsde._learn.options import Options, likelihood_of, scheme_of
+from switchsde._models.model import Model
+from switchsde._models.scheme import Scheme
+from switchsde._results.result import Fit
+from switchsde._signal.request import Cleaning
+
+
+def fit(
+    recordings: Recording | Iterable[Recording],
+    modes: int | None = None,
+    *,
+    method: str = "coupled",
+    gradient: str = "natural",
+    shared: str | Iterable[str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    start: Model | str | None = None,
+    scheme: Scheme | None = None,
+    dimensions: int | None = None,
+    likelihood: str | None = None,
+    robust: bool = False,
+    baseline: bool | float = False,
+    mains: float | None = None,
+    refine: bool = True,
+    max_iterations: int = 1000,
+    seed: int | None = 0,
+    threads: int | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Fit:
+    """Finds the modes of one recording, or of several jointly, and the rates at which they switch.
+
+    Args:
+        modes: how many. `scheme` or `start` may give the number in its place.
+        method, gradient: as for `smooth`.
+        shared: which of ``"relaxation"`` and ``"diffusion"`` are common to all modes. By default both for
+            one channel, and neither for more.
+        fixed: parameters to hold, by their names in `Model`. Entries that are NaN are still learned.
+        start: a model to start from, in place of the search among many starts. With the mixture
+            method, ``"kmeans"`` is the paper's start.
+        scheme: forbidden, fixed and tied rates, and modes that share a level.
+        dimensions: of the state; by default one for each channel. With fewer, the observation matrix is
+            learned. With a multiple, the state is the signal and its derivatives.
+        likelihood: ``"gaussian"``, ``"student"`` or ``"poisson"``. `robust` asks for Student-t noise.
+        baseline: whether to estimate slow drift too; or the shortest time over which it may change.
+        mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
+        refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
+            which puts rates too low.
+        seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
+        client: a Dask client, or a scheduler's address, whose workers make the passes over all the data.
+    """
+    arguments = dict(locals())
+    del arguments["recordings"], arguments["progress"]
+    result = fit_quietly(as_recordings(recordings), options_of(**arguments), progress)
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def options_of(modes: int | None, **given: Any) -> Options:
+    """Checks the options of `fit`. Those that need no check here pass through under their own names."""
+    values = {name: value for name, value in (fit.__kwdefaults__ or {}).items() if name != "progress"}
+    if unknown := set(given) - set(values):
+        raise InputError(f"a fit has no option {min(unknown)!r}; it has {', '.join(values)}")
+    values |= given
+    posterior_maker(values["method"], values["gradient"])
+    if isinstance(values["start"], str) and values["start"] == "kmeans":
+        if values["method"] != "mixture":
+            raise InputError("start='kmeans' needs method='mixture'; the coupled method tries many starts")
+        values.update(start=None, kmeans=True)
+    start = values["start"]
+    if start is not None and not isinstance(start, Model):
+        raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
+    values.update(
+        scheme=scheme_of(modes, values["scheme"], start),
+        method=posterior_class(values["method"]).method,
+        likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
+        cleaning=Cleaning.of(values.pop("baseline"), values.pop("mains")),
+        max_iterations=checks.whole("max_iterations", values["max_iterations"], 1, 10**9),
+        seed=checks.seed_of(values["seed"]),
+        threads=thread_count(values["threads"]),
+    )
+    return Options(**values)
+
+
+def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool) -> Fit:
+    """Warnings are kept in the result, and not raised."""
+    from threadpoolctl import threadpool_limits
+
+    # Threads in BLAS would compete with the core's, and make sums depend on their number.
+    with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
+        learner = learn_mixture if options.method == "mixture" else learn
+        with placement(options.client) as place:
+            final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
+            return diagnosed(learn_cleaned(recordings, options, final, coupled), options)

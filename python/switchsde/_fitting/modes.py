@@ -1,0 +1,200 @@
+"""Modes that the data do not bear out, and parameters that they do not bound."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._data.recording import Recording
+from switchsde._infer.posterior import Posterior
+from switchsde._infer.values import white_noise
+from switchsde._kernel.engine import Engine, bound, log_likelihood
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.setup import Setup
+from switchsde._learn.family.layout import FASTEST_RATE, set_points
+from switchsde._learn.search import moves
+from switchsde._learn.search.starts import generator
+from switchsde._results.result import Fit
+
+_ROWS = 2**13
+# In nats for each sample. On signals that the model describes, the gap is about 0.01.
+_WIDEST_GAP = 0.15
+# With fewer, the errors of the rates are wider than the bias of a wrongly shared diffusion.
+_MANY_SWITCHES = 2000
+
+
+def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
+    empty = _empty(fit, recordings)
+    if empty:
+        yield (
+            f"{_named(fit, empty)} empty: the signal is never there, so the level and the rates mean "
+            "nothing. Fit fewer modes."
+        )
+    else:
+        yield from _duplicates(fit, setup, recordings)
+    visited = [mode for mode in range(fit.model.n_modes) if mode not in empty]
+    yield from _limits(fit, setup, visited)
+    yield from _unreached(fit, recordings, visited)
+    if fit.method != "coupled":
+        return
+    if _noisier_in_some(fit, setup, recordings):
+        yield (
+            "Some modes are noisier than others, but the diffusion is shared. With so many switches, that "
+            "can bias rates by more than their errors. Fit again with shared=('relaxation',)."
+        )
+    engine = _engine(setup, stretches(recordings, _ROWS // 2, 2**10))
+    objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
+    if (gap := (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions) > _WIDEST_GAP:
+        yield (
+            f"The variational bound and the filter's log-likelihood are far apart ({gap:.2g} nats a "
+            "sample), so mode probabilities are rough. That happens when modes switch between samples, or "
+            "are hard to tell apart; sample faster, or fit fewer modes."
+        )
+
+
+def _noisier_in_some(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> bool:
+    """Whether one step toward a diffusion for each mode gains much."""
+    model, p = fit.model, setup.parameters
+    switches = model.stationary_probs @ (1 / model.dwell_times) * sum(one.duration for one in recordings)
+    if "diffusion" not in fit.shared or "diffusion" in fit.fixed or switches < _MANY_SWITCHES:
+        return False
+    engine = _engine(setup, stretches(recordings, 2 * _ROWS, 2**10))
+    here, rows = engine.run(log_likelihood, p), engine.samples.rows
+    slopes = (here.gradient["diffusion"] * p["diffusion"]).sum(axis=(1, 2))
+    steps = (slopes / (0.2 * rows * model.stationary_probs + 1)).clip(-1, 1)
+    freed = p | {"diffusion": p["diffusion"] * np.exp(steps)[:, None, None]}
+    gain = engine.run(partial(log_likelihood, gradient=False), freed).objectives[0] - here.objectives[0]
+    return bool(gain > 0.002 * rows + 3 * model.n_modes)
+
+
+def _named(fit: Fit, modes: Sequence[int]) -> str:
+    names = [fit.scheme.names[mode] for mode in modes]
+    return f"Mode {names[0]} is" if len(names) == 1 else f"Modes {', '.join(names[:-1])} and {names[-1]} are"
+
+
+def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
+    return Engine(
+        Samples(recordings, setup.frame),
+        replace(setup.settings, widest_margin=256, tolerance=1e-3, twinned=False),
+    )
+
+
+def _empty(fit: Fit, recordings: Sequence[Recording]) -> list[int]:
+    """A mode that the rates make rare may still hold a recording's start, so the posterior decides."""
+    if (fit.model.stationary_probs * fit.n_samples > 5).all():
+        return []
+    held = np.sum(
+        [Posterior(fit.model, one, threads=fit._threads).occupancy * len(one) for one in recordings], axis=0
+    )
+    return [int(mode) for mode in np.flatnonzero(held < 0.9)]
+
+
+def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
+    """Whether some model with one mode fewer is as good, by BIC, or two modes differ only in their stays."""
+    p, levels, k = setup.parameters, fit.scheme._levels, fit.model.n_modes
+    p = p | {"initial_probs": (fit.model.stationary_probs + 1e-9) / (1 + 1e-9 * k)}
+    pairs = [(i, j) for i, j in combinations(range(k), 2) if levels[i] != levels[j]]
+    if not pairs:
+        return
+    noise = (
+        np.sqrt(fit.model.levels.mean(axis=0))
+        if fit.model.likelihood == "poisson"
+        else white_noise(fit.model, setup.frame.tick)
+    )
+    apart = {(i, j): np.linalg.norm((fit.model.levels[i] - fit.model.levels[j]) / noise) for i, j in pairs}
+    pairs = sorted(pairs, key=apart.__getitem__)[: min(k, 8)]
+    rivals: list[tuple[tuple[int, ...], Parameters]] = [(pair, _merged(p, *pair)) for pair in pairs]
+    rarest = np.argsort(p["initial_probs"])[:4].tolist() if k > 2 else []
+    rivals += [((mode,), moves.without(p, mode)) for mode in rarest if (levels == levels[mode]).sum() == 1]
+    price = (2 * k - 1) * np.log(fit.n_samples) / 2
+
+    # Most rivals are plainly worse on a small share of the data. Only the best of the rest sees them all.
+    share = _engine(setup, stretches(recordings, _ROWS, 2**10))
+    full = _value(share, p)
+    losses = [full - _value(share, rival) for _, rival in rivals]
+    best = int(np.argmin(losses))
+    loss = losses[best]
+    if loss < price and share.samples.rows < sum(map(len, recordings)):
+        whole = _engine(setup, recordings)
+        loss = fit.log_likelihood - _value(whole, rivals[best][1])
+    if loss < price:
+        modes = rivals[best][0]
+        what = (
+            "duplicates: merged" if len(modes) == 2 else "a duplicate of others, or all but empty: without it"
+        )
+        yield (
+            f"{_named(fit, modes)} {what}, the model describes the data as well. Fit fewer modes; "
+            "switchsde.select compares their numbers."
+        )
+        return
+    for i, j in pairs:
+        alike = all(
+            np.linalg.norm(p[name][i] - p[name][j]) <= 0.1 * np.linalg.norm(p[name][i] + p[name][j])
+            for name in ("drift_matrix", "diffusion")
+        )
+        if alike and apart[i, j] < 0.3:
+            yield (
+                f"{_named(fit, (i, j))} duplicates in level, and differ only in how long they last. If they "
+                "are states of one level, say so in a Scheme; otherwise fit fewer modes."
+            )
+            return
+
+
+def _merged(p: Parameters, one: int, other: int) -> Parameters:
+    """One mode with the mean parameters of both, and the spread between them as more diffusion."""
+    pair, weights = [one, other], p["initial_probs"][[one, other]] / p["initial_probs"][[one, other]].sum()
+    new = {name: array.copy() for name, array in p.items()}
+    for name in "drift_matrix", "drift_offset", "diffusion", "initial_mean", "initial_cov", "rates":
+        new[name][one] = np.tensordot(weights, p[name][pair], 1)
+    new["rates"][:, one] += new["rates"][:, other]
+    new["rates"] = generator(new["rates"].clip(0))
+    new["initial_probs"][one] += p["initial_probs"][other]
+    jump: Floats = new["drift_matrix"][one] @ np.subtract(*set_points(p)[pair])
+    pace = np.abs(np.linalg.eigvals(new["drift_matrix"][one])).max() - p["rates"][pair, pair].sum()
+    new["diffusion"][one] += 2 * weights.prod() * np.outer(jump, jump) / max(pace, 1e-12)
+    return moves.taking(new, np.delete(np.arange(len(p["rates"])), other))
+
+
+def _value(engine: Engine, p: Parameters) -> float:
+    try:
+        return float(engine.run(partial(log_likelihood, gradient=False), p).objectives[0])
+    except FloatingPointError:
+        return -np.inf
+
+
+def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
+    """No diffusion, no noise, a rate of 0 and instant relaxation are limits too, but harmless ones."""
+    p, unit = setup.parameters, f" {fit.time_unit}" if fit.time_unit else ""
+    if brief := [mode for mode in modes if -p["rates"][mode, mode] > 1]:
+        yield (
+            f"{_named(fit, brief)} too brief for the sampling: the dwell time is "
+            f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {setup.frame.tick:.3g}{unit} "
+            "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
+        )
+    for i, j in np.argwhere(p["rates"] > 0.99 * FASTEST_RATE).tolist():
+        if i in modes and (i, j) not in fit.scheme._fixed:
+            yield (
+                f"The rate {fit.scheme._label(i, j)} is at its upper limit of {FASTEST_RATE:g} switches a "
+                "sample; the data say only that it is fast."
+            )
+            break
+
+
+def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> Iterator[str]:
+    """As relaxation falls to its limit of 0, set points run off, and modes become slopes."""
+    model = fit.model
+    values = np.concatenate([part.values for part in stretches(recordings, _ROWS, 2**7)])
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    outside = (np.maximum(low - model.levels, model.levels - high) > 3 * (high - low)).any(axis=1)
+    slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -0.5 * np.diag(model.rates)
+    far = [mode for mode in modes if outside[mode] and slow[mode]]
+    if far and not {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
+        yield (
+            f"{_named(fit, far)} near the lower limit of relaxation, with a set point far outside the data: "
+            "the modes describe slopes of the signal and not levels. If the signal drifts, give "
+            "baseline=True."
+        )

@@ -1,0 +1,175 @@
+"""Choosing the number of modes."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from switchsde._base import checks
+from switchsde._base.errors import FitWarning, InputError
+from switchsde._base.limits import MAX_MODES
+from switchsde._data.recording import Recording, as_recordings
+from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._kernel.samples import spans
+from switchsde._kernel.setup import Setup
+from switchsde._learn.options import Options
+from switchsde._models.scheme import Scheme
+from switchsde._results.result import Fit
+from switchsde._results.summary import table
+
+_STRETCHES = 48
+# In nats for each sample, against the grid solver.
+_FILTER_ERROR = 0.001
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """Fits with several numbers of modes.
+
+    Attributes:
+        fits: on all the data, by rising number of modes.
+        table: a record for each, of `modes`, `n_parameters`, `log_likelihood`, `bic` and `converged`; under
+            the held-out criterion also `held_out`, and the standard error of its gap to the highest.
+            Likelihoods are taken on one grid, so they may differ a little from the fits' own.
+    """
+
+    best: Fit
+    fits: tuple[Fit, ...]
+    criterion: str
+    table: np.recarray[tuple[int], np.dtype[Any]]
+    warnings: tuple[str, ...]
+
+    def summary(self) -> str:
+        held = self.criterion == "held-out"
+        rows = [
+            [
+                "modes",
+                "shared",
+                "parameters",
+                "log-likelihood",
+                "BIC",
+                "held out, against the highest" * held,
+                "",
+            ]
+        ]
+        for fit, row in zip(self.fits, self.table, strict=True):
+            gap = f"{row.held_out - self.table.held_out.max():.1f} ± {row.held_out_error:.1f}" if held else ""
+            notes = ["chosen"] * (fit is self.best) + ["not converged"] * (not fit.converged)
+            counts = str(row.modes), ", ".join(fit.shared), str(row.n_parameters)
+            rows.append([*counts, f"{row.log_likelihood:.1f}", f"{row.bic:.1f}", gap, ", ".join(notes)])
+        rule = "the fewest modes within two standard errors of the highest" if held else "the lowest BIC"
+        return "\n".join(
+            [table(rows), "", f"The choice is {rule}.", *(f"Warning: {w}" for w in self.warnings)]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Selection: {self.best.model.n_modes} modes, by {self.criterion}>"
+
+
+def select(
+    recordings: Recording | Iterable[Recording],
+    modes: Iterable[int] = range(1, 5),
+    *,
+    criterion: str = "bic",
+    progress: bool = False,
+    **options: Any,
+) -> Selection:
+    """Fits each number of modes and compares the fits. Other options are those of `fit`.
+
+    Args:
+        criterion: ``"bic"``; or ``"held-out"``, which also fits two thirds of the data and scores the rest.
+    """
+    if criterion not in ("bic", "held-out"):
+        raise InputError(f"criterion must be 'bic' or 'held-out', not {criterion!r}")
+    if not isinstance(modes, Iterable) or not (asked := list(modes)):
+        raise InputError(f"modes must list the numbers to compare, as in range(1, 5), not {modes!r}")
+    for name in "scheme", "start":
+        if options.get(name) is not None:
+            raise InputError(f"a {name} has its own number of modes; fit each one, and compare their bic")
+    counts = sorted({checks.whole("modes", count, 1, MAX_MODES) for count in asked})
+    found, common = as_recordings(recordings), options_of(counts[0], **options)
+    if common.method != "coupled" or not common.refine:
+        raise InputError(
+            "select needs the refined likelihood of the coupled method; the others cannot compare models"
+        )
+
+    fits = _series(found, counts, common, progress)
+    scores, free = _on_one_grid(fits), [fit.n_parameters for fit in fits]
+    bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
+    columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
+    columns["converged"] = [fit.converged for fit in fits]
+    chosen = int(np.argmin(bic))
+    if criterion == "held-out":
+        training, testing = _divide(found)
+        trained = _series(training, counts, common, progress)
+        held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
+        gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
+        errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
+        columns |= {"held_out": held_out.sum(axis=1), "held_out_error": errors}
+        chosen = int(np.argmax(gaps.sum(axis=1) >= -2 * errors))
+
+    doubts = list(fits[chosen].warnings)
+    if len(counts) > 1 and chosen == len(counts) - 1:
+        doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
+    if chosen and scores[chosen] - scores[chosen - 1] < _FILTER_ERROR * fits[0].n_samples:
+        doubts.append(
+            f"{counts[chosen]} modes beat {counts[chosen - 1]} by less than the filter's own error "
+            "can be on so many samples. Look at their dwell-time histograms before you choose."
+        )
+    for message in doubts:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    kinds = [(name, np.array(column).dtype) for name, column in columns.items()]
+    records = np.rec.fromarrays(columns.values(), dtype=kinds)
+    return Selection(fits[chosen], tuple(fits), criterion, records, tuple(doubts))
+
+
+def _series(
+    recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool
+) -> list[Fit]:
+    """Open channels are often noisier than shut ones, and extra modes would stand in for that if they could.
+
+    So unless `shared` was given, each mode gets a diffusion of its own where the BIC prefers that.
+    """
+    fits: list[Fit] = []
+    for count in counts:
+        smaller = fits[-1].model if fits and fits[-1].model.n_modes == count - 1 else None
+        sized = replace(options, scheme=Scheme(count), smaller=smaller)
+        fit = fit_quietly(recordings, sized, progress)
+        if (
+            options.shared is None
+            and "diffusion" in fit.shared
+            and "diffusion" not in fit.fixed
+            and count > 1
+        ):
+            freer = fit_quietly(recordings, replace(sized, shared=("relaxation",), rival=fit.model), progress)
+            plain, free = _on_one_grid([fit, freer])
+            price = (freer.n_parameters - fit.n_parameters) * np.log(fit.n_samples) / 2
+            fit = freer if free - plain > price else fit
+        fits.append(fit)
+    return fits
+
+
+def _on_one_grid(fits: Sequence[Fit]) -> list[float]:
+    """Each fit's log-likelihood, under the finest settings that any of them needed."""
+    step = min(fit._step for fit in fits)
+    data = [[posterior.corrected for posterior in fit.posteriors] for fit in fits]
+    setups = [
+        Setup.of(fit.model, parts[0], step=step, threads=fit._threads)
+        for fit, parts in zip(fits, data, strict=True)
+    ]
+    twinned = any(setup.settings.twinned for setup in setups)
+    return [
+        setup._replace(settings=replace(setup.settings, twinned=twinned)).log_likelihood(parts)
+        for setup, parts in zip(setups, data, strict=True)
+    ]
+
+
+def _divide(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:
+    """Every third stretch is held out. Stretches are long, since neighbouring samples are not independent."""
+    length = max(-(-sum(map(len, recordings)) // _STRETCHES), 50)
+    parts = [one[start:stop] for one in recordings for start, stop in spans(len(one), length)]
+    if len(parts) < 9:
+        raise InputError("there are too few samples to hold some out; use criterion='bic'")
+    return [part for i, part in enumerate(parts) if i % 3 != 1], parts[1::3]

@@ -1,0 +1,1 @@
+"""Inference under a given model."""

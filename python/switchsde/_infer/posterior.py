@@ -1,0 +1,302 @@
+"""What a model and one recording say about the hidden mode and state."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchsde import _core
+from switchsde._base import checks
+from switchsde._base.checks import Floats, Ints
+from switchsde._base.errors import FitWarning, InputError, as_input_error
+from switchsde._base.limits import MAX_RESULT_VALUES
+from switchsde._data.insert import query_times, with_rows_at
+from switchsde._data.recording import Recording
+from switchsde._infer.events import Events, tabulate
+from switchsde._infer.marginals import GaussianSums, Marginals, Paths
+from switchsde._infer.online import Filtered, OnlineFilter
+from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import Part, Samples, load, part_of, spans, stretches
+from switchsde._kernel.setup import Setup
+from switchsde._models.model import Model
+from switchsde._signal.correction import Correction, sampled
+
+_SETTLED_GAIN_PER_ROW = 3e-7
+_CHUNK_VALUES = 2**23
+# The likeliest path through a chunk is chosen with this many later rows in view.
+_LOOKAHEAD_ROWS = 2048
+
+
+class Posterior:
+    """The law of mode and state, given a recording. Each field is computed when it is first used.
+
+    Attributes:
+        model, recording: what it is conditioned on.
+        corrected: the recording less its `baseline` and `hum`, and with its `outliers` missing.
+        method: the variational family.
+        is_bound: whether `objective` is a lower bound on the log-likelihood.
+    """
+
+    method: ClassVar[str] = "coupled"
+    is_bound: ClassVar[bool] = True
+
+    def __init__(
+        self, model: Model, recording: Recording, *, step: float | None = None, threads: int = 1
+    ) -> None:
+        self.model, self.recording, self.corrected = model, recording, recording
+        self._correction = Correction()
+        self._filtering = Setup.of(model, recording, step=step, threads=threads)
+        self._setup = self._filtering.for_sweeps()
+
+    @property
+    def times(self) -> Floats:
+        """(N,): those of the samples."""
+        return self.corrected.times
+
+    @property
+    def mode_probs(self) -> Floats:
+        """(N, K)"""
+        return self._marginals.mode_probs
+
+    @property
+    def modes(self) -> Ints:
+        """(N,): the likeliest mode at each sample on its own; `events` gives the likeliest whole path."""
+        return self._marginals.modes
+
+    @property
+    def mean(self) -> Floats:
+        """(N, n), of the state."""
+        return self._marginals.mean
+
+    @property
+    def cov(self) -> Floats:
+        """(N, n, n), of the state."""
+        return self._marginals.cov
+
+    @property
+    def objective(self) -> float:
+        """The variational objective; see `is_bound`."""
+        return float(self.history[-1])
+
+    @cached_property
+    def history(self) -> Floats:
+        """The objective after each sweep."""
+        for _ in self._reports("nothing"):
+            pass
+        return self.history
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The Gaussian-sum filter's; exact for one mode with Gaussian noise."""
+        return self._filtering.log_likelihood([self.corrected])
+
+    @cached_property
+    def occupancy(self) -> Floats:
+        """(K,): the expected share of the samples in each mode."""
+        return np.asarray(sum(chunk.mode_probs.sum(axis=0) for chunk in self.chunks()) / len(self.corrected))
+
+    @property
+    def baseline(self) -> Floats | None:
+        """(N, channels): the drift that was taken out; None unless `baseline` was given."""
+        return sampled(self._correction.baseline, self.recording)
+
+    @property
+    def hum(self) -> Floats | None:
+        """(N, channels): the hum that was taken out; None unless `mains` was given."""
+        return sampled(self._correction.hum, self.recording)
+
+    @property
+    def outliers(self) -> Ints:
+        """The rows that were set aside as isolated extreme samples."""
+        return self._correction.outliers.copy()
+
+    def chunks(self) -> Iterator[Marginals]:
+        """The per-sample fields for one run of rows after another, in bounded memory."""
+        if "_marginals" in vars(self):
+            yield self._marginals
+            return
+        for part, report in self._reports("marginals"):
+            times = part.recording[part.start : part.stop].times
+            yield Marginals.unpack(self.model, self._setup.frame, times, report.output)
+
+    def at(self, times: ArrayLike) -> GaussianSums:
+        """The same fields at any times, in any order, before and after the samples too."""
+        wanted, recording = self._checked_times(times), self.corrected
+        ranges = list(spans(len(recording), self._chunk_rows("components")))
+        owner = np.searchsorted([recording[start:].start for start, _ in ranges[1:]], wanted, side="right")
+        records = []
+        for index in np.unique(owner):
+            part = part_of(recording, *ranges[index])
+            padded, rows, moved = with_rows_at(part.recording, wanted[owner == index])
+            start, stop = min(moved[part.start], rows.min()), max(moved[part.stop - 1], rows.max()) + 1
+            report = self._solve(Part(padded, int(start), int(stop)), "components")
+            records.append(report.output[rows - start])
+        in_order = np.concatenate(records)[np.argsort(np.argsort(owner, kind="stable"))]
+        return GaussianSums.unpack(self.model, self._setup.frame, wanted, in_order)
+
+    def density(self, y: ArrayLike) -> Floats:
+        """(N, m): the state's density at each sample, at m points given as (m, n) or (m,)."""
+        return self.at(self.times).density(y)
+
+    def map_path(self) -> Paths:
+        """The mode (N,) and state (N, n) of highest joint density, at each sample on its own."""
+        return self.at(self.times).map_path()
+
+    def sample(self, count: int = 1, seed: int | None = None, *, times: ArrayLike | None = None) -> Paths:
+        """Random paths: modes (count, N) and states (count, N, n), at the samples or at `times`."""
+        count, seed = checks.whole("count", count, 1, MAX_RESULT_VALUES), checks.seed_of(seed)
+        k, n, frame = self.model.n_modes, self.model.n_dimensions, self._setup.frame
+        extra = 0 if times is None else np.size(times)
+        per_row = count * (n + 1) + _CHUNK_VALUES / self._chunk_rows("full_chain")
+        if (len(self.corrected) + extra) * per_row > MAX_RESULT_VALUES:
+            raise InputError(
+                "the paths would not fit in memory; draw fewer, or smooth a slice of the recording"
+            )
+        wanted = self.times if times is None else self._checked_times(times)
+        padded, rows, _ = with_rows_at(self.corrected, wanted)
+        chain = self._solve(Part(padded, 0, len(padded)), "full_chain").output
+        modes, states = _core.sample_paths(chain, k, n, count, seed)
+        return Paths(wanted, modes[:, rows], frame.state_centre + frame.state_scale * states[:, rows])
+
+    def events(self) -> Events:
+        """The most likely path of the mode that makes no forbidden switch, as a NumPy record array.
+
+        Each stay has a `start`, `duration`, `mode`, the mode's `level`, a `confidence` (the mean probability
+        of the mode over the stay) and its number of `samples`. The first and last are `censored`: the
+        recording's ends cut them off.
+        """
+        return self._events.copy()
+
+    def forecast(self, times: ArrayLike) -> Marginals:
+        """The law at times after the last sample. `signal` and `signal_std` describe a sample taken then."""
+        online = OnlineFilter(self._setup.model, threads=self._setup.settings.threads)
+        # Whatever came before the last chunk is forgotten by its end.
+        online.update(self.corrected[-self._chunk_rows("components") :])
+        return online.forecast(times)
+
+    def residuals(self) -> Floats:
+        """(N, channels): each sample's error as predicted from those before it, in standard deviations.
+
+        Under the right model they are uncorrelated, with variance 1. They are NaN where a sample is missing.
+        """
+        parts = self._reports("components", lambda problem: _core.filter(problem, rows=True))
+        return np.concatenate(
+            [
+                Filtered.of(
+                    self.model, self._setup.frame, part.recording[part.start : part.stop], report.output
+                ).residuals
+                for part, report in parts
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return f"<Posterior ({self.method}): {len(self.corrected):,} samples, {self.model.n_modes} modes>"
+
+    def _traced(self, recording: Recording, correction: Correction) -> Self:
+        """Notes that the samples it was given are those of `recording`, under `correction`."""
+        self.recording, self._correction = recording, correction
+        return self
+
+    def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
+        if detail != "nothing":
+            problem.parameters = self._softened
+        return _core.coupled(problem, sweeps=self._sweeps, detail=detail)
+
+    @cached_property
+    def _softened(self) -> Parameters:
+        return self._setup.softened()
+
+    @cached_property
+    def _sweeps(self) -> int:
+        """Enough to settle the bound on a sample of the rows. Every window and chunk gets as many."""
+        setup, probe = self._setup, stretches([self.corrected], 2**13, 2**10)
+        engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=256))
+        for most in 10, 60:
+            bounds = engine.run(partial(bound, sweeps=most, gradient=False), self._softened).objectives[1:]
+            moving = np.flatnonzero(np.abs(np.diff(bounds)) > _SETTLED_GAIN_PER_ROW * engine.samples.rows)
+            needed = int(moving.max(initial=0)) + 3
+            if needed <= most:
+                break
+        return min(needed, most)
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        k, n, frame = self.model.n_modes, self.model.n_dimensions, self._setup.frame
+        if len(self.corrected) * (k + n * (1 + n)) > MAX_RESULT_VALUES:
+            raise InputError(
+                f"results for all {len(self.corrected):,} samples would not fit in memory; "
+                "use posterior.chunks() or posterior.events()"
+            )
+        records = np.concatenate([report.output for _, report in self._reports("marginals")])
+        return Marginals.unpack(self.model, frame, self.times, records)
+
+    @cached_property
+    def _events(self) -> Events:
+        chunks, mode = [], None
+        for part, report in self._reports("mode_chain", ahead=_LOOKAHEAD_ROWS):
+            runs, mode = _core.likeliest_path(
+                report.output, self.model.rates > 0, mode, part.stop - part.start
+            )
+            chunks.append(runs)
+        return tabulate(chunks, self.model, self.corrected.start, self._setup.frame.tick)
+
+    def _reports(
+        self, detail: Detail, sweep: Sweep | None = None, ahead: int = 0
+    ) -> Iterator[tuple[Part, "_core.Report"]]:
+        """One report for each chunk of the recording. A whole pass of sweeps also records `history`."""
+        setup, histories, margin = self._setup, [], self._setup.settings.margin
+        for start, stop in spans(len(self.corrected), self._chunk_rows(detail)):
+            part = part_of(self.corrected, start, stop)
+            block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
+            problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
+            with as_input_error():
+                report = _checked(sweep(problem) if sweep else self._sweep(problem, detail))
+            histories.append(report.objectives[1:, 0] - block.log_scale)
+            margin = report.margin
+            yield part, report
+        if sweep is None and not ahead and problem.parameters is setup.parameters:
+            longest = max(map(len, histories))
+            total = sum(np.pad(history, (0, longest - len(history)), "edge") for history in histories)
+            vars(self).setdefault("history", total)
+
+    @as_input_error()
+    def _solve(self, part: Part, detail: Detail) -> "_core.Report":
+        setup = self._setup
+        return _checked(
+            self._sweep(Problem(setup.parameters, load([part], setup.frame), setup.settings), detail)
+        )
+
+    def _chunk_rows(self, detail: Detail) -> int:
+        k, n = self.model.n_modes, self.model.n_dimensions
+        if detail in ("mode_chain", "full_chain"):
+            steps = n * (1 + 2 * n) if detail == "full_chain" else 0
+            width = (2 + k * (1 + k + steps)) * max(1 / self._setup.settings.step, 1)
+        else:
+            width = (k + n * (1 + n)) * (1 + k if detail == "components" else 2)
+        return max(int(_CHUNK_VALUES / (width + 2 * self.model.n_channels)), 256)
+
+    def _checked_times(self, times: ArrayLike) -> Floats:
+        wanted, model, start = query_times(times), self._setup.model, self.corrected.start
+        stated = model.initial_probs is not None or model.initial_mean is not None
+        if stated and wanted.min() < start - 4 * np.spacing(abs(start)):
+            raise InputError(
+                f"times holds {wanted.min():g}, but this model is not stationary: it starts at the first "
+                f"sample, at {start:g}"
+            )
+        return wanted
+
+
+def _checked(report: "_core.Report") -> "_core.Report":
+    if report.seam > 1e-4:
+        warnings.warn(
+            f"The model forgets so slowly that windows of the recording disagree by {report.seam:.1g} where "
+            "they meet, and mode probabilities may be off by as much. Check for modes that look alike.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return report

@@ -1,0 +1,81 @@
+"""Faults of the recorder that show in the values themselves: clipping, a stuck signal and coarse rounding."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._data.recording import Recording
+from switchsde._kernel.samples import stretches, typical_gap
+from switchsde._models.model import Model
+from switchsde._signal.correction import chunks
+
+_LEAST_RUN = 12
+
+
+def set_aside(count: int) -> list[str]:
+    what = "1 isolated extreme sample was" if count == 1 else f"{count:,} isolated extreme samples were"
+    return [f"{what} set aside; posterior.outliers lists the rows."] if count else []
+
+
+def white_noise(model: Model, gap: float) -> Floats:
+    """(channels,): how far one sample strays from its forecast when the mode stays, on average."""
+    speeds = np.abs(np.linalg.eigvals(model.relaxation)).max(axis=1)
+    wander = np.tensordot(model.stationary_probs * gap / np.maximum(2 * speeds * gap, 1), model.diffusion, 1)
+    matrix = model.observation_matrix
+    return np.asarray(np.sqrt(np.abs(np.diag(model.noise_cov + matrix @ wander @ matrix.T))))
+
+
+def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
+    """One message of each kind at most."""
+    if model.likelihood == "poisson":
+        return
+    sample = np.concatenate([part.values for part in stretches(recordings, 2**15, 2**9)])
+    noise, found = white_noise(model, typical_gap(recordings)), {}
+    runs = _longest_runs(recordings)
+    for channel, name in enumerate(recordings[0].channels):
+        values = sample[~np.isnan(sample[:, channel]), channel]
+        distinct, counts = np.unique(values, return_counts=True)
+        if len(distinct) < 2:
+            continue
+        step = float(np.median(np.diff(distinct)))
+        repeated = np.median(counts) >= 3 or len(values) > 20 * len(distinct)
+        if repeated and step > 1.5 * noise[channel]:
+            found["rounding"] = (
+                f"{name!r} is rounded to steps of {step:.3g}, which is coarse beside its noise, so modes may "
+                "sit on the steps and not on real levels. Use the values as recorded, with all their digits."
+            )
+            continue
+        for end, inner, side in (0, counts[1:4], "lowest"), (-1, counts[-4:-1], "highest"):
+            if counts[end] >= max(8, 1e-3 * len(values), 2 * inner.max() + 4 * inner.max() ** 0.5):
+                found["clipping"] = (
+                    f"{name!r} looks clipped: {counts[end] / len(values):.1%} of its samples are at its "
+                    f"{side} value, {distinct[end]:.6g}. Levels and noise near there are biased; record "
+                    "with a wider range."
+                )
+        length, index, row = runs[channel]
+        # The chance of a tie, were the signal to rest in the middle of a step.
+        tie = np.clip(0.8 * step / noise[channel], 0.1, 0.98) if repeated else 0.1
+        if length >= _LEAST_RUN and length * np.log(tie) + np.log(sum(map(len, recordings))) < -14:
+            where = f" of recording {index}" if len(recordings) > 1 else ""
+            found["run"] = (
+                f"{name!r} has a run of {length:,} identical samples from row {row:,}{where}, as when a "
+                "recorder sticks or a gap is filled in. It can capture a mode; mark it as missing, with NaN."
+            )
+    yield from found.values()
+
+
+def _longest_runs(recordings: Sequence[Recording]) -> list[tuple[int, int, int]]:
+    """For each channel: the length, the recording and the first row. Chunks cut a very long run short."""
+    runs = [(0, 0, 0)] * recordings[0].n_channels
+    for index, recording in enumerate(recordings):
+        for start, values in chunks(recording):
+            ties = values[1:] == values[:-1]
+            for channel in np.flatnonzero(ties.sum(axis=0) >= _LEAST_RUN - 1):
+                firsts, lasts = (
+                    np.flatnonzero(np.diff(ties[:, channel], prepend=False, append=False)).reshape(-1, 2).T
+                )
+                best = (lasts - firsts).argmax()
+                run = int(lasts[best] - firsts[best]) + 1, index, start + int(firsts[best])
+                runs[channel] = max(runs[channel], run)
+    return runs

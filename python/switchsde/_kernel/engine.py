@@ -1,0 +1,103 @@
+"""Runs the core's filter and sweeps over blocks of samples."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from switchsde import _core
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import CONTEXT_ROWS, Block, Samples
+
+Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
+_HELD_RUNS = 16
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run; see the core's `Settings`. Lengths of time are in standard units."""
+
+    step: float
+    likelihood: str = "gaussian"
+    degrees_of_freedom: float = 4.0
+    margin: int = 32
+    widest_margin: int = CONTEXT_ROWS
+    tolerance: float = 1e-7
+    threads: int = 1
+    instruction_set: str | None = None
+    twinned: bool = False
+    """Whether log-likelihoods come from the filter with two Gaussians for each mode."""
+
+
+class Problem:
+    """What every entry point of the core takes: the fields of a block and of the settings, and parameters."""
+
+    parameters: Parameters
+    pieces: list[list[int]]
+    margin: int
+    twinned: bool
+
+    def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
+        vars(self).update(block._asdict(), **vars(settings), parameters=parameters)
+
+
+Sweep = Callable[[Problem], "_core.Report"]
+
+
+class Outcome(NamedTuple):
+    objectives: Floats
+    """For each pass, the total in the user's units."""
+    gradient: Parameters
+    margin: int
+    seam: float
+    log_scale: float
+
+
+def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
+    return _core.filter(problem, gradient=gradient, twinned=problem.twinned)
+
+
+def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":
+    return _core.coupled(problem, sweeps=sweeps, gradient=gradient)
+
+
+class Engine:
+    """Totals over all blocks. It remembers how much context the windows needed."""
+
+    def __init__(self, samples: Samples, settings: Settings) -> None:
+        self.samples, self.settings, self.seam = samples, settings, 0.0
+        self._hold = 0
+
+    def run(self, sweep: Sweep, parameters: Parameters) -> Outcome:
+        """`sweep` must be one that can be pickled. Gradients take their parameter's shape."""
+        parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings))
+        margin, self.seam = max(part.margin for part in parts), max(part.seam for part in parts)
+        # Disagreement falls exponentially with the margin, so half of it would have given the square root.
+        # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
+        self._hold = _HELD_RUNS if margin > self.settings.margin else max(self._hold - 1, 0)
+        kept = margin // 2 if self.seam < self.settings.tolerance**2 and not self._hold else margin
+        self.settings = replace(self.settings, margin=max(kept, 16))
+        gradient = {
+            name: np.sum([part.gradient[name] for part in parts], axis=0) for name in parts[0].gradient
+        }
+        objectives = np.sum([part.objectives for part in parts], axis=0)
+        return Outcome(objectives, gradient, margin, self.seam, sum(part.log_scale for part in parts))
+
+
+def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: Block) -> Outcome:
+    report = sweep(Problem(parameters, block, settings))
+    gradient = {name: flat.reshape(parameters[name].shape) for name, flat in report.gradient.items()}
+    objectives = report.objectives.sum(axis=1) - block.log_scale
+    return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale)
+
+
+def thread_count(threads: int | None) -> int:
+    """None takes every core that this process may use."""
+    if threads is not None:
+        return checks.whole("threads", threads, 1, 4096)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

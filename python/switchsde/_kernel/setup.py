@@ -1,0 +1,91 @@
+"""A given model made ready for the core: checked against the data, in standard units, with a grid."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError, as_input_error
+from switchsde._data.recording import Recording
+from switchsde._kernel.engine import Engine, Settings, log_likelihood
+from switchsde._kernel.frame import Frame, Parameters, anchored
+from switchsde._kernel.grid import grid_step, needs_twins, softened, sweep_step
+from switchsde._kernel.samples import Samples, stretches, typical_gap
+from switchsde._models.model import Model
+
+
+class Setup(NamedTuple):
+    model: Model
+    """With an initial law, if it has no stationary one."""
+    frame: Frame
+    parameters: Parameters
+    settings: Settings
+
+    @classmethod
+    def of(cls, model: Model, recording: Recording, *, step: float | None = None, threads: int = 1) -> Self:
+        """`step` is the longest cell next to a sample, in the user's units."""
+        check_pair(model, recording)
+        tick, head = typical_gap([recording]), recording.read(0, 1024)
+        first = head[np.isnan(head).argmin(axis=0), np.arange(recording.n_channels)]
+        model = anchored(model, first, tick)
+        frame = Frame.around(model, tick)
+        parameters = frame.standard(model)
+        parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
+        cell = grid_step(parameters, model.likelihood) if step is None else step / tick
+        settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
+        return cls(
+            model, frame, parameters, replace(settings, twinned=needs_twins(parameters, model.likelihood))
+        )
+
+    def for_sweeps(self) -> Self:
+        step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)
+        return self._replace(settings=replace(self.settings, step=step))
+
+    def softened(self) -> Parameters:
+        """What coupled sweeps find modes and states with: `parameters`, unless the signal is very clean."""
+        return softened(self.parameters, self.settings.likelihood, self.settings.step)
+
+    @as_input_error()
+    def log_likelihood(self, recordings: Sequence[Recording]) -> float:
+        engine = Engine(Samples(recordings, self.frame), self.settings)
+        return float(engine.run(partial(log_likelihood, gradient=False), self.parameters).objectives[0])
+
+
+def check_pair(model: Model, recording: Recording) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a Model, such as fit.model, not {type(model).__name__}")
+    if not isinstance(recording, Recording):
+        raise InputError(
+            f"recording must be one Recording, not {type(recording).__name__}; switchsde.read gives a list, "
+            "and an array becomes one as switchsde.Recording(values, dt=...)"
+        )
+    if model.n_channels != recording.n_channels:
+        raise InputError(
+            f"the model has {model.n_channels} channels but the recording has {recording.n_channels}; "
+            "choose the same channels that the model was made for"
+        )
+    if model.likelihood == "poisson":
+        check_counts([recording])
+
+
+def check_counts(recordings: Sequence[Recording]) -> None:
+    for part in stretches(recordings, 2**21, 2**14):
+        values = part.values
+        bad = (values < 0) | (np.abs(values - np.round(values)) > 0)
+        if bad.any():
+            row, channel = np.argwhere(bad)[0]
+            raise InputError(
+                f"Poisson data must be counts, but channel {channel} is {values[row, channel]:g} at time "
+                f"{part[row:].start:g}; give whole numbers of 0 or more"
+            )
+        if part.errors is not None:
+            raise InputError("Poisson counts take no errors; leave them out of the recording")
+
+
+def _resolvable(noise: Floats) -> Floats:
+    """Less noise than this, against the signal's variance, would be lost to rounding."""
+    lacking = (1e-13 - (noise if noise.ndim == 1 else np.diag(noise))).clip(0)
+    return np.asarray(noise + (lacking if noise.ndim == 1 else np.diag(lacking)))

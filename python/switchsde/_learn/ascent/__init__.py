@@ -1,0 +1,1 @@
+"""From a start to the peak, and the curvature there."""

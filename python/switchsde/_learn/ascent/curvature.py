@@ -1,0 +1,102 @@
+"""Standard errors from the curvature of the log-likelihood at its peak."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._data.recording import Recording
+from switchsde._kernel.engine import Settings
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import Samples, stretches
+from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
+from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.ascent.stages import Optimum
+from switchsde._learn.family.layout import Layout, set_points
+from switchsde._learn.search import moves
+from switchsde._models.uncertainty import quantities, signed
+
+# A longer recording's curvature is scaled up from a share with this many rows, and switches of each kind.
+_ENOUGH_ROWS, _ENOUGH_SWITCHES = 2**21, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """What is needed to measure the errors later. `order` puts the modes as the fitted model has them."""
+
+    layout: Layout
+    theta: Floats
+    variances: Floats
+    settings: Settings
+    law: Parameters | None
+    recordings: list[Recording]
+    order: Ints
+
+    @classmethod
+    def of(cls, optimum: Optimum, order: Ints) -> Self:
+        objective, ascent = optimum.objective, optimum.ascent
+        settings = replace(objective.engine.settings, tolerance=1e-9)
+        recordings = objective.engine.samples.recordings
+        return cls(
+            objective.layout,
+            ascent.theta,
+            np.diag(ascent.inverse).copy(),
+            settings,
+            objective.law,
+            recordings,
+            order,
+        )
+
+    def __call__(self) -> dict[str, Floats]:
+        """By the delta method. A quantity is unidentified if flat directions make up most of its variance."""
+        layout, theta, spec = self.layout, self.theta, self.layout.spec
+        samples = Samples(stretches(self.recordings, self._rows(), 2**15), spec.frame)
+        objective = Objective(layout, samples, self.settings, self.law, whole=samples.rows == spec.rows)
+        curvature = measured_curvature(objective, theta, self.variances) * spec.rows / samples.rows
+        # At a limit the likelihood would go on rising, so the data set no upper bound.
+        stuck = np.abs(theta) >= layout.limit
+        curvature[stuck] = curvature[:, stuck] = 0
+        bends, axes = np.linalg.eigh(curvature)
+        variances, flat = 1 / np.maximum(bends, 0.01), bends < FLAT
+
+        centre, errors = self._quantities(theta), {}
+        pairs = [
+            (self._quantities(theta + s), self._quantities(theta - s)) for s in 1e-5 * np.eye(len(theta))
+        ]
+        for name, values in centre.items():
+            changes = np.reshape(
+                [ahead[name] - behind[name] for ahead, behind in pairs], (len(theta), *values.shape)
+            )
+            changes[np.abs(changes) <= 1e-15 * np.abs(values)] = 0
+            shares = (np.moveaxis(changes / 2e-5, 0, -1) @ axes) ** 2 * variances
+            error = np.sqrt(shares.sum(axis=-1))
+            vague = signed(name, values, spec.likelihood) & (error > np.abs(values))
+            errors[name] = np.where(vague | (shares @ flat > 0.5 * error**2), np.inf, error)
+        # A rate at 0 has no slope in θ, though it is not held.
+        sources, targets = np.nonzero(spec.scheme._open[np.ix_(self.order, self.order)])
+        empty = centre["rates"][sources, targets] * spec.frame.tick * spec.rows < 1e-3
+        for i, j in zip(sources[empty].tolist(), targets[empty].tolist(), strict=True):
+            if (i, j) not in spec.scheme._fixed:
+                errors["rates"][i, j] = np.inf
+        # A state that forgets between samples is noise too, so only the sum of the two is known.
+        white = np.linalg.eigvals(centre["relaxation"]).real.min() * spec.frame.tick > 3
+        both = [errors["diffusion"], errors["noise_cov"]]
+        if white and any(np.isinf(error).any() for error in both) and all(error.any() for error in both):
+            for error in both:
+                error[error > 0] = np.inf
+        return errors
+
+    def _quantities(self, theta: Floats) -> dict[str, Floats]:
+        """In the user's scales, but about the data's centre, so that a large offset costs no precision."""
+        spec, p = self.layout.spec, moves.taking(self.layout.parameters(theta), self.order)
+        frame = spec.frame
+        if spec.likelihood != "poisson" and not np.isnan(spec.held["observation_matrix"]).any():
+            frame = replace(frame, centre=0 * frame.centre, state_centre=0 * frame.state_centre)
+        arrays = frame.restore(p)
+        return quantities(arrays, frame.state_centre + frame.state_scale * set_points(p), spec.likelihood)
+
+    def _rows(self) -> int:
+        p, rows = self.layout.parameters(self.theta), self.layout.spec.rows
+        flux = quantities(p, set_points(p), "gaussian")["stationary_probs"][:, None] * p["rates"]
+        return int(max(_ENOUGH_ROWS, _ENOUGH_SWITCHES / flux[flux * rows > 3].min(initial=1)))

@@ -1,0 +1,65 @@
+"""The log-likelihood, or the bound, as a function of θ."""
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._base.progress import Tick, silent
+from switchsde._kernel import engine
+from switchsde._kernel.engine import Engine, Settings, Sweep
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import Samples
+from switchsde._learn.family import initial
+from switchsde._learn.family.layout import Layout
+
+_LAW = ("initial_probs", "initial_mean", "initial_cov")
+
+
+class Objective:
+    """In standard units, so that no decision depends on the user's. `log_scale` converts it.
+
+    Args:
+        law: the initial law; None for the stationary one of each θ.
+        whole: whether the samples start where their recordings do, so that a held initial law applies.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        samples: Samples,
+        settings: Settings,
+        law: Parameters | None,
+        *,
+        whole: bool = False,
+        sweep: Sweep = engine.log_likelihood,
+        tick: Tick = silent,
+    ) -> None:
+        self.layout, self.engine, self.law, self.sweep = layout, Engine(samples, settings), law, sweep
+        self.log_scale, self.first_modes, self._tick = 0.0, np.zeros(0), tick
+        self._held = {name: layout.spec.held[name] for name in _LAW if whole and name in layout.spec.held}
+
+    def parameters(self, theta: Floats) -> Parameters:
+        """With the initial law, if there is one at θ."""
+        p = self.layout.parameters(theta)
+        return (self.law or initial.stationary_law(p) or {}) | p | self._held
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats]:
+        self._tick(self.engine.samples.rows)
+        p, failure = self.layout.parameters(theta), (-np.inf, np.zeros(len(theta)))
+        law = self.law or initial.stationary_law(p)
+        if law is None or not all(np.isfinite(array).all() for array in p.values()):
+            return failure
+        full = law | p | self._held
+        try:
+            outcome = self.engine.run(self.sweep, full)
+        except FloatingPointError:
+            return failure
+        self.log_scale, self.first_modes = (
+            outcome.log_scale,
+            outcome.gradient["initial_probs"] * full["initial_probs"],
+        )
+        if self.law is None:
+            try:
+                initial.add_gradient(p, law, set(_LAW) - set(p) - set(self._held), outcome.gradient)
+            except np.linalg.LinAlgError:
+                return failure
+        return float(outcome.objectives[-1] + self.log_scale), self.layout.pull(theta, p, outcome.gradient)

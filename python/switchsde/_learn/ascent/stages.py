@@ -1,0 +1,188 @@
+"""Takes a start to the optimum: on growing shares of the data, and last on all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._base.progress import Tick
+from switchsde._kernel import engine
+from switchsde._kernel.engine import Engine, Settings
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.grid import grid_step, needs_twins
+from switchsde._kernel.samples import Samples, stretches
+from switchsde._learn.ascent.bfgs import Ascent
+from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.family import initial
+from switchsde._learn.family.layout import Layout
+from switchsde._learn.family.spec import Spec
+
+_GROWTH = 8
+_MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 5e8
+_BOUND_SWEEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """Where an ascent on all the data ended."""
+
+    objective: Objective
+    ascent: Ascent
+    converged: bool
+    exhausted: bool
+    """Whether it used all its iterations."""
+    stationary: bool
+    """Whether the initial law is the stationary one."""
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.objective.parameters(self.ascent.theta)
+
+    @property
+    def history(self) -> Floats:
+        """In the user's units."""
+        return np.array([value - self.objective.log_scale for value in self.ascent.history])
+
+    @property
+    def settings(self) -> Settings:
+        return self.objective.engine.settings
+
+    def log_likelihood(self, settings: Settings) -> float:
+        """Values compare only under the same settings."""
+        samples = self.objective.engine.samples
+        sweep = partial(engine.log_likelihood, gradient=False)
+        return float(Engine(samples, settings).run(sweep, self.parameters).objectives[0])
+
+
+class Stages:
+    def __init__(self, spec: Spec, samples: Samples, threads: int, iterations: int, tick: Tick) -> None:
+        self.spec, self.samples, self.iterations, self.tick = spec, samples, iterations, tick
+        seam = 1e-6 if spec.rows > 1000 else 1e-11
+        self.settings = Settings(
+            1.0, spec.likelihood, spec.degrees_of_freedom, tolerance=seam, threads=threads
+        )
+
+    def climb(self, finalists: Sequence[Parameters], *, refine: bool = True) -> Optimum:
+        """`refine` maximises the filter's log-likelihood, and otherwise the coupled bound."""
+        spec, rows = self.spec, sum(map(len, self.spec.sample))
+        sizes = [spec.rows]
+        while sizes[0] > 2 * _GROWTH * rows:
+            sizes.insert(0, sizes[0] // _GROWTH)
+        needs = self._resolving(finalists[0], replace(self.settings, step=np.inf))
+        if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
+            sizes.insert(0, rows)
+        first = self._share(sizes[0])
+        best = self._begin(finalists[0], first)
+        for start in finalists[1:]:
+            rival = self._begin(start, first)
+            best = (
+                rival
+                if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + 0.1
+                else best
+            )
+        for size in sizes[1:]:
+            best = self._resume(best, self._share(size))
+        if self._starts_differ(best):
+            best = self._begin(best.parameters, self.samples, learn_initial=True)
+        if not refine:
+            best = self._resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
+        return best
+
+    def _share(self, rows: int) -> Samples:
+        """With the survey's sample, which holds the rare levels."""
+        spec, sample = self.spec, self.spec.sample
+        if rows >= spec.rows:
+            return self.samples
+        length = max(max(map(len, sample)), rows // 64)
+        return Samples([*stretches(self.samples.recordings, rows, length), *sample[-4:]], spec.frame)
+
+    def _begin(self, start: Parameters, samples: Samples, *, learn_initial: bool = False) -> Optimum:
+        layout = Layout(self.spec, start, learn_initial=learn_initial)
+        inverse = np.diag(1 / layout.curvature(samples.rows))
+        return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood)
+
+    def _resume(
+        self, earlier: Optimum, samples: Samples, sweep: engine.Sweep = engine.log_likelihood
+    ) -> Optimum:
+        inverse = earlier.ascent.inverse * earlier.objective.engine.samples.rows / samples.rows
+        self.settings = replace(self.settings, margin=earlier.objective.engine.settings.margin)
+        return self._ascend(earlier.objective.layout, earlier.ascent.theta, inverse, samples, sweep)
+
+    def _ascend(
+        self, layout: Layout, theta: Floats, inverse: Floats, samples: Samples, sweep: engine.Sweep
+    ) -> Optimum:
+        """The grid is refined as the parameters move, and never made coarser again, so this ends."""
+        spec, whole = self.spec, samples is self.samples
+        # What a smaller share of the data put at 0 may not be 0 on this one, and at 0 there is no slope.
+        least = np.minimum(0.5 * np.sqrt(np.abs(np.diag(inverse))), 0.5)
+        theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
+        settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole
+        while True:
+            p = layout.parameters(theta)
+            law = initial.stationary_law(p) if stationary else None
+            moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
+            settings = self._resolving((law or spec.wide_law()) | p, settings)
+            held = None if moving else law or spec.wide_law()
+            objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)
+            ascent = Ascent(objective, theta, layout.limit, inverse)
+            if not np.isfinite(ascent.value):
+                raise InputError(
+                    "the data have no finite likelihood at the start; check the units of start and fixed"
+                )
+            measured = self._measurable(samples.rows, len(layout), settings)
+            # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
+            tolerance = 1e-5 if whole and measured else max(0.01 if whole else 0.05, 1e-3 * len(layout))
+            converged = _settle(ascent, left, tolerance, measured)
+            theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
+            found = objective.parameters(theta)
+            if left > 0 and moving and np.abs(found["initial_cov"]).max() > 100:
+                # The data would be better described by a model with no stationary law.
+                stationary = False
+            elif not converged or self._resolving(found, settings) == settings:
+                return Optimum(objective, ascent, converged, left <= 0, law is not None)
+
+    def _measurable(self, rows: int, parameters: int, settings: Settings) -> bool:
+        """Whether the curvature, at one pass for each parameter, takes no more than a few seconds."""
+        modes, n = self.spec.modes * (1 + settings.twinned), self.spec.dimensions
+        work = rows * max(1 / settings.step, 1) * modes * n**2 * (modes + n + len(self.spec.frame.scale))
+        return rows <= _MOST_MEASURED_ROWS and work * parameters <= _MOST_MEASURED_WORK
+
+    def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
+        twinned = so_far.twinned or needs_twins(p, self.spec.likelihood)
+        return replace(so_far, step=min(so_far.step, grid_step(p, self.spec.likelihood)), twinned=twinned)
+
+    def _starts_differ(self, found: Optimum) -> bool:
+        """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""
+        count, k = len(self.samples.recordings), self.spec.modes
+        if count < 5 or k == 1 or "initial_probs" in self.spec.held:
+            return False
+        seen, expected = found.objective.first_modes.clip(1e-12), count * found.parameters["initial_probs"]
+        # About the 99.9th percentile of χ² with K − 1 degrees of freedom.
+        return bool(2 * seen @ np.log(seen / expected.clip(1e-12)) > k + 3 + 5 * np.sqrt(k))
+
+
+def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -> bool:
+    """Ascends until a measured curvature, where one can be afforded, confirms that little is left to gain."""
+    burst = 20 + len(ascent.theta) if measured else iterations
+    while (left := iterations + 1 - len(ascent.history)) > 0:
+        before = ascent.value
+        stopped = ascent.run(min(left, burst), tolerance)
+        if stopped and not measured:
+            return ascent.promise < 0.5 + tolerance
+        if measured and (stopped or left > burst):
+            ascent.measure()
+            # Along a flat ridge the promise is never kept, and the gain made is the better guide.
+            if ascent.promise < tolerance or (ascent.value - before < 0.05 and ascent.promise < 0.05):
+                return True
+            if stopped and ascent.value == before and not _gains(ascent):
+                return ascent.promise < 0.1
+    return False
+
+
+def _gains(ascent: Ascent) -> bool:
+    before = ascent.value
+    ascent.run(1, 0.0)
+    return ascent.value > before

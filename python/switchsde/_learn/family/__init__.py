@@ -1,0 +1,1 @@
+"""What is free and what is held, and the free part as one vector."""

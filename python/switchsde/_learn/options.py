@@ -1,0 +1,65 @@
+"""The options of a fit, checked."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from switchsde._base import checks
+from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_MODES
+from switchsde._models.model import Model
+from switchsde._models.scheme import Scheme
+from switchsde._signal.request import Cleaning
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `fit`. `rival` is one more start; `smaller` has a mode fewer, and is split for several more."""
+
+    scheme: Scheme
+    method: str = "coupled"
+    gradient: str = "natural"
+    kmeans: bool = False
+    shared: str | Iterable[str] | None = None
+    fixed: Mapping[str, Any] | None = None
+    start: Model | None = None
+    dimensions: int | None = None
+    likelihood: str = "gaussian"
+    cleaning: Cleaning = field(default_factory=Cleaning)
+    refine: bool = True
+    max_iterations: int = 1000
+    seed: int = 0
+    threads: int = 1
+    client: Any = None
+    smaller: Model | None = None
+    rival: Model | None = None
+
+
+def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:
+    """The number of modes may come from any of the three, but they must agree."""
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise InputError(
+            f"scheme must be a Scheme, not {type(scheme).__name__}; Scheme.read opens a TOML file"
+        )
+    counts = {} if modes is None else {"modes": checks.whole("modes", modes, 1, MAX_MODES)}
+    if scheme is not None:
+        counts["scheme"] = len(scheme)
+    if isinstance(start, Model):
+        counts["start"] = start.n_modes
+    if not counts:
+        raise InputError("give the number of modes, as in modes=2, or a scheme")
+    if len(set(counts.values())) > 1:
+        raise InputError(
+            "the numbers of modes disagree: " + ", ".join(f"{k} has {n}" for k, n in counts.items())
+        )
+    return scheme or Scheme(min(counts.values()))
+
+
+def likelihood_of(likelihood: str | None, robust: bool, start: object) -> str:
+    if likelihood not in (None, "gaussian", "student", "poisson"):
+        raise InputError(f"likelihood must be 'gaussian', 'student' or 'poisson', not {likelihood!r}")
+    if robust and likelihood not in (None, "student"):
+        raise InputError(f"robust means Student-t noise, so it cannot go with likelihood={likelihood!r}")
+    return (
+        "student" if robust else likelihood or (start.likelihood if isinstance(start, Model) else "gaussian")
+    )

@@ -1,0 +1,1 @@
+"""Starts, and the race among them."""

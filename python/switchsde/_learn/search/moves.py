@@ -1,0 +1,93 @@
+"""New starts made from a fitted model: with a mode dropped or split, or laid out as a scheme."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice, permutations
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._kernel.frame import Parameters
+from switchsde._learn.family.layout import set_points
+from switchsde._learn.search.starts import generator
+from switchsde._models import stationary
+from switchsde._models.scheme import Scheme
+
+_PER_MODE = (
+    "relaxation",
+    "set_points",
+    "drift_matrix",
+    "drift_offset",
+    "diffusion",
+    "initial_probs",
+    "initial_mean",
+    "initial_cov",
+)
+
+
+def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
+    """These modes, in this order. A mode taken twice shares the switches into it."""
+    chosen = np.asarray(modes)
+    copies = np.bincount(chosen)[chosen]
+    taken = {name: array[chosen] if name in _PER_MODE else array for name, array in p.items()}
+    taken["rates"] = generator(p["rates"].clip(0)[np.ix_(chosen, chosen)] / copies)
+    if "initial_probs" in p:
+        taken["initial_probs"] = taken["initial_probs"] / copies / (taken["initial_probs"] / copies).sum()
+    return taken
+
+
+def without(p: Parameters, mode: int) -> Parameters:
+    """Switches into the mode go on to where it would have led."""
+    rates = p["rates"].clip(0)
+    onward = np.outer(rates[:, mode], rates[mode]) / (rates[mode].sum() + 1e-300)
+    return taking(p | {"rates": generator(rates + onward)}, np.delete(np.arange(len(rates)), mode))
+
+
+def split(p: Parameters, mode: int, rows: int, *, in_level: bool = True) -> Parameters:
+    """One more mode, beside `mode`: at a nearby level, or at the same level with shorter stays."""
+    k = len(p["rates"])
+    new = taking(p, [*range(k), mode])
+    rates, exits = new["rates"].clip(0), max(-p["rates"][mode, mode], 0.01 if k == 1 else 10 / rows)
+    if in_level:
+        speed = max(np.abs(np.linalg.eigvals(p["drift_matrix"][mode])).max(), exits)
+        noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
+        blur = 1 / (p["observation_matrix"] ** 2 / noise[:, None]).sum(axis=0).clip(1)
+        variances, axes = np.linalg.eigh(p["diffusion"][mode] / (2 * speed) + 0.2 * np.diag(blur))
+        shift = p["drift_matrix"][mode] @ axes[:, -1] * min(np.sqrt(variances[-1]), 0.5)
+        new["drift_offset"][[mode, k]] += shift, -shift
+        new["diffusion"][[mode, k]] *= np.array([0.7, 1.2])[:, None, None]
+        rates[mode, k] = rates[k, mode] = exits
+    else:
+        rates[[mode, k]] *= np.array([[0.3], [4]])
+        rates[mode, k] = rates[k, mode] = 0.3 * exits
+    new.pop("set_points", None)
+    return new | {"rates": _stirred(rates, rows)}
+
+
+def as_scheme(p: Parameters, scheme: Scheme, rows: int, rng: np.random.Generator) -> Iterator[Parameters]:
+    """From a model with one mode for each level: each way to match levels, with stays of varied lengths."""
+    count, alike = len(p["rates"]), scheme._levels[:, None] == scheme._levels
+    orders = np.argsort(set_points(p)[:, 0], kind="stable")[None]
+    if not scheme._ordered:
+        some = (rng.permutation(orders[0]) for _ in range(22))
+        orders = np.array(
+            list(permutations(orders[0])) if count <= 4 else [orders[0], orders[0, ::-1], *some]
+        )
+    exits = np.maximum(-np.diag(p["rates"]), 0.01 if count == 1 else 3 / rows)
+    for order in orders:
+        modes = order[scheme._levels]
+        new, leaving = taking(p, modes), scheme._open & ~alike
+        rates = (
+            np.where(alike, 0.3 * exits[modes, None], new["rates"] + 0.05 * exits[modes, None]) * scheme._open
+        )
+        # Modes of one level must differ in their stays from the start. Those with no way out of it are slow.
+        rank = np.tril(alike, -1).sum(axis=1) - (alike.sum(axis=1) - 1) / 2
+        inner = np.where(leaving.any(axis=1), 1.0, -1.0) * (alike.sum(axis=1) > 1)
+        patterns = [inner + 0.5 * rank, 2 * rank, -2 * rank, *rng.normal(size=(2, len(modes)))]
+        for pattern in islice(patterns, 1 if count == len(modes) else 5 if len(orders) <= 2 else 2):
+            yield new | {"rates": generator(rates * np.exp(pattern)[:, None])}
+
+
+def _stirred(rates: Floats, rows: int) -> Floats:
+    """With no rate so near 0 that an ascent could not leave it."""
+    stays = stationary.mode_law(generator(rates)).clip(0.01)
+    return generator(np.maximum(rates, np.minimum(0.5 / (rows * stays), 0.01)[:, None]))

@@ -1,0 +1,131 @@
+"""Finds the most promising starts, by racing many on a small share of the data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._base.progress import Tick
+from switchsde._kernel.engine import Engine, Settings, log_likelihood
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.grid import grid_step
+from switchsde._kernel.samples import Samples
+from switchsde._learn.ascent.bfgs import Ascent
+from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.family.layout import Layout
+from switchsde._learn.family.spec import Spec
+from switchsde._learn.search import moves
+from switchsde._learn.search.starts import starts
+
+_SETTLED = 0.02
+# A rival this many nats behind on the sample may still win on more data.
+_CLOSE = 8.0
+
+
+@dataclass(frozen=True)
+class Candidate:
+    value: float
+    parameters: Parameters
+    step: float
+    promise: float
+
+
+class Search:
+    def __init__(self, spec: Spec, threads: int, iterations: int, tick: Tick) -> None:
+        self.spec, self.threads, self.iterations, self.tick = spec, threads, iterations, tick
+        self.samples = Samples(spec.sample, spec.frame)
+        # Starts need only rough values, so a model that forgets slowly is not given long margins.
+        self.settings = Settings(
+            1.0, spec.likelihood, spec.degrees_of_freedom, widest_margin=256, tolerance=1e-3, threads=threads
+        )
+
+    def finalists(self, rng: np.random.Generator, extra: Iterable[Parameters] = ()) -> list[Parameters]:
+        """Best first."""
+        spec = self.spec
+        if spec.sortable:
+            entrants = list(starts(spec, rng))
+            if spec.dimensions > 2:
+                # Passes are costly here, and regressions start near their peaks.
+                entrants = sorted(entrants, key=self._value, reverse=True)[:4]
+            ranked = self._rearrange(self._race([*entrants, *extra]))
+        else:
+            plain = Search(spec.one_mode_per_level(), self.threads, self.iterations, self.tick)
+            laid_out = moves.as_scheme(plain.finalists(rng)[0], spec.scheme, self.samples.rows, rng)
+            ranked = self._race([*laid_out, *extra], patience=2)
+        rivals = [c for c in ranked[1:] if 0.3 < ranked[0].value - c.value < _CLOSE]
+        return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
+
+    def sketch(self, rng: np.random.Generator) -> Parameters:
+        """One start, for a fraction of the work."""
+        field = [self._advance(start, 6, self._step(start, 1)) for start in starts(self.spec, rng)]
+        best = max(field, key=lambda candidate: candidate.value).parameters
+        return self._advance(best, 16 * min(self.spec.dimensions, 2), self._step(best, 2)).parameters
+
+    def _race(
+        self, entrants: Iterable[Parameters], holder: Candidate | None = None, patience: int = 1
+    ) -> list[Candidate]:
+        """Best first. After the first round all run on the leader's grid, so that their values compare."""
+        # More parameters take more iterations to show their promise.
+        effort = patience * (1 if self.spec.dimensions == 1 else 2)
+        field = [self._advance(start, 8 * effort, self._step(start, 2)) for start in entrants]
+        for places, iterations in (3 * patience, 16 * effort), (2 * patience, 60 * effort):
+            field = _distinct([*field, holder] if holder else field)
+            field = [c for c in field if c is not holder][:places]
+            leader = holder or field[0]
+            step = holder.step if holder else self._step(leader.parameters, 3)
+            if iterations > 16 * effort:
+                field = [c for c in field if c.value + 10 * c.promise > leader.value - _CLOSE]
+            field = [
+                c
+                if c.step == step and c.promise < _SETTLED
+                else self._advance(c.parameters, iterations, step)
+                for c in field
+            ]
+        return _distinct([*field, holder] if holder else field)
+
+    def _advance(self, start: Parameters, iterations: int, step: float) -> Candidate:
+        layout, settings = Layout(self.spec, start), replace(self.settings, step=step)
+        objective = Objective(layout, self.samples, settings, self.spec.wide_law(), tick=self.tick)
+        inverse = np.diag(1 / layout.curvature(self.samples.rows))
+        ascent = Ascent(objective, layout.start, layout.limit, inverse)
+        ascent.run(min(iterations, self.iterations), max(_SETTLED, 1e-3 * len(layout)))
+        return Candidate(ascent.value, objective.parameters(ascent.theta), step, ascent.promise)
+
+    def _step(self, parameters: Parameters, most_cells: int) -> float:
+        return grid_step(parameters, self.spec.likelihood, most_cells)
+
+    def _rearrange(self, ranked: list[Candidate]) -> list[Candidate]:
+        """Drops the mode that is missed least and splits another, for as long as that gains."""
+        k, rows = self.spec.modes, self.samples.rows
+        for _ in range(0 if k < 3 else k if self.spec.dimensions < 3 else 1):
+            best = ranked[0]
+            fewer = max((moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
+            splits = [moves.split(fewer, mode, rows) for mode in range(k - 1)]
+            moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best)
+            # Modes that flicker between samples gain by acting as noise, and describe nothing.
+            ranked = _distinct([*ranked, *(c for c in moved if _flickers(best) or not _flickers(c))])
+            if ranked[0].value < best.value + _CLOSE / 2:
+                break
+        return ranked
+
+    def _value(self, parameters: Parameters) -> float:
+        settings = replace(self.settings, step=self._step(parameters, 2))
+        try:
+            outcome = Engine(self.samples, settings).run(partial(log_likelihood, gradient=False), parameters)
+        except FloatingPointError:
+            return -np.inf
+        return float(outcome.objectives[0] + outcome.log_scale)
+
+
+def _flickers(candidate: Candidate) -> bool:
+    return bool(candidate.parameters["rates"].min() < -2)
+
+
+def _distinct(field: list[Candidate]) -> list[Candidate]:
+    """Best first. Two that are very close have almost surely found the same peak."""
+    ranked = sorted(field, key=lambda candidate: -candidate.value)
+    if not ranked or not np.isfinite(ranked[0].value):
+        raise InputError("no start gives these data a finite likelihood; check the units of what is fixed")
+    return [c for i, c in enumerate(ranked) if i == 0 or ranked[i - 1].value - c.value > 0.2]

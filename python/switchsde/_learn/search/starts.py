@@ -1,0 +1,132 @@
+"""Parameters to start from, in standard units."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._kernel.frame import Parameters
+from switchsde._learn.family.signal import Signal
+from switchsde._learn.family.spec import SHAREABLE, Spec
+from switchsde._learn.search import labels as _labels
+
+
+def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
+    """Slow and fast relaxation about levels found in several ways, and modes told apart by their dynamics."""
+    k, shown = spec.modes, np.flatnonzero(spec.rough.values.std(axis=0) > 0)
+    signal = Signal(spec.rough.values[:, shown], spec.rough.gaps)
+    sharp, blurred = (
+        _labels.by_level(signal, k, min(w, len(signal.gaps) // (4 * k) + 1), rng) for w in (2, 12)
+    )
+    slow = min(0.3, 3 * float(np.mean(np.diff(blurred) != 0)) + 3 / len(blurred)) if k > 1 else 0.1
+    choices = [(sharp, 1.5), (blurred, slow)]
+    if k > 1:
+        rare = _labels.by_rare_level(signal, k, rng)
+        choices += [(blurred, 1.0), (rare, 1.0), (rare, slow)]
+    for labels, relaxation in choices:
+        yield _completed(spec, shown, labels, _about_levels(signal, labels, k, relaxation))
+
+    guesses = [sharp] if len(shown) > 1 else []
+    if k > 1 and spec.shared != SHAREABLE:
+        firsts = [blurred, _labels.by_volatility(signal, k, 24)]
+        firsts += [_labels.by_stretch(signal, k, window, rng) for window in (12, 12, 40)]
+        guesses += [_labels.by_dynamics(signal, labels, k, 16) for labels in firsts]
+    for labels in guesses:
+        yield _completed(spec, shown, labels, _by_regression(signal, labels, k))
+
+
+def drifting(relaxation: Floats, set_points: Floats) -> Parameters:
+    return {"drift_matrix": -relaxation, "drift_offset": (relaxation @ set_points[..., None])[..., 0]}
+
+
+def generator(rates: Floats) -> Floats:
+    """With the diagonal that balances each row."""
+    off = rates - np.diag(np.diag(rates))
+    return np.asarray(off - np.diag(off.sum(axis=1)))
+
+
+def _about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) -> Parameters:
+    values, n = signal.values, signal.values.shape[1]
+    levels = np.array(
+        [values[labels == mode].mean(axis=0) if mode in labels else values[mode] for mode in range(modes)]
+    )
+    spread = ((values - levels[labels]) ** 2).mean(axis=0) + 1e-8
+    # The median passes over switches, and the mean over runs of equal samples.
+    steps = np.diff(values, axis=0) ** 2
+    white = np.clip(np.median(steps, axis=0) + 0.05 * steps.mean(axis=0), 1e-8, spread)
+    noise = white * (0.5 if relaxation > 0.5 else 0.9)
+    wander = np.maximum(spread - noise, 0.2 * spread)
+    diffusion = np.minimum(2 * relaxation * wander, 4 * relaxation * white + 0.1 * white)
+    return {
+        "relaxation": np.tile(relaxation * np.eye(n), (modes, 1, 1)),
+        "set_points": levels,
+        "diffusion": np.tile(np.diag(diffusion), (modes, 1, 1)),
+        "noise": noise,
+    }
+
+
+def _by_regression(signal: Signal, labels: Ints, modes: int) -> Parameters:
+    fits = [_labels.regress(signal, labels == mode) for mode in range(modes)]
+    drift, offset, cov = (np.array(field) for field in zip(*fits, strict=True))
+    noise = 0.3 * np.diagonal(cov, axis1=1, axis2=2).min(axis=0)
+    eye, mean = np.eye(len(noise)), signal.values.mean(axis=0)
+    # A little more pull toward the mean makes every mode stable.
+    pull = (np.linalg.eigvals(drift).real.max(axis=1) + 2e-3).clip(0)
+    relaxation = pull[:, None, None] * eye - drift
+    points = np.linalg.solve(relaxation, (offset + pull[:, None] * mean)[..., None])[..., 0]
+    return {"relaxation": relaxation, "set_points": points, "diffusion": 0.6 * cov, "noise": noise}
+
+
+def _completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters) -> Parameters:
+    """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
+    k, n, seen = spec.modes, spec.dimensions, len(shown)
+    switches = np.bincount(labels[:-1] * k + labels[1:], minlength=k * k).reshape(k, k)
+    rates = generator((switches + 0.5) / (switches.sum(axis=1, keepdims=True) + k))
+    rates /= np.maximum(-np.diag(rates) / 0.05, 1)[:, None]
+    rates = generator(rates - np.diag(rates)[:, None] * 0.1 / k)
+
+    first, matrix = guess["relaxation"], spec.readout["observation_matrix"]
+    if np.linalg.matrix_rank(matrix) < seen:
+        # Axes that the channels only show summed would otherwise stay twins.
+        first = first / 4.0 ** np.arange(seen)
+    speed, order = np.abs(np.linalg.eigvals(first)).max(axis=1)[:, None, None], -(-n // seen)
+    relaxation, diffusion = first, guess["diffusion"]
+    if order > 1:
+        # The hidden axes are derivatives, in a critically damped filter of the same delay.
+        pole, size = np.minimum(order * speed, 2), order * seen
+        relaxation = np.tile(-np.eye(size, k=seen), (k, 1, 1))
+        terms = [math.comb(order, j) * pole ** (order - j) * np.eye(seen) for j in range(order)]
+        relaxation[:, -seen:] = np.concatenate(terms, axis=2)
+        diffusion = np.zeros((k, size, size))
+        diffusion[:, -seen:, -seen:] = guess["diffusion"] * (pole**order / speed) ** 2
+        if size > n or "diffusion" not in spec.held:
+            diffusion += (
+                0.1 * np.eye(size) * np.tile(np.diagonal(diffusion, 0, 1, 2)[:, -seen:], order)[:, None]
+            )
+        if size > n:
+            relaxation = relaxation + pole * np.eye(size)
+    place = np.argsort(np.concatenate([shown, np.setdiff1d(np.arange(n), shown)]))
+    relaxation, diffusion = (array[:, place][:, :, place] for array in (relaxation, diffusion))
+    points = np.pad(guess["set_points"], [(0, 0), (0, n - seen)])[:, place]
+
+    noise = matrix[:, shown] ** 2 @ guess["noise"] + _unexplained(spec)
+    by_level = np.argsort(points[:, shown[0]], kind="stable")
+    per_mode = drifting(relaxation, points) | {"diffusion": diffusion}
+    ordered = {name: array[by_level] for name, array in per_mode.items()}
+    return (
+        ordered
+        | spec.readout
+        | spec.wide_law()
+        | {"rates": rates[np.ix_(by_level, by_level)], "noise_cov": noise}
+    )
+
+
+def _unexplained(spec: Spec) -> Floats:
+    """Each channel's variance about the best linear view of the state; 0 unless there are spare channels."""
+    matrix, offset = spec.readout["observation_matrix"], spec.readout["observation_offset"]
+    if len(matrix) <= spec.dimensions or spec.likelihood == "poisson":
+        return np.zeros(len(matrix))
+    values = np.concatenate([part.values for part in spec.sample])
+    values = (values[~np.isnan(values).all(axis=1)] - spec.frame.centre) / spec.frame.scale
+    return np.asarray((np.nan_to_num(values - spec.rough.values @ matrix.T - offset) ** 2).mean(axis=0))

@@ -1,1 +1,0 @@
-"""The method as published: a mixture of Gaussian processes, and variational EM."""

@@ -1,0 +1,1 @@
+"""Models, their constraints and their long-run laws."""

@@ -1,0 +1,280 @@
+"""The switching linear model."""
+
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
+from switchsde._models import stationary
+
+Likelihood = Literal["gaussian", "student", "poisson"]
+
+FIELDS = (
+    "rates",
+    "drift_matrix",
+    "drift_offset",
+    "diffusion",
+    "noise_cov",
+    "observation_matrix",
+    "observation_offset",
+    "likelihood",
+    "degrees_of_freedom",
+    "initial_probs",
+    "initial_mean",
+    "initial_cov",
+)
+
+
+class Law(NamedTuple):
+    """Mode probabilities (K,), and the state's mean (K, n) and covariance (K, n, n) in each mode."""
+
+    probs: Floats
+    mean: Floats
+    cov: Floats
+
+
+class Model:
+    """A Markov jump process Z that steers a linear diffusion Y, seen through noise. Immutable.
+
+    ``dY = (drift_matrix[Z] Y + drift_offset[Z]) dt + diffusion[Z]^½ dW``, and a sample is
+    ``observation_matrix Y + observation_offset`` plus noise of covariance ``noise_cov``.
+
+    A number stands for that multiple of the identity, and a parameter given once holds for all modes.
+
+    Args:
+        rates: (K, K), row = from. The diagonal is minus the exit rate, or all zeros.
+        likelihood: ``"gaussian"``; ``"student"``, where ``noise_cov`` is the scale matrix; or
+            ``"poisson"``, for counts of mean ``exp(observation_matrix Y + observation_offset)``.
+        degrees_of_freedom: of the Student-t noise.
+        initial_probs, initial_mean, initial_cov: the law at the first sample. Stationary by default.
+    """
+
+    rates: Floats
+    drift_matrix: Floats
+    drift_offset: Floats
+    diffusion: Floats
+    noise_cov: Floats
+    observation_matrix: Floats
+    observation_offset: Floats
+    likelihood: Likelihood
+    degrees_of_freedom: float
+    initial_probs: Floats | None
+    initial_mean: Floats | None
+    initial_cov: Floats | None
+
+    def __init__(
+        self,
+        *,
+        rates: ArrayLike,
+        drift_matrix: ArrayLike,
+        drift_offset: ArrayLike,
+        diffusion: ArrayLike,
+        noise_cov: ArrayLike | None = None,
+        observation_matrix: ArrayLike | None = None,
+        observation_offset: ArrayLike = 0.0,
+        likelihood: Likelihood = "gaussian",
+        degrees_of_freedom: float = 4.0,
+        initial_probs: ArrayLike | None = None,
+        initial_mean: ArrayLike | None = None,
+        initial_cov: ArrayLike | None = None,
+    ) -> None:
+        generator = checks.rate_matrix("rates", rates)
+        k = checks.whole("the number of modes", len(generator), 1, MAX_MODES)
+        n = _dimensions(k, ("drift_matrix", drift_matrix), ("drift_offset", drift_offset))
+        matrix = _observation_matrix(observation_matrix, n)
+        if likelihood not in ("gaussian", "student", "poisson"):
+            raise InputError(f"likelihood must be 'gaussian', 'student' or 'poisson', not {likelihood!r}")
+        if (initial_mean is None) != (initial_cov is None):
+            raise InputError("give initial_mean and initial_cov together, or neither")
+
+        def spread(name: str, value: ArrayLike) -> Floats:
+            return checks.covariances(name, checks.per_mode_matrices(name, value, k, n))
+
+        fields: dict[str, Any] = dict.fromkeys(FIELDS)
+        fields.update(
+            rates=generator,
+            drift_matrix=checks.per_mode_matrices("drift_matrix", drift_matrix, k, n),
+            drift_offset=checks.per_mode_vectors("drift_offset", drift_offset, k, n),
+            diffusion=spread("diffusion", diffusion),
+            noise_cov=_noise_cov(noise_cov, len(matrix), likelihood),
+            observation_matrix=matrix,
+            observation_offset=checks.per_mode_vectors(
+                "observation_offset", observation_offset, 1, len(matrix)
+            )[0],
+            likelihood=likelihood,
+            degrees_of_freedom=checks.positive("degrees_of_freedom", degrees_of_freedom),
+        )
+        if initial_probs is not None:
+            fields["initial_probs"] = checks.probabilities("initial_probs", initial_probs, k)
+        if initial_mean is not None and initial_cov is not None:
+            fields["initial_mean"] = checks.per_mode_vectors("initial_mean", initial_mean, k, n)
+            fields["initial_cov"] = spread("initial_cov", initial_cov)
+        self.__setstate__(fields)
+
+    @classmethod
+    def from_set_points(
+        cls,
+        *,
+        rates: ArrayLike,
+        relaxation: ArrayLike,
+        set_points: ArrayLike,
+        diffusion: ArrayLike,
+        **rest: Any,
+    ) -> Self:
+        """The model with drift ``relaxation[Z] (set_points[Z] − Y)``. Other arguments are `Model`'s."""
+        k = len(checks.rate_matrix("rates", rates))
+        n = _dimensions(k, ("relaxation", relaxation), ("set_points", set_points))
+        alpha = checks.per_mode_matrices("relaxation", relaxation, k, n)
+        beta = checks.per_mode_vectors("set_points", set_points, k, n)
+        offset = (alpha @ beta[..., None])[..., 0]
+        return cls(rates=rates, drift_matrix=-alpha, drift_offset=offset, diffusion=diffusion, **rest)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments of `Model` or of `from_set_points` changed."""
+        unknown = set(changes) - {*FIELDS, "relaxation", "set_points"}
+        if unknown:
+            raise InputError(f"a model has no parameter {min(unknown)!r}; it has {', '.join(FIELDS)}")
+        fields = self.__getstate__()
+        if not {"relaxation", "set_points"} & set(changes):
+            return type(self)(**fields | changes)
+        if {"drift_matrix", "drift_offset"} & set(changes):
+            raise InputError("change relaxation and set_points, or drift_matrix and drift_offset, not both")
+        del fields["drift_matrix"], fields["drift_offset"]
+        fields.update(relaxation=self.relaxation, set_points=self.set_points)
+        return type(self).from_set_points(**fields | changes)
+
+    @property
+    def n_modes(self) -> int:
+        return len(self.rates)
+
+    @property
+    def n_dimensions(self) -> int:
+        return int(self.drift_offset.shape[1])
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.observation_matrix)
+
+    @property
+    def relaxation(self) -> Floats:
+        """(K, n, n): minus the drift matrix."""
+        return _frozen(-self.drift_matrix)
+
+    @cached_property
+    def set_points(self) -> Floats:
+        """(K, n): where the drift vanishes, or is least if the drift matrix is singular."""
+        try:
+            solved = np.linalg.solve(self.relaxation, self.drift_offset[..., None])
+        except np.linalg.LinAlgError:
+            solved = np.linalg.pinv(self.relaxation) @ self.drift_offset[..., None]
+        return _frozen(np.asarray(solved[..., 0], np.float64))
+
+    @property
+    def levels(self) -> Floats:
+        """(K, channels): the set points as the channels show them; mean counts for a Poisson model."""
+        levels = self.set_points @ self.observation_matrix.T + self.observation_offset
+        return _frozen(np.exp(levels) if self.likelihood == "poisson" else levels)
+
+    @property
+    def dwell_times(self) -> Floats:
+        """(K,): the mean stay in each mode; infinite for a mode with no way out."""
+        with np.errstate(divide="ignore"):
+            return _frozen(np.asarray(1 / np.abs(np.diag(self.rates))))
+
+    @cached_property
+    def stationary_probs(self) -> Floats:
+        """(K,): the long-run share of time in each mode."""
+        return _frozen(stationary.mode_law(self.rates))
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a Model is immutable; use model.replace({name}=...)")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Model is immutable")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in FIELDS}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update({k: _frozen(v) if isinstance(v, np.ndarray) else v for k, v in fields.items()})
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in FIELDS)
+
+    def __hash__(self) -> int:
+        return hash((*self.rates.flat, *self.drift_offset.flat))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model: {self.n_modes} modes, {self.n_dimensions} dimensions, "
+            f"{self.n_channels} {self.likelihood} channels>"
+        )
+
+
+def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> Law:
+    """The law at the first sample: what the model states, and otherwise its stationary law.
+
+    Modes start equally likely if some cannot be reached from others. A state with no stationary law takes
+    the mean and covariance in `fallback`, or starts exactly at its set point.
+    """
+    k, n = model.drift_offset.shape
+    probs = stationary.first_probs(model.rates) if model.initial_probs is None else model.initial_probs
+    if model.initial_mean is not None and model.initial_cov is not None:
+        return Law(probs, model.initial_mean, model.initial_cov)
+    moments = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+    mean, cov = moments or fallback or (model.set_points, np.zeros((n, n)))
+    return Law(probs, np.broadcast_to(mean, (k, n)).copy(), np.broadcast_to(cov, (k, n, n)).copy())
+
+
+def _frozen(array: NDArray[Any]) -> Floats:
+    array.flags.writeable = False
+    return array
+
+
+def _dimensions(modes: int, matrix: tuple[str, ArrayLike], vector: tuple[str, ArrayLike]) -> int:
+    """The state's dimension, read from a matrix parameter or, failing that, a vector one."""
+    matrices, vectors = checks.finite(*matrix), checks.finite(*vector)
+    if matrices.ndim >= 2:
+        n = matrices.shape[-1]
+    elif vectors.ndim == 2 or (vectors.ndim == 1 and modes == 1):
+        n = vectors.shape[-1]
+    else:
+        n = 1
+    return checks.whole("the state's dimension", n, 1, MAX_DIMENSIONS)
+
+
+def _observation_matrix(value: ArrayLike | None, n: int) -> Floats:
+    if value is None:
+        return np.eye(n)
+    matrix = checks.finite("observation_matrix", value)
+    if matrix.ndim < 2:
+        matrix = matrix.reshape(-1, 1) if n == 1 else matrix.reshape(1, -1)
+    if matrix.ndim != 2 or matrix.shape[1] != n:
+        raise InputError(f"observation_matrix has shape {matrix.shape}; it must be (channels, {n})")
+    checks.whole("the number of channels", len(matrix), 1, MAX_CHANNELS)
+    return matrix
+
+
+def _noise_cov(value: ArrayLike | None, channels: int, likelihood: str) -> Floats:
+    if likelihood == "poisson":
+        if value is not None and checks.finite("noise_cov", value).any():
+            raise InputError("Poisson counts have no noise_cov; leave it out")
+        return np.zeros((channels, channels))
+    if value is None:
+        raise InputError("noise_cov is missing; give the variance of the observation noise")
+    cov = checks.finite("noise_cov", value)
+    if cov.shape in ((), (channels,)):
+        cov = cov * np.eye(channels)
+    if cov.shape != (channels, channels):
+        raise InputError(
+            f"noise_cov has shape {cov.shape}; give a number, one variance per channel or a "
+            f"({channels}, {channels}) matrix. It is common to all modes"
+        )
+    return checks.covariances("noise_cov", cov, definite=True)

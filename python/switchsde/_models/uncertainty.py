@@ -1,0 +1,93 @@
+"""Standard errors and intervals of a model's parameters, and of what follows from them."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from switchsde._base import checks
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._models import stationary
+from switchsde._models.model import Model
+
+QUANTITIES = (
+    "rates",
+    "dwell_times",
+    "stationary_probs",
+    "levels",
+    "set_points",
+    "relaxation",
+    "diffusion",
+    "noise_cov",
+    "observation_matrix",
+    "observation_offset",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """`errors` has an array for each of QUANTITIES: 0 where it is held, and ∞ where the data cannot tell."""
+
+    model: Model
+    errors: dict[str, Floats]
+
+    def intervals(self, level: float) -> dict[str, tuple[Floats, Floats]]:
+        """Symmetric in the logarithm of a positive quantity, and in the log odds of a probability."""
+        if not checks.positive("level", level) < 1:
+            raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r}")
+        width, found = NormalDist().inv_cdf((1 + level) / 2), {}
+        for name, errors in self.errors.items():
+            values = getattr(self.model, name)
+            with np.errstate(all="ignore"):
+                ends = values + width * np.multiply.outer([-1, 1], errors)
+                stretch = np.exp(width * np.multiply.outer([-1, 1], errors / values))
+                if name == "stationary_probs":
+                    ends = 1 / (1 + (1 / values - 1) / stretch ** (1 / (1 - values)))
+                else:
+                    ends = np.where(signed(name, values, self.model.likelihood), values * stretch, ends)
+            low, high = np.where(
+                errors == 0, values, np.nan_to_num(ends, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+            )
+            found[name] = np.where(np.isinf(errors) & (low == np.inf), 0.0, low), high
+        return found
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        names = []
+        for name, errors in self.errors.items():
+            unknown = np.isinf(errors) & (~np.eye(len(errors), dtype=bool) if name == "rates" else True)
+            if name in ("diffusion", "noise_cov"):
+                unknown = np.tril(unknown)
+            if unknown.any() and (unknown == np.ones_like(unknown)).all():
+                names.append(name)
+                continue
+            for index in np.argwhere(unknown).tolist():
+                shown = [i for i, size in zip(index, errors.shape, strict=True) if size > 1]
+                names.append(f"{name}{shown}")
+        return tuple(names)
+
+
+def signed(name: str, values: Floats, likelihood: str) -> NDArray[np.bool_]:
+    """Which entries of a quantity have a sign that cannot change."""
+    if name in ("diffusion", "noise_cov") or (name == "relaxation" and values.shape[-1] == 1):
+        return np.broadcast_to(np.eye(values.shape[-1], dtype=bool), values.shape)
+    always = name in ("rates", "dwell_times", "stationary_probs") or (name, likelihood) == (
+        "levels",
+        "poisson",
+    )
+    return np.full(values.shape, always)
+
+
+def quantities(arrays: dict[str, Floats], set_points: Floats, likelihood: str) -> dict[str, Floats]:
+    """What `Model` gives for each of QUANTITIES, without its checks."""
+    levels = set_points @ arrays["observation_matrix"].T + arrays["observation_offset"]
+    derived = {
+        "dwell_times": 1 / np.maximum(-np.diag(arrays["rates"]), 1e-300),
+        "stationary_probs": stationary.mode_law(arrays["rates"]),
+        "levels": np.exp(levels.clip(max=300)) if likelihood == "poisson" else levels,
+        "set_points": set_points,
+        "relaxation": -arrays["drift_matrix"],
+    }
+    return {name: (arrays | derived)[name] for name in QUANTITIES}

@@ -1,0 +1,121 @@
+"""Axon files: binary ABF through neo, and the text form ATF."""
+
+import logging
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._data.clock import simplest_step
+from switchsde._data.lazy import Lazy, Mapped
+from switchsde._read import text as _text
+from switchsde._read.layout import rows_of
+from switchsde._read.table import Table, stored
+
+_BLOCK = 512
+_EPISODIC = 5
+
+
+def abf(file: Path) -> list[Table]:
+    from neo.rawio.axonrawio import AxonRawIO, parse_axon_soup
+
+    total = _stated_samples(file)
+    reader = AxonRawIO(str(file))
+    # neo logs remarks on harmless quirks of old headers.
+    reader.logger = logging.Logger("neo", logging.ERROR)
+    reader.parse_header()
+    info = parse_axon_soup(str(file))
+    channels = reader.header["signal_channels"]
+    gains, offsets = _gains(channels, info), channels["offset"]
+    step = 1 / reader.get_signal_sampling_rate(0)
+    if not (0 < step < np.inf and np.isfinite([gains, offsets]).all() and gains.all()):
+        raise ValueError("its sample rate or gain is not a usable number")
+    # The header holds the interval in single precision.
+    dt = simplest_step(step * (1 - 1e-7), step * (1 + 1e-7))
+
+    sizes = [reader.get_signal_size(0, sweep, 0) for sweep in range(reader.segment_count(0))]
+    episodes = int(info["lActualEpisodes"])
+    if info.get("protocol", info)["nOperationMode"] == _EPISODIC and len(sizes) == 1 < episodes:
+        # Some exporters leave out the table of sweeps.
+        if sizes[0] % episodes or not sizes[0]:
+            raise ValueError(f"its samples do not divide into {episodes} sweeps")
+        sizes = [sizes[0] // episodes] * episodes
+    if not 0 <= total // len(channels) - sum(sizes) < max(sizes):
+        raise ValueError("its sweeps do not add up to its samples")
+    stored_as = reader.get_analogsignal_buffer_description(0, 0, "0")
+    shape = (sum(sizes), len(channels))
+    samples = Mapped(np.memmap(file, stored_as["dtype"], "r", stored_as["file_offset"], shape))
+
+    tables = []
+    for sweep, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True)):
+        columns = [
+            stored(
+                str(channel["name"]),
+                Lazy(samples, range(end - size, end), (i,), float(gains[i]), float(offsets[i])),
+                str(channel["units"]).strip("?\0") or None,
+            )
+            for i, channel in enumerate(channels)
+        ]
+        if size:
+            tables.append(Table(columns, str(sweep) if len(sizes) > 1 else None, dt, "s", channels=True))
+    return tables
+
+
+def _stated_samples(file: Path) -> int:
+    """The header's count of samples. Its other counts are checked first, since neo loops over them."""
+    with file.open("rb") as stream:
+        head = stream.read(_BLOCK)
+    if not head.startswith(b"ABF2"):
+        return int(struct.unpack_from("<i", head, 10)[0])
+    sections = list(struct.iter_unpack("<IIq", head[76 : 76 + 16 * 18]))
+    for index, (block, size, count) in enumerate(sections):
+        # The section of strings states its whole size, not that of one entry.
+        extent = size if index == 9 else size * count
+        if count < 0 or (count and (not size or block * _BLOCK + extent > file.stat().st_size)):
+            raise ValueError("its header points past its end")
+    return int(sections[10][2])
+
+
+def _gains(channels: Any, info: dict[str, Any]) -> Any:
+    gains = channels["gain"].copy()
+    if info["fFileVersionNumber"] < 2 and info["lDataSectionPtr"] <= 4 and info["nDataFormat"] == 0:
+        # A short header has no telegraph fields, so what neo took for them were samples.
+        ids = channels["id"].astype(int)
+        gains *= np.where(info["nTelegraphEnable"][ids] == 1, info["fTelegraphAdditGain"][ids], 1)
+    return gains
+
+
+def atf(text: str, style: _text.Style) -> list[Table]:
+    counts = re.match(r".*\n\s*(\d{1,6})[\s,]+(\d{1,9})", text)
+    if not counts:
+        raise InputError("this ATF file has no counts on its second line; export it again")
+    records, width = int(counts[1]), int(counts[2])
+    whole = _text.table(text, style, 2 + records)
+    columns = [column for column in whole.columns if column.label or column.kind != "empty"]
+    if len(columns) != width:
+        raise InputError(f"this ATF file states {width} columns but has {len(columns)}; export it again")
+    named = re.search(r'(?m)^"Signals="[\t,](.{1,100000})', "\n".join(text.split("\n", 2 + records)[:-1]))
+    signals = (
+        list(filter(None, next(rows_of([named[1]], "\t" if "\t" in named[0] else ",")))) if named else []
+    )
+    if len(signals) != width - 1:
+        return [whole]
+    # Columns run through the channels of one sweep, then those of the next.
+    names = list(dict.fromkeys(signals))
+    sweeps = len(signals) // len(names)
+    if signals != names * sweeps:
+        return [whole]
+    tables = []
+    for sweep in range(sweeps):
+        own = [
+            replace(column, label=name, stated_unit=column.unit)
+            for name, column in zip(names, columns[1 + sweep * len(names) :], strict=False)
+        ]
+        # Time goes last, so that channels have the same positions as in the ABF file.
+        name = str(sweep) if sweeps > 1 else None
+        tables.append(Table([*own, columns[0]], name, time=len(own), channels=True, lines=whole.lines))
+    return tables

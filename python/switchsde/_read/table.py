@@ -1,0 +1,175 @@
+"""What every format is turned into: columns with names and units, read when they are asked for."""
+
+import operator
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._base.errors import InputError
+from switchsde._data.lazy import Lazy
+
+Key = str | int
+Kind = Literal["number", "date", "text", "empty"]
+
+TIME_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "s": "s sec secs second seconds",
+        "ms": "ms msec millisecond milliseconds",
+        "µs": "us µs μs usec microsecond microseconds",
+        "ns": "ns nanosecond nanoseconds",
+        "min": "min mins minute minutes",
+        "h": "h hr hrs hour hours",
+        "d": "d day days",
+    }.items()
+    for spelling in spellings.split()
+}
+UNIT = r"(?:[fpnuµμmk](?:[AVNSms]|Hz)|Hz|s|sec|seconds|min|minutes|hours|days|deg|a\.u\.)"
+_BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]([^()\[\]]*)[)\]]")
+_SUFFIXED = re.compile(rf"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.]+)({UNIT})")
+
+
+@dataclass(frozen=True)
+class Column:
+    """`load` gives (rows, 1) numbers, which are seconds for dates. `cells` gives a text column as written."""
+
+    label: str
+    load: Callable[[], Floats | Lazy]
+    kind: Kind = "number"
+    stated_unit: str | None = None
+    cells: Callable[[], NDArray[Any]] | None = None
+
+    @property
+    def name(self) -> str:
+        name, unit = name_and_unit(self.label)
+        return name if self.stated_unit in (None, unit) else self.label
+
+    @property
+    def unit(self) -> str | None:
+        return self.stated_unit or name_and_unit(self.label)[1]
+
+    def numbers(self, rows: slice = slice(None)) -> Floats:
+        part = self.load()[rows]
+        return (part.load() if isinstance(part, Lazy) else part)[:, 0]
+
+
+@dataclass(frozen=True)
+class Table:
+    """One sweep, array or text table.
+
+    Args:
+        dt, time_unit: a time base that the file states outside its columns.
+        time: the column that the format itself marks as time.
+        channels: whether the columns are known to be channels of one signal, and so wanted together.
+        lines: for text, the line of the file that holds each row.
+    """
+
+    columns: Sequence[Column]
+    name: str | None = None
+    dt: float | None = None
+    time_unit: str | None = None
+    time: int | None = None
+    channels: bool = False
+    lines: Ints | None = None
+
+    def place(self, row: int) -> str:
+        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+
+    def show(self, indices: Iterable[int]) -> str:
+        return listing(
+            [f"{i} {self.columns[i].label!r}" if self.columns[i].label else str(i) for i in indices]
+        )
+
+    def find(self, argument: str, key: Any) -> int:
+        """The position of the column with this name, or else at this position."""
+        count = len(self.columns)
+        if isinstance(key, str):
+            for fold in (str.strip, _folded):
+                for field in ("label", "name"):
+                    names = [fold(getattr(column, field)) for column in self.columns]
+                    found = [i for i, name in enumerate(names) if name and name == fold(key)]
+                    if len(found) > 1:
+                        raise InputError(
+                            f"{argument}: {key!r} fits columns {self.show(found)}; give a position"
+                        )
+                    if found:
+                        return found[0]
+            if re.fullmatch(r"\s*-?[0-9]{1,9}\s*", key):
+                key = int(key)
+        if hasattr(key, "__index__") and not isinstance(key, bool) and -count <= operator.index(key) < count:
+            return operator.index(key) % count
+        raise InputError(f"{argument}: there is no column {key!r}; the columns are {self.show(range(count))}")
+
+    def find_all(self, argument: str, keys: Any) -> list[int]:
+        """Positions for one key, several, or several in one string with commas between."""
+        found = []
+        for key in as_keys(keys):
+            try:
+                found.append(self.find(argument, key))
+            except InputError:
+                if not isinstance(key, str) or "," not in key:
+                    raise
+                found += [self.find(argument, part) for part in key.split(",")]
+        if not found:
+            raise InputError(f"{argument} is empty; the columns are {self.show(range(len(self.columns)))}")
+        return found
+
+    def values(self, indices: Sequence[int]) -> Floats | Lazy:
+        """These columns side by side, lazily if they all are."""
+        parts = [self.columns[i].load() for i in indices]
+        lazy = [part for part in parts if isinstance(part, Lazy)]
+        if len(parts) == 1:
+            return parts[0]
+        if len(lazy) < len(parts):
+            return np.hstack([part.load() if isinstance(part, Lazy) else part for part in parts])
+        if any(part.source is not lazy[0].source for part in lazy):
+            return Lazy.of(_SideBySide(lazy))
+        scale, offset = (
+            None if getattr(lazy[0], field) is None else np.array([getattr(part, field) for part in lazy])
+            for field in ("scale", "offset")
+        )
+        columns = tuple(i for part in lazy for i in part.columns or (0,))
+        return replace(lazy[0], columns=columns, scale=scale, offset=offset)
+
+
+class _SideBySide:
+    def __init__(self, parts: list[Lazy]) -> None:
+        self._parts = parts
+        self.shape = (parts[0].shape[0], len(parts))
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return np.hstack([part[rows].load() for part in self._parts])
+
+
+def stored(label: str, data: Floats | Lazy, unit: str | None = None) -> Column:
+    return Column(label, lambda: data, stated_unit=unit)
+
+
+def name_and_unit(label: str) -> tuple[str, str | None]:
+    """Split ``Current (pA)``, ``I [pA]``, ``I/pA`` or ``current_pA``."""
+    match = len(label) < 200 and (_BRACKETED.fullmatch(label) or _SUFFIXED.fullmatch(label))
+    if not match or match[2].strip().isdigit():
+        return label, None
+    return match[1], match[2].strip() or None
+
+
+def as_keys(keys: Any) -> list[Any]:
+    return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
+
+
+def option(name: str) -> str:
+    """An option as Python and the command line spell it."""
+    return f"{name}= (--{name.replace('_', '-')})"
+
+
+def listing(items: Sequence[str]) -> str:
+    return ", ".join(items[:24]) + (f" and {len(items) - 24} more" if len(items) > 24 else "")
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())

@@ -1,0 +1,158 @@
+"""The result of a fit."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording, as_recordings
+from switchsde._infer.posterior import Posterior
+from switchsde._infer.smooth import posterior_maker, score
+from switchsde._models.model import Model
+from switchsde._models.scheme import Scheme
+from switchsde._models.uncertainty import Uncertainty
+from switchsde._results import store
+from switchsde._signal.correction import Correction
+
+# Errors cost two passes over the data for each parameter. Past this many they are measured only on request.
+_MOST_UNASKED_PARAMETERS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model, with what is known of its quality. Posteriors and errors are computed on first use.
+
+    Attributes:
+        converged: whether the search for the parameters ended at a peak, rather than at an iteration limit.
+        log_likelihood: of all the recordings, by the Gaussian-sum filter. Use it to compare models.
+        history: what was being maximised, after each iteration on all the data.
+        shared, fixed: the names of the parameters that were common to all modes, and of those held.
+        n_samples: the rows that hold a value.
+        warnings: reasons for doubt, in plain words.
+        baseline, mains: the options of those names.
+        n_outliers: the samples that were set aside.
+        recordings: empty if the fit was saved without them.
+    """
+
+    model: Model
+    method: str
+    converged: bool
+    log_likelihood: float
+    history: Floats
+    shared: tuple[str, ...]
+    fixed: tuple[str, ...]
+    scheme: Scheme
+    n_parameters: int
+    n_samples: int
+    warnings: tuple[str, ...]
+    recordings: tuple[Recording, ...]
+    units: tuple[str | None, ...]
+    time_unit: str | None
+    channels: tuple[str, ...]
+    baseline: bool | float = False
+    mains: float | None = None
+    n_outliers: int = 0
+    _corrections: tuple[Correction, ...] = ()
+    _step: float
+    """The longest cell next to a sample, in the user's units."""
+    _threads: int = 1
+    _gradient: str = "natural"
+    _errors: dict[str, Floats] | Callable[[], dict[str, Floats]] | str = field(default="")
+    """The standard errors, a way to measure them, or why there are none."""
+
+    @cached_property
+    def posteriors(self) -> list[Posterior]:
+        """One for each recording."""
+        if not self.recordings:
+            raise InputError(
+                "this fit was saved without its data; use switchsde.smooth(fit.model, recording)"
+            )
+        kind = posterior_maker(self.method, self._gradient)
+        return [
+            kind(self.model, correction.apply(one), step=self._step, threads=self._threads)._traced(
+                one, correction
+            )
+            for one, correction in zip(self.recordings, self._corrections, strict=True)
+        ]
+
+    @cached_property
+    def objective(self) -> float:
+        """The variational objective over all the recordings: a lower bound for the coupled method only."""
+        return sum(posterior.objective for posterior in self.posteriors)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return self.n_parameters * math.log(self.n_samples) - 2 * self.log_likelihood
+
+    @property
+    def standard_errors(self) -> dict[str, Floats]:
+        """By the name of the model's attribute, and in its shape: 0 if held, and infinite if unidentified."""
+        return {name: errors.copy() for name, errors in self._uncertainty.errors.items()}
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The parameters that the data cannot determine, or cannot tell from 0."""
+        return self._uncertainty.unidentified
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Floats, Floats]]:
+        """The lower and upper ends of a confidence interval, by the name of the model's attribute."""
+        return self._uncertainty.intervals(level)
+
+    def score(self, recordings: Recording | Iterable[Recording]) -> float:
+        """The log-likelihood of other recordings under the model, with the same `baseline` and `mains`."""
+        recordings = self._alike(recordings)
+        return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
+
+    def summary(self) -> str:
+        """Rates, dwell times, levels and the rest, with units, errors and warnings."""
+        from switchsde._results.summary import summarise
+
+        return summarise(self)
+
+    def save(self, path: str | PathLike[str], *, data: bool = True, overwrite: bool = False) -> None:
+        """Writes one file for `load`. `data=False` leaves out the recordings, and so the posteriors."""
+        store.save(self, path, data=data, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Fit ({self.method}): {self.model.n_modes} modes, {state}, {len(self.warnings)} warnings>"
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        if isinstance(self._errors, str):
+            raise InputError(f"this fit has no standard errors: {self._errors}")
+        return Uncertainty(self.model, self._errors() if callable(self._errors) else self._errors)
+
+    def _ready_uncertainty(self) -> Uncertainty | str:
+        """The errors if they are known or cheap, or else why not."""
+        if isinstance(self._errors, str):
+            return self._errors
+        own = self.n_parameters - sum(correction.freedom for correction in self._corrections)
+        costly = callable(self._errors) and own > _MOST_UNASKED_PARAMETERS
+        if costly and "_uncertainty" not in vars(self):
+            return f"with {own} parameters they are measured only if standard_errors is used first"
+        return self._uncertainty
+
+    def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
+        """The recordings, checked to be in the units that the model was fitted in."""
+        found = as_recordings(recordings)
+        for recording in found:
+            pairs = zip((self.time_unit, *self.units), (recording.time_unit, *recording.units), strict=False)
+            for fitted, given in pairs:
+                if fitted and given and fitted != given:
+                    raise InputError(
+                        f"the model was fitted in {fitted}, but the recording is in {given}; convert it"
+                    )
+        return found
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Opens what `Fit.save` wrote, or the fit in a folder that `switchsde fit --out` wrote."""
+    fields = store.read_fields(path)
+    objective, fit = fields.pop("objective"), Fit(**fields)
+    vars(fit)["objective"] = objective
+    return fit

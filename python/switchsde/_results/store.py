@@ -1,0 +1,160 @@
+"""Saved fits. `docs/fitting.md` describes the format; every version of it must stay readable."""
+
+import os
+import zipfile
+import zlib
+from contextlib import closing
+from os import PathLike
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from switchsde import _core
+from switchsde._base import checks
+from switchsde._base.archive import Reader, Writer
+from switchsde._base.atomic import written
+from switchsde._base.errors import InputError
+from switchsde._data.clock import Clock
+from switchsde._data.recording import Recording, as_recordings
+from switchsde._infer.smooth import posterior_maker
+from switchsde._kernel.engine import thread_count
+from switchsde._kernel.samples import spans
+from switchsde._models.model import Model
+from switchsde._models.scheme import Scheme
+from switchsde._models.uncertainty import QUANTITIES
+from switchsde._signal.request import Cleaning
+from switchsde._signal.saved import read_correction, write_correction
+
+FORMAT, VERSION = "switchsde fit", 1
+FIT = "fit.zip"
+
+_PLAIN = {
+    "method": str,
+    "converged": bool,
+    "log_likelihood": float,
+    "n_parameters": int,
+    "n_samples": int,
+    "n_outliers": int,
+}
+_LISTS = ("shared", "fixed", "warnings", "units", "channels")
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),
+    *(AttributeError, LookupError, OverflowError, TypeError, ValueError),
+)
+
+
+def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) -> None:
+    """`fit` is a `Fit`, whose module imports this one."""
+    with written(path, overwrite=overwrite) as file, closing(Writer(file)) as archive:
+        uncertainty, fields = fit._ready_uncertainty(), fit.model.__getstate__()
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": _core.VERSION,
+            **{name: kind(getattr(fit, name)) for name, kind in _PLAIN.items()},
+            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit", "baseline", "mains")},
+            "objective": fit.objective,
+            "step": fit._step,
+            "gradient": fit._gradient,
+            "history": fit.history.tolist(),
+            "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
+            "scheme": fit.scheme._arguments(),
+            "errors": uncertainty
+            if isinstance(uncertainty, str)
+            else {name: archive.array(errors) for name, errors in uncertainty.errors.items()},
+            "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
+            "corrections": [write_correction(one, archive) for one in fit._corrections if data],
+        }
+        archive.finish(document)
+
+
+def read_fields(path: str | PathLike[str]) -> dict[str, Any]:
+    """The fields of a `Fit`, and its `objective`."""
+    if os.path.isfile(inside := os.path.join(path, FIT)):
+        path = inside
+    if not os.path.isfile(path):
+        raise InputError(f"{path} is not a file; give the name that the fit was saved under")
+    try:
+        with closing(Reader(path)) as archive:
+            document = archive.document()
+            if document["format"] != FORMAT:
+                raise ValueError("it has another format")
+            version = checks.whole("version", document["version"], 1, 10**6)
+            if version <= VERSION:
+                return _read_fit(document, archive)
+    except _DAMAGE as error:
+        raise InputError(f"{path} is not a saved fit, or is damaged ({error}); copy it again") from None
+    raise InputError(
+        f"{path} has format version {version}, and this release reads up to {VERSION}; upgrade switchsde"
+    )
+
+
+def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
+    model, scheme, errors = Model(**document["model"]), Scheme(**document["scheme"]), document["errors"]
+    if not isinstance(errors, str):
+        errors = {
+            name: archive.array(errors[name]).reshape(getattr(model, name).shape) for name in QUANTITIES
+        }
+        if not all((array >= 0).all() for array in errors.values()):
+            raise ValueError("a standard error is negative or NaN")
+    fields = {name: _typed(document[name], kind) for name, kind in _PLAIN.items()}
+    for name in _LISTS:
+        kinds = (str, type(None)) if name == "units" else str
+        fields[name] = tuple(_typed(item, kinds) for item in _typed(document[name], list))
+    recordings = [_read_recording(entry, archive) for entry in _typed(document["recordings"], list)]
+    sizes = {len(fields["units"]), len(fields["channels"]), *(one.n_channels for one in recordings)}
+    if sizes != {model.n_channels} or len(scheme) != model.n_modes or fields["n_samples"] < 1:
+        raise ValueError("its sizes disagree")
+    fields["_gradient"] = document["gradient"]
+    posterior_maker(fields["method"], fields["_gradient"])
+    checks.finite("log_likelihood", fields["log_likelihood"])
+    fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
+    entries = zip(_typed(document["corrections"], list), recordings, strict=True)
+    fields["_corrections"] = tuple(read_correction(entry, archive, one) for entry, one in entries)
+    return dict(
+        model=model,
+        scheme=scheme,
+        history=checks.finite("history", document["history"]),
+        recordings=tuple(as_recordings(recordings) if recordings else ()),
+        time_unit=_typed(document["time_unit"], (str, type(None))),
+        _step=checks.positive("step", document["step"]),
+        _threads=thread_count(None),
+        _errors=errors,
+        objective=float(checks.finite("objective", _typed(document["objective"], float))),
+        **fields,
+    )
+
+
+def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:
+    rows, clock, errors = len(recording), recording._clock, recording._errors
+    parts = (recording.read(*span) for span in spans(rows, 2**21 // recording.n_channels))
+    return {
+        "values": archive.stream((rows, recording.n_channels), parts),
+        "origin": clock.origin,
+        "dt": clock.dt,
+        "offsets": None if clock.offsets is None else archive.array(clock.offsets),
+        "errors": None if errors is None else archive.array(errors),
+        **{name: getattr(recording, name) for name in ("units", "time_unit", "channels", "name")},
+    }
+
+
+def _read_recording(entry: dict[str, Any], archive: Reader) -> Recording:
+    labels = {name: entry[name] for name in ("units", "time_unit", "channels", "name")}
+    values = archive.array(entry["values"])
+    errors = None if entry["errors"] is None else archive.array(entry["errors"])
+    if entry["offsets"] is None:
+        return Recording(
+            values, dt=_typed(entry["dt"], float), start=entry["origin"], errors=errors, **labels
+        )
+    offsets = np.array(archive.array(entry["offsets"]))
+    recording = Recording(values, offsets, errors=errors, **labels)
+    # The times go back as they were held, since adding their origin would round their gaps.
+    vars(recording)["_clock"] = Clock(float(checks.finite("origin", entry["origin"])), None, offsets)
+    return recording
+
+
+def _typed(value: Any, kinds: type | tuple[type, ...]) -> Any:
+    if not isinstance(value, kinds):
+        raise TypeError(f"it holds {type(value).__name__} where something else belongs")
+    return value

@@ -1,0 +1,1 @@
+"""Recordings drawn from a model."""

@@ -1,0 +1,172 @@
+"""Draw recordings from a model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from switchsde._base import checks
+from switchsde._base.checks import Floats, Ints
+from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_SIMULATED_VALUES, MAX_SWITCHES
+from switchsde._data.recording import Recording
+from switchsde._models import stationary
+from switchsde._models.general import GeneralModel
+from switchsde._models.model import Law, Model, initial_law
+from switchsde._simulation import euler, jumps
+from switchsde._simulation.linear_steps import apply, root, scan, transitions
+
+# A gap with more switches than this is run only until the process has forgotten how the gap began.
+_CROWDED_GAP = 1e6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """A recording and the truth behind it.
+
+    Attributes:
+        modes, states: (N,) and (N, n), at the sample times.
+        switch_times, switch_modes: when the mode changed, and the mode that it entered.
+    """
+
+    recording: Recording
+    modes: Ints
+    states: Floats
+    switch_times: Floats
+    switch_modes: Ints
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {len(self.modes):,} samples, {len(self.switch_times):,} switches>"
+
+
+def simulate(
+    model: Model | GeneralModel, times: ArrayLike, *, seed: int | None = None, step: float | None = None
+) -> Simulation:
+    """Draw the modes, states and samples of `model`, which starts from its initial law at ``times[0]``.
+
+    A `Model` is drawn exactly. In a gap that would hold over a million switches, only those that it takes
+    to forget the start of the gap are drawn and listed.
+
+    Args:
+        step: the longest Euler-Maruyama step for a `GeneralModel`. By default a twentieth of the median
+            gap, or less if the drift is stiff. A `Model` needs none.
+    """
+    law = start_of(model)
+    stamps = ordered_times(times)
+    step = None if step is None else checks.positive("step", step)
+    if len(stamps) * (model.n_dimensions + model.n_channels) > MAX_SIMULATED_VALUES:
+        raise InputError(f"{len(stamps):,} times are too many to hold in memory; simulate shorter pieces")
+    rng = np.random.default_rng(checks.seed_of(seed))
+    mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
+    state = law.mean[mode] + root(law.cov[mode]) @ rng.standard_normal(model.n_dimensions)
+    if isinstance(model, Model):
+        path = _linear_path(model, stamps, mode, state, rng)
+    else:
+        path = euler.path(model, stamps, mode, state, step, rng)
+    return Simulation(Recording(_observe(model, path[1], rng), stamps), *path)
+
+
+def poisson_times(
+    rate: float, duration: float | None = None, *, count: int | None = None, seed: int | None = None
+) -> Floats:
+    """The events of a Poisson process that starts at 0: those within `duration`, or the first `count`."""
+    rate = checks.positive("rate", rate)
+    # A stream of its own, so that passing one seed here and to `simulate` does not tie them together.
+    rng = np.random.default_rng(checks.seed_of(seed)).spawn(1)[0]
+    if (duration is None) == (count is None):
+        raise InputError("give either duration or count")
+    if count is not None:
+        return np.cumsum(rng.exponential(1 / rate, checks.whole("count", count, 1, MAX_SIMULATED_VALUES)))
+    span = checks.positive("duration", duration)
+    if rate * span > MAX_SIMULATED_VALUES:
+        raise InputError(f"rate × duration is {rate * span:g}, too many times to hold; lower one of them")
+    return np.sort(rng.uniform(0, span, rng.poisson(rate * span)))
+
+
+def start_of(model: Model | GeneralModel) -> Law:
+    if isinstance(model, Model):
+        return initial_law(model)
+    if isinstance(model, GeneralModel):
+        return Law(model.initial_probs, model.initial_mean, model.initial_cov)
+    raise InputError(f"model must be a Model or a GeneralModel, not {type(model).__name__}")
+
+
+def ordered_times(times: ArrayLike) -> Floats:
+    stamps = checks.finite("times", times)
+    if stamps.ndim != 1 or not len(stamps):
+        raise InputError(
+            f"times must list one time or more, such as np.arange(1000) * dt, not shape {stamps.shape}"
+        )
+    backward = np.flatnonzero(np.diff(stamps) < 0)
+    if len(backward):
+        raise InputError(f"times go backward at row {backward[0] + 1}; sort them")
+    return stamps
+
+
+def _linear_path(
+    model: Model, times: Floats, mode: int, state: Floats, rng: np.random.Generator
+) -> euler.Path:
+    gaps = np.diff(times)
+    frequency = model.stationary_probs @ -np.diag(model.rates)
+    crowded = gaps * frequency > _CROWDED_GAP
+    if crowded.any():
+        gaps[crowded] = np.minimum(gaps[crowded], stationary.memory(model.rates, model.drift_matrix))
+    clock = np.append(0.0, np.cumsum(gaps))
+    if clock[-1] * frequency > MAX_SWITCHES:
+        raise InputError(
+            f"the model would switch about {clock[-1] * frequency:.0e} times, past the limit of "
+            f"{MAX_SWITCHES:,}; check that rates and times have the same unit, or simulate a shorter span"
+        )
+    switches, entered = jumps.gillespie(model.rates, mode, clock[-1], rng)
+    after = np.searchsorted(clock, switches, side="right")
+    nodes = np.insert(clock, after, switches)
+    modes = jumps.modes_at(nodes, mode, switches, entered)
+    is_sample = np.insert(np.ones(len(clock), bool), after, False)
+    states = _linear_states(model, np.diff(nodes), modes[:-1], state, rng)[is_sample]
+    states = states[np.searchsorted(times, times)]  # equal times share a state to the last bit
+    switch_times = np.minimum(times[after - 1] + (switches - clock[after - 1]), times[after])
+    return modes[is_sample], states, switch_times, entered
+
+
+def _linear_states(
+    model: Model, gaps: Floats, modes: Ints, state: Floats, rng: np.random.Generator
+) -> Floats:
+    """The state at the start, and after each gap spent in its mode."""
+    n = len(state)
+    states = np.vstack([state, rng.standard_normal((len(gaps), n))])
+    block = max(256, 2**16 // n**2)
+    for first in range(0, len(gaps), block):
+        held, y = modes[first : first + block], states[first : first + block + 1]
+        steps = np.zeros((len(y), n, n))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for z in np.unique(held):
+                rows = np.flatnonzero(held == z)
+                distinct, which = np.unique(gaps[first + rows], return_inverse=True)
+                f, c, q = transitions(
+                    model.drift_matrix[z], model.drift_offset[z], model.diffusion[z], distinct
+                )
+                noise = np.where(np.isfinite(q), root(q), np.nan)
+                steps[rows + 1] = f[which]
+                y[rows + 1] = c[which] + apply(noise[which], y[rows + 1])
+            y[:] = scan(steps, y)
+        if not np.isfinite(y).all():
+            raise InputError(
+                "the state overflows, as drift_matrix is unstable; check its sign, or shorten times"
+            )
+    return states
+
+
+def _observe(model: Model | GeneralModel, states: Floats, rng: np.random.Generator) -> Floats:
+    signal, likelihood = states, "gaussian"
+    if isinstance(model, Model):
+        signal, likelihood = states @ model.observation_matrix.T + model.observation_offset, model.likelihood
+    if likelihood == "poisson":
+        if signal.max() > 40:
+            raise InputError(
+                f"a mean count reaches exp({signal.max():.3g}); the state is the logarithm of the mean"
+            )
+        return rng.poisson(np.exp(signal)).astype(np.float64)
+    noise = rng.standard_normal(signal.shape) @ root(model.noise_cov).T
+    if isinstance(model, Model) and likelihood == "student":
+        noise /= np.sqrt(rng.chisquare(model.degrees_of_freedom, (len(noise), 1)) / model.degrees_of_freedom)
+    return np.asarray(signal + noise)

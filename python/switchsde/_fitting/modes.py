@@ -18,6 +18,7 @@ from switchsde._kernel.setup import Setup
 from switchsde._learn.family.layout import FASTEST_RATE, set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
+from switchsde._models.parameters import PER_MODE
 from switchsde._results.result import Fit
 
 _ROWS = 2**13
@@ -148,7 +149,7 @@ def _merged(p: Parameters, one: int, other: int) -> Parameters:
     """One mode with the mean parameters of both, and the spread between them as more diffusion."""
     pair, weights = [one, other], p["initial_probs"][[one, other]] / p["initial_probs"][[one, other]].sum()
     new = {name: array.copy() for name, array in p.items()}
-    for name in "drift_matrix", "drift_offset", "diffusion", "initial_mean", "initial_cov", "rates":
+    for name in {*PER_MODE, "rates"} & set(p) - {"initial_probs"}:
         new[name][one] = np.tensordot(weights, p[name][pair], 1)
     new["rates"][:, one] += new["rates"][:, other]
     new["rates"] = generator(new["rates"].clip(0))

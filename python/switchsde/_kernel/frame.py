@@ -8,6 +8,7 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._models import stationary
 from switchsde._models.model import Model, initial_law
+from switchsde._models.parameters import LAW, STORED, TABLE
 
 Parameters = dict[str, Floats]
 """A model's arrays in standard units, as the core takes them. `noise_cov` may be just the diagonal."""
@@ -42,48 +43,37 @@ class Frame:
         width = np.sqrt(matrix**2 @ scale**2 + np.diag(model.noise_cov))
         return cls(tick, matrix @ centre + model.observation_offset, width, centre, scale)
 
+    def scaled(self, name: str, array: Floats) -> Floats:
+        """One parameter in these units, entry by entry. An offset must already be about the new origins."""
+        entry = TABLE[name]
+        return (array - self.state_centre if entry.position else array) / self._unit(name, array)
+
+    def unscaled(self, name: str, array: Floats) -> Floats:
+        """The reverse of `scaled`."""
+        return array * self._unit(name, array) + (self.state_centre if TABLE[name].position else 0)
+
+    def _unit(self, name: str, array: Floats) -> Floats:
+        return TABLE[name].unit(self.tick, {"n": self.state_scale, "m": self.scale}, array.ndim)
+
     def standard(self, model: Model) -> Parameters:
         """The model's arrays in these units. Its initial law must be stated or stationary."""
-        law, origin, unit = initial_law(model), self.state_centre, self.state_scale
-        noise = model.noise_cov / np.outer(self.scale, self.scale)
+        p = {name: getattr(model, name) for name in STORED} | dict(zip(LAW, initial_law(model), strict=True))
+        p["drift_offset"] = model.drift_offset + model.drift_matrix @ self.state_centre
+        p["observation_offset"] = (
+            model.observation_offset + model.observation_matrix @ self.state_centre - self.centre
+        )
         if model.likelihood == "poisson":
-            noise = np.ones(model.n_channels)
-        elif np.count_nonzero(noise) == len(noise):
-            noise = np.diag(noise).copy()
-        offset = model.observation_offset + model.observation_matrix @ origin - self.centre
-        return {
-            "rates": model.rates * self.tick,
-            "drift_matrix": model.drift_matrix * self.tick * unit / unit[:, None],
-            "drift_offset": (model.drift_offset + model.drift_matrix @ origin) * self.tick / unit,
-            "diffusion": model.diffusion * self.tick / np.outer(unit, unit),
-            "observation_matrix": model.observation_matrix * unit / self.scale[:, None],
-            "observation_offset": offset / self.scale,
-            "noise_cov": noise,
-            "initial_probs": law.probs,
-            "initial_mean": (law.mean - origin) / unit,
-            "initial_cov": law.cov / np.outer(unit, unit),
-        }
+            p["noise_cov"] = self.scale**2
+        elif np.count_nonzero(model.noise_cov) == model.n_channels:
+            p["noise_cov"] = np.diag(model.noise_cov)
+        return {name: self.scaled(name, array) for name, array in p.items()}
 
     def restore(self, parameters: Parameters) -> Parameters:
         """The same arrays in the user's units, with `noise_cov` in full. The initial law may be absent."""
-        p, origin, unit = parameters, self.state_centre, self.state_scale
-        drift = p["drift_matrix"] / self.tick * unit[:, None] / unit
-        matrix = p["observation_matrix"] * (self.scale[:, None] / unit)
-        noise = np.diag(p["noise_cov"]) if p["noise_cov"].ndim == 1 else p["noise_cov"]
-        arrays = {
-            "rates": p["rates"] / self.tick,
-            "drift_matrix": drift,
-            "drift_offset": p["drift_offset"] * unit / self.tick - drift @ origin,
-            "diffusion": p["diffusion"] * np.outer(unit, unit) / self.tick,
-            "observation_matrix": matrix,
-            "observation_offset": p["observation_offset"] * self.scale + (self.centre - matrix @ origin),
-            "noise_cov": noise * np.outer(self.scale, self.scale),
-        }
-        if "initial_probs" in p:
-            arrays["initial_probs"] = p["initial_probs"]
-        if "initial_mean" in p:
-            arrays["initial_mean"], arrays["initial_cov"] = self.state(p["initial_mean"], p["initial_cov"])
-        return arrays
+        p = {name: self.unscaled(name, parameters[name]) for name in STORED if name in parameters}
+        p["drift_offset"] -= p["drift_matrix"] @ self.state_centre
+        p["observation_offset"] += self.centre - p["observation_matrix"] @ self.state_centre
+        return p | {"noise_cov": np.diag(p["noise_cov"]) if p["noise_cov"].ndim == 1 else p["noise_cov"]}
 
     def model(self, parameters: Parameters, likelihood: str = "gaussian", **rest: Any) -> Model:
         """`restore` as a model. Other arguments are `Model`'s, and take precedence."""

@@ -18,6 +18,7 @@ from switchsde._learn.options import Options
 from switchsde._learn.search import moves
 from switchsde._learn.search.race import Search
 from switchsde._models.model import Model
+from switchsde._models.parameters import LAW
 from switchsde._results.result import Fit
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
@@ -90,13 +91,11 @@ def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
     """It states an initial law only where that is not the stationary one. Held values come back exactly."""
     stated = set(spec.held) | set(optimum.objective.layout.parameters(optimum.ascent.theta))
     if not optimum.stationary or initial.stationary_law(p) is None:
-        stated |= {"initial_probs", "initial_mean", "initial_cov"}
-    arrays: dict[str, Any] = spec.frame.restore(
-        {k: v for k, v in p.items() if k in stated or "initial" not in k}
-    )
+        stated |= set(LAW)
+    arrays: dict[str, Any] = spec.frame.restore({k: v for k, v in p.items() if k in stated or k not in LAW})
     arrays["relaxation"] = -arrays.pop("drift_matrix")
     if "set_points" in p:
-        arrays["set_points"] = spec.frame.state_centre + spec.frame.state_scale * p["set_points"]
+        arrays["set_points"] = spec.frame.unscaled("set_points", p["set_points"])
     for name, held in spec.asked.items():
         held = np.diag(held) if held.ndim < arrays[name].ndim else held
         arrays[name] = np.where(np.isnan(held), arrays[name], held)

@@ -11,23 +11,11 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
 from switchsde._models import stationary
+from switchsde._models.parameters import LAW, STORED, TABLE
 
 Likelihood = Literal["gaussian", "student", "poisson"]
 
-FIELDS = (
-    "rates",
-    "drift_matrix",
-    "drift_offset",
-    "diffusion",
-    "noise_cov",
-    "observation_matrix",
-    "observation_offset",
-    "likelihood",
-    "degrees_of_freedom",
-    "initial_probs",
-    "initial_mean",
-    "initial_cov",
-)
+FIELDS = (*STORED, "likelihood", "degrees_of_freedom")
 
 
 class Law(NamedTuple):
@@ -83,6 +71,7 @@ class Model:
         initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike | None = None,
     ) -> None:
+        given = dict(locals())
         generator = checks.rate_matrix("rates", rates)
         k = checks.whole("the number of modes", len(generator), 1, MAX_MODES)
         n = _dimensions(k, ("drift_matrix", drift_matrix), ("drift_offset", drift_offset))
@@ -91,29 +80,17 @@ class Model:
             raise InputError(f"likelihood must be 'gaussian', 'student' or 'poisson', not {likelihood!r}")
         if (initial_mean is None) != (initial_cov is None):
             raise InputError("give initial_mean and initial_cov together, or neither")
-
-        def spread(name: str, value: ArrayLike) -> Floats:
-            return checks.covariances(name, checks.per_mode_matrices(name, value, k, n))
-
-        fields: dict[str, Any] = dict.fromkeys(FIELDS)
-        fields.update(
-            rates=generator,
-            drift_matrix=checks.per_mode_matrices("drift_matrix", drift_matrix, k, n),
-            drift_offset=checks.per_mode_vectors("drift_offset", drift_offset, k, n),
-            diffusion=spread("diffusion", diffusion),
-            noise_cov=_noise_cov(noise_cov, len(matrix), likelihood),
-            observation_matrix=matrix,
-            observation_offset=checks.per_mode_vectors(
-                "observation_offset", observation_offset, 1, len(matrix)
-            )[0],
-            likelihood=likelihood,
-            degrees_of_freedom=checks.positive("degrees_of_freedom", degrees_of_freedom),
-        )
-        if initial_probs is not None:
-            fields["initial_probs"] = checks.probabilities("initial_probs", initial_probs, k)
-        if initial_mean is not None and initial_cov is not None:
-            fields["initial_mean"] = checks.per_mode_vectors("initial_mean", initial_mean, k, n)
-            fields["initial_cov"] = spread("initial_cov", initial_cov)
+        sizes = {"K": k, "n": n, "m": len(matrix)}
+        fields: dict[str, Any] = {
+            "rates": generator,
+            "noise_cov": _noise_cov(noise_cov, len(matrix), likelihood),
+            "observation_matrix": matrix,
+            "likelihood": likelihood,
+            "degrees_of_freedom": checks.positive("degrees_of_freedom", degrees_of_freedom),
+        }
+        for name in (name for name in STORED if name not in fields):
+            unstated = name in LAW and given[name] is None
+            fields[name] = None if unstated else TABLE[name].checked(name, given[name], sizes)
         self.__setstate__(fields)
 
     @classmethod

@@ -11,19 +11,9 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._models import stationary
 from switchsde._models.model import Model
+from switchsde._models.parameters import REPORTED, TABLE
 
-QUANTITIES = (
-    "rates",
-    "dwell_times",
-    "stationary_probs",
-    "levels",
-    "set_points",
-    "relaxation",
-    "diffusion",
-    "noise_cov",
-    "observation_matrix",
-    "observation_offset",
-)
+QUANTITIES = ("rates", "dwell_times", "stationary_probs", "levels", *REPORTED[1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +48,7 @@ class Uncertainty:
         names = []
         for name, errors in self.errors.items():
             unknown = np.isinf(errors) & (~np.eye(len(errors), dtype=bool) if name == "rates" else True)
-            if name in ("diffusion", "noise_cov"):
+            if _is_covariance(name):
                 unknown = np.tril(unknown)
             if unknown.any() and (unknown == np.ones_like(unknown)).all():
                 names.append(name)
@@ -69,9 +59,13 @@ class Uncertainty:
         return tuple(names)
 
 
+def _is_covariance(name: str) -> bool:
+    return name in TABLE and TABLE[name].form == "covariance"
+
+
 def signed(name: str, values: Floats, likelihood: str) -> NDArray[np.bool_]:
     """Which entries of a quantity have a sign that cannot change."""
-    if name in ("diffusion", "noise_cov") or (name == "relaxation" and values.shape[-1] == 1):
+    if _is_covariance(name) or (name == "relaxation" and values.shape[-1] == 1):
         return np.broadcast_to(np.eye(values.shape[-1], dtype=bool), values.shape)
     always = name in ("rates", "dwell_times", "stationary_probs") or (name, likelihood) == (
         "levels",

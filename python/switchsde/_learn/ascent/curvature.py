@@ -94,7 +94,7 @@ class Peak:
         if spec.likelihood != "poisson" and not np.isnan(spec.held["observation_matrix"]).any():
             frame = replace(frame, centre=0 * frame.centre, state_centre=0 * frame.state_centre)
         arrays = frame.restore(p)
-        return quantities(arrays, frame.state_centre + frame.state_scale * set_points(p), spec.likelihood)
+        return quantities(arrays, frame.unscaled("set_points", set_points(p)), spec.likelihood)
 
     def _rows(self) -> int:
         p, rows = self.layout.parameters(self.theta), self.layout.spec.rows

@@ -10,8 +10,7 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples
 from switchsde._learn.family import initial
 from switchsde._learn.family.layout import Layout
-
-_LAW = ("initial_probs", "initial_mean", "initial_cov")
+from switchsde._models.parameters import LAW
 
 
 class Objective:
@@ -35,7 +34,7 @@ class Objective:
     ) -> None:
         self.layout, self.engine, self.law, self.sweep = layout, Engine(samples, settings), law, sweep
         self.log_scale, self.first_modes, self._tick = 0.0, np.zeros(0), tick
-        self._held = {name: layout.spec.held[name] for name in _LAW if whole and name in layout.spec.held}
+        self._held = {name: layout.spec.held[name] for name in LAW if whole and name in layout.spec.held}
 
     def parameters(self, theta: Floats) -> Parameters:
         """With the initial law, if there is one at θ."""
@@ -59,7 +58,7 @@ class Objective:
         )
         if self.law is None:
             try:
-                initial.add_gradient(p, law, set(_LAW) - set(p) - set(self._held), outcome.gradient)
+                initial.add_gradient(p, law, set(LAW) - set(p) - set(self._held), outcome.gradient)
             except np.linalg.LinAlgError:
                 return failure
         return float(outcome.objectives[-1] + self.log_scale), self.layout.pull(theta, p, outcome.gradient)

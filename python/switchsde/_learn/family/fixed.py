@@ -1,7 +1,6 @@
 """The `fixed` option, checked and in full shape."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
+from switchsde._models.parameters import LAW, TABLE
 from switchsde._models.scheme import Scheme
 
 Held = dict[str, Floats]
@@ -19,34 +19,20 @@ def held_values(
     fixed: Mapping[str, Any], scheme: Scheme, n: int, m: int, likelihood: str
 ) -> tuple[Scheme, Held]:
     """Fixed rates join the scheme, and a fixed `drift_matrix` becomes a `relaxation`."""
-    k = len(scheme)
-    matrices, vectors = (
-        partial(checks.per_mode_matrices, modes=k, n=n),
-        partial(checks.per_mode_vectors, modes=k, n=n),
-    )
-    shapers: dict[str, Callable[[str, Floats], Floats]] = {
-        "rates": partial(_exactly, (k, k)),
-        **dict.fromkeys(("relaxation", "drift_matrix", "diffusion", "initial_cov"), matrices),
-        **dict.fromkeys(("set_points", "drift_offset", "initial_mean"), vectors),
-        "noise_cov": lambda name, x: _exactly((m, m) if x.ndim == 2 else (m,), name, x),
-        "observation_matrix": partial(_exactly, (m, n)),
-        "observation_offset": partial(_exactly, (m,)),
-        "initial_probs": partial(checks.probabilities, modes=k),
-    }
-    held = {}
+    sizes, held = {"K": len(scheme), "n": n, "m": m}, {}
     for name, value in fixed.items():
-        if name not in shapers:
-            raise InputError(f"fixed names {name!r}, which is no parameter; they are {', '.join(shapers)}")
+        if name not in TABLE:
+            raise InputError(f"fixed names {name!r}, which is no parameter; they are {', '.join(TABLE)}")
         try:
             array = np.array(value, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"fixed[{name!r}] must be an array of real numbers: {error}") from None
         label, free = f"fixed[{name!r}]", np.isnan(array)
-        if free.any() and name.startswith("initial"):
+        if free.any() and name in LAW:
             raise InputError(f"{label} must be given in full, without NaN")
-        held[name] = shapers[name](label, np.where(free, 0.0, array))
+        held[name] = TABLE[name].shaped(label, np.where(free, 0.0, array), sizes)
         if free.any():
-            held[name][shapers[name](label, free.astype(np.float64)) != 0] = np.nan
+            held[name][TABLE[name].shaped(label, free.astype(np.float64), sizes) != 0] = np.nan
 
     for first, second in ("relaxation", "drift_matrix"), ("set_points", "drift_offset"):
         if first in held and second in held:
@@ -57,18 +43,10 @@ def held_values(
         raise InputError("Poisson counts have no noise_cov; leave it out of fixed")
     if "drift_matrix" in held:
         held["relaxation"] = -held.pop("drift_matrix")
-    for name in {"diffusion", "noise_cov", "initial_cov"} & set(held):
-        _check_covariance(name, held[name])
+    for name, array in held.items():
+        if TABLE[name].form == "covariance":
+            _check_covariance(name, array)
     return (_with_rates(scheme, held.pop("rates")) if "rates" in held else scheme), held
-
-
-def _exactly(shape: tuple[int, ...], name: str, array: Floats) -> Floats:
-    array = checks.finite(name, array)
-    if array.ndim == 0 and (len(shape) == 1 or shape == (1, 1)):
-        return np.full(shape, array)
-    if array.squeeze().shape != np.empty(shape).squeeze().shape:
-        raise InputError(f"{name} has shape {array.shape}; this fit needs {shape}")
-    return array.reshape(shape)
 
 
 def _check_covariance(name: str, array: Floats) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from switchsde._base import checks
-from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_DIMENSIONS
 from switchsde._data.recording import Recording
@@ -20,6 +19,7 @@ from switchsde._learn.family.signal import Signal, check_independent, roughness,
 from switchsde._learn.family.survey import survey
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
+from switchsde._models.parameters import LAW, PER_MODE
 from switchsde._models.scheme import Scheme
 
 SHAREABLE = ("relaxation", "diffusion")
@@ -61,16 +61,7 @@ class Spec:
     @property
     def sortable(self) -> bool:
         """Whether nothing tells the modes apart beforehand."""
-        per_mode = (
-            "relaxation",
-            "set_points",
-            "drift_offset",
-            "diffusion",
-            "initial_probs",
-            "initial_mean",
-            "initial_cov",
-        )
-        arrays = [self.held[name] for name in per_mode if name in self.held]
+        arrays = [self.held[name] for name in PER_MODE if name in self.held]
         alike = all(np.array_equal(a, np.broadcast_to(a[0], a.shape), equal_nan=True) for a in arrays)
         return alike and self.scheme._is_plain()
 
@@ -88,11 +79,11 @@ class Spec:
         """The same family without its scheme, and without what it holds mode by mode."""
         levels, held = int(self.scheme._levels.max()) + 1, {}
         for name, array in self.held.items():
-            if name in ("noise_cov", "observation_matrix", "observation_offset"):
+            if name not in PER_MODE:
                 held[name] = array
             elif name != "initial_probs":
                 common = np.where((array == array[0]).all(axis=0), array[0], np.nan)
-                if not name.startswith("initial") or not np.isnan(common).any():
+                if name not in LAW or not np.isnan(common).any():
                     held[name] = np.broadcast_to(common, (levels, *common.shape)).copy()
         return replace(self, scheme=Scheme(levels), held=held)
 
@@ -190,19 +181,6 @@ def _dimensions(asked: int | None, fixed: Mapping[str, Any], start: Model | None
 
 def _standard(held: Held, frame: Frame) -> Held:
     """Entry by entry, so that NaN stays where it is."""
-    tick, origin, unit, scale = frame.tick, frame.state_centre, frame.state_scale, frame.scale
-    shift = np.nan_to_num(held["observation_matrix"]) @ origin - frame.centre
-    noise = np.outer(scale, scale) if held.get("noise_cov", scale).ndim == 2 else scale**2
-    changes: dict[str, tuple[Floats | float, Floats | float]] = {
-        "relaxation": (0, tick * unit / unit[:, None]),
-        "set_points": (-origin, 1 / unit),
-        "drift_offset": (0, tick / unit),
-        "diffusion": (0, tick / np.outer(unit, unit)),
-        "noise_cov": (0, 1 / noise),
-        "observation_matrix": (0, unit / scale[:, None]),
-        "observation_offset": (shift, 1 / scale),
-        "initial_probs": (0, 1),
-        "initial_mean": (-origin, 1 / unit),
-        "initial_cov": (0, 1 / np.outer(unit, unit)),
-    }
-    return {name: (array + changes[name][0]) * changes[name][1] for name, array in held.items()}
+    shift = np.nan_to_num(held["observation_matrix"]) @ frame.state_centre - frame.centre
+    moved = held | {"observation_offset": held["observation_offset"] + shift}
+    return {name: frame.scaled(name, array) for name, array in moved.items()}

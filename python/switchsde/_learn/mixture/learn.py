@@ -19,10 +19,11 @@ from switchsde._learn.family.layout import Layout, set_points
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.mixture.em import Climb
 from switchsde._learn.mixture.starts import from_clusters, from_model
-from switchsde._learn.mixture.update import FASTEST_RELAXATION, LAW, Family
+from switchsde._learn.mixture.update import FASTEST_RELAXATION, Family
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
 from switchsde._models.model import Model
+from switchsde._models.parameters import LAW
 from switchsde._results.result import Fit
 
 _GROWTH = 8

@@ -8,8 +8,8 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._infer.mixture_cells import drift_norms
 from switchsde._kernel.frame import Parameters
+from switchsde._models.parameters import LAW
 
-LAW = ("initial_probs", "initial_mean", "initial_cov")
 # In standard units: per typical gap, and as a share of the signal's variance.
 FASTEST_RELAXATION = 4.0
 FASTEST_RATE = 2.0

@@ -10,25 +10,15 @@ from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.layout import set_points
 from switchsde._learn.search.starts import generator
 from switchsde._models import stationary
+from switchsde._models.parameters import PER_MODE
 from switchsde._models.scheme import Scheme
-
-_PER_MODE = (
-    "relaxation",
-    "set_points",
-    "drift_matrix",
-    "drift_offset",
-    "diffusion",
-    "initial_probs",
-    "initial_mean",
-    "initial_cov",
-)
 
 
 def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
     """These modes, in this order. A mode taken twice shares the switches into it."""
     chosen = np.asarray(modes)
     copies = np.bincount(chosen)[chosen]
-    taken = {name: array[chosen] if name in _PER_MODE else array for name, array in p.items()}
+    taken = {name: array[chosen] if name in PER_MODE else array for name, array in p.items()}
     taken["rates"] = generator(p["rates"].clip(0)[np.ix_(chosen, chosen)] / copies)
     if "initial_probs" in p:
         taken["initial_probs"] = taken["initial_probs"] / copies / (taken["initial_probs"] / copies).sum()

@@ -1,5 +1,3 @@
-import contextlib
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -223,8 +221,13 @@ PIECES += ["2024-01-31", "12:30:00", "Jan", "PM", "\n0.5,1.5\n", "\n1,2,3\n", "t
 )
 @pytest.mark.filterwarnings("error")
 def test_any_text_gives_a_recording_or_a_clear_error(read, content, options):
-    with contextlib.suppress(sw.InputError):
-        for recording in read(content, **options):
-            assert not np.isinf(recording.values).any()
-            assert np.isfinite(recording.times).all()
-            assert (recording.gaps(0, len(recording)) >= 0).all()
+    try:
+        found = read(content, **options)
+    except sw.InputError as error:
+        # That is how an exception which nobody foresaw is reported.
+        assert "cannot be read as" not in str(error)  # noqa: PT017
+        return
+    for recording in found:
+        assert not np.isinf(recording.values).any()
+        assert np.isfinite(recording.times).all()
+        assert (recording.gaps(0, len(recording)) >= 0).all()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from switchsde import exact
 from switchsde._app.batch import Batch, batch
+from switchsde._app.export.dwells import write_events
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.fit import fit
@@ -16,6 +17,7 @@ from switchsde._models.general import GeneralModel
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._read import read
+from switchsde._read.info import info
 from switchsde._results.result import Fit, load
 from switchsde._simulation.simulate import Simulation, poisson_times, simulate
 
@@ -38,6 +40,7 @@ __all__ = [
     "batch",
     "exact",
     "fit",
+    "info",
     "load",
     "plot",
     "poisson_times",
@@ -46,6 +49,7 @@ __all__ = [
     "select",
     "simulate",
     "smooth",
+    "write_events",
 ]
 
 # Tracebacks, help and pickles then give the public names, which stay when files move.

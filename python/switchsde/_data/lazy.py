@@ -3,7 +3,12 @@
 import mmap
 import os
 import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from importlib import import_module
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -11,6 +16,12 @@ from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
+
+# Importing one of these registers its compression filters with HDF5.
+_FILTER_PLUGINS = ("vbz_h5py_plugin", "hdf5plugin")
+_VBZ_FILTER = 32020
+# Files that stay open between slices: enough for a joint fit of a few, far below any system's limit.
+_OPEN_FILES = 8
 
 
 class Source(Protocol):
@@ -24,14 +35,13 @@ class Source(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Lazy:
-    """Some rows and columns of a source, as ``scale * stored + offset``, or NaN if it is `missing`."""
+    """Some rows and columns of a source, as ``scale * stored + offset``."""
 
     source: Source
     rows: range
     columns: tuple[int, ...] | None = None
     scale: Floats | float | None = None
     offset: Floats | float | None = None
-    missing: float | None = None
 
     @classmethod
     def of(cls, source: Source, **options: Any) -> Self:
@@ -54,8 +64,6 @@ class Lazy:
             block = block[:, self.columns]
         with np.errstate(invalid="ignore", over="ignore"):
             values = np.array(block, dtype=np.float64, order="C")
-            if self.missing is not None:
-                values[values == self.missing] = np.nan
             if self.scale is not None:
                 values *= self.scale
             if self.offset is not None:
@@ -126,6 +134,42 @@ def _map_again(
     return Mapped(np.ndarray(shape, dtype, np.memmap(path, mode="r"), offset, strides))
 
 
+@dataclass(frozen=True, eq=False)
+class Fetched:
+    """A vector that a library reads in slices, as ``fetch(opener(path), address, start, stop)``.
+
+    Both functions belong to a module, so that a pickle holds no open file and no samples.
+    """
+
+    opener: Callable[[str], Any]
+    fetch: Callable[[Any, Any, int, int], NDArray[Any]]
+    path: str
+    stamp: tuple[int, int] | None
+    address: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, rows: slice) -> NDArray[Any]:
+        check_unchanged(self.path, self.stamp)
+        start, stop, _ = rows.indices(self.shape[0])
+        try:
+            with _one_reader:
+                return self.fetch(_opened(self.opener, self.path, self.stamp), self.address, start, stop)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise InputError(f"the samples of {self.path} cannot be read ({error})") from None
+
+
+# An open file has one position, which threads would move under each other.
+_one_reader = threading.Lock()
+
+
+@lru_cache(_OPEN_FILES)
+def _opened(opener: Callable[[str], Any], path: str, _version: object) -> Any:
+    return opener(path)
+
+
 class Hdf5:
     """An HDF5 dataset. `index` picks from its axes, with None standing for the axis of time."""
 
@@ -138,6 +182,12 @@ class Hdf5:
             if axis >= len(index) or isinstance(index[axis], slice)
         ]
         self.shape: tuple[int, ...] = (dataset.shape[self._axis], *free)
+        if _absent_filters(dataset):
+            for plugin in _FILTER_PLUGINS:
+                with suppress(ImportError):
+                    import_module(plugin)
+            # Fails now rather than during a fit, unless the filter was optional and went unused.
+            self[:1]
 
     def __getitem__(self, rows: slice) -> NDArray[Any]:
         if not self._dataset:
@@ -145,7 +195,7 @@ class Hdf5:
         try:
             block = np.asarray(self._dataset[tuple(rows if i is None else i for i in self._index)])
         except (OSError, RuntimeError) as error:
-            raise InputError(f"{self._dataset.file.filename} is corrupt ({error}); copy it again") from None
+            raise InputError(_unreadable(self._dataset, error)) from None
         return block.T if slice(None) in self._index[: self._axis] else block
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -155,6 +205,20 @@ class Hdf5:
         if file.mode != "r" or stamp(path) is None:
             return Mapped, (self[:],)
         return _open_again, (path, stamp(path), self._dataset.name, self._index)
+
+
+def _absent_filters(dataset: Any) -> list[int]:
+    settings, available = dataset.id.get_create_plist(), import_module("h5py").h5z.filter_avail
+    codes = (settings.get_filter(i)[0] for i in range(settings.get_nfilters()))
+    return [code for code in codes if not available(code)]
+
+
+def _unreadable(dataset: Any, error: Exception) -> str:
+    what = f"{dataset.name} in {dataset.file.filename}"
+    if not (absent := _absent_filters(dataset)):
+        return f"HDF5 or a plugin of it cannot decode {what} ({error}); copy the file again, or update them"
+    package = "vbz-h5py-plugin" if absent[0] == _VBZ_FILTER else "hdf5plugin"
+    return f"{what} needs a plugin for HDF5 filter {absent[0]}; install it with: pip install {package}"
 
 
 def _open_again(path: str, expected: tuple[int, int], name: str, index: Any) -> Hdf5:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
+from switchsde._base.decode import decoded
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._models import stationary
@@ -93,7 +94,7 @@ class Scheme:
     def read(cls, path: str | PathLike[str]) -> Self:
         """From a TOML file whose keys are this class's arguments."""
         try:
-            table = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+            table = tomllib.loads(decoded(Path(path).read_bytes()))
         except (OSError, ValueError) as error:
             raise InputError(f"the scheme {path} cannot be read: {error}") from None
         if unknown := set(table) - set(_KEYS):

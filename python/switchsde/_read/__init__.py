@@ -1,36 +1,24 @@
 """Open a file of any supported format as recordings."""
 
+import errno
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from numpy.typing import DTypeLike
 
 from switchsde._base import checks
-from switchsde._base.errors import InputError
+from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
-from switchsde._read import axon, variables
-from switchsde._read import binary as _binary
-from switchsde._read import text as _text
-from switchsde._read.choose import Choice, recordings
-from switchsde._read.table import Key, Table, option
+from switchsde._read import choose
+from switchsde._read.formats import FORMAT_OPTIONS, Format, format_of
+from switchsde._read.request import Report, Request
+from switchsde._read.table import Key, option
 
-_SIGNATURES = {
-    b"ABF ": "ABF",
-    b"ABF2": "ABF",
-    b"\x93NUMPY": "NPY",
-    b"PK\x03\x04": "NPZ",
-    b"\x89HDF": "HDF5",
-    b"MATLAB 7.3 MAT": "HDF5",
-    b"MATLAB 5.0 MAT": "MAT",
-    b"CDF\x01": "netCDF",
-    b"CDF\x02": "netCDF",
-}
-_SUFFIXES = {".abf": "ABF", ".npy": "NPY", ".npz": "NPZ", ".mat": "MAT", ".h5": "HDF5", ".hdf5": "HDF5"}
-_TEXT_OPTIONS = ("decimal", "day_first", "skip")
-_OPTIONS = {"text": _TEXT_OPTIONS, "raw": ("n_channels", "scale", "skip"), "ABF": ()}
+# A file of many sweeps may give a note for each.
+_MOST_WARNINGS = 5
 
 
 def read(
@@ -40,7 +28,7 @@ def read(
     time: Key | None = None,
     dt: float | None = None,
     time_unit: str | None = None,
-    id: Key | None = None,
+    id: Key | Sequence[Key] | None = None,
     errors: Key | Sequence[Key] | None = None,
     separate: bool = False,
     key: str | None = None,
@@ -53,90 +41,86 @@ def read(
 ) -> list[Recording]:
     """The recordings in a file, one for each sweep or trace.
 
-    Reads delimited text, ABF, ATF, NPY, NPZ, MAT, HDF5, netCDF and raw binary. A column is given by its
-    name, with or without its unit, or by its position from 0. Whatever is ambiguous raises an
-    `InputError` that lists the choices.
+    Reads delimited text, workbooks, files of arrays and those of many instruments; `docs/files.md` lists
+    them. A column is given by its name, with or without its unit, or by its position from 0. Whatever is
+    ambiguous raises an `InputError` that lists the choices, and whatever is left out or put in order gives a
+    `FitWarning`. `info` shows what a file holds.
 
     Args:
         columns: the signal columns, or ``"all"``.
         time: the column of times.
         dt: the spacing of the rows, in place of any times in the file. With neither, time counts samples.
         time_unit: the unit of `dt`, or of times whose unit the file does not state.
-        id: the column that tells the traces of a long table apart.
+        id: the columns that tell the traces of a long table apart, or ``"none"``.
         errors: columns of known standard deviations, one for each signal column or one for all.
         separate: make each signal column a recording of its own.
-        key: the variable of an NPZ, MAT, HDF5 or netCDF file; ``*`` matches several.
+        key: the variable, group, sheet or series of a file that has several; ``*`` matches several.
         decimal, day_first: for text that does not show what ``1,234`` or ``01/02/2024`` means.
         skip: lines of text, or bytes of raw binary, to pass over at the start.
         dtype: reads the file as raw binary of this type, such as ``"int16"`` or ``">f4"``.
         n_channels, scale: the interleaved channels of raw binary, and the size of one count.
     """
+    options = {name: value for name, value in locals().items() if name != "path"}
+    report = Report()
+    found = recordings_in(path, options, report)
+    notes = report.notes
+    if len(notes) > _MOST_WARNINGS:
+        notes = [*notes[: _MOST_WARNINGS - 1], "there is more to say; switchsde info gives it all"]
+    for note in notes:
+        warnings.warn(f"{path}: {note}.", FitWarning, stacklevel=2)
+    return found
+
+
+def recordings_in(path: str | os.PathLike[str], options: dict[str, Any], report: Report) -> list[Recording]:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name one file, but it is a {type(path).__name__}")
-    if time is not None and dt is not None:
+    request = Request(Path(os.path.expanduser(path)).absolute(), **options, report=report)
+    if request.time is not None and request.dt is not None:
         raise InputError(f"give {option('time')} or {option('dt')}, not both")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
-    start = 0 if skip is None else checks.whole("skip", skip, 0, 2**62)
-    choice = Choice(columns, time, dt, time_unit, id, errors, separate)
-    given = {"key": key, "decimal": decimal, "day_first": day_first, "skip": skip}
-    given |= {"n_channels": n_channels, "scale": scale}  # type: ignore[dict-item]
-    file = Path(path)
+    if request.decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {request.decimal!r}")
+    if request.skip is not None:
+        request.skip = checks.whole("skip", request.skip, 0, 2**62)
+    if request.dt is not None:
+        request.dt = checks.positive("dt", request.dt)
     try:
-        file = file.expanduser().absolute()
-        kind = _format(file, raw=dtype is not None)
-        for name, value in given.items():
-            if value is not None and name not in _OPTIONS.get(kind, ("key",)):
-                raise InputError(f"{option(name)} does not apply to {kind} files; leave it out")
-        if kind == "text":
-            tables = _text_tables(file, _text.Style(decimal, day_first), start)
-        else:
-            with _parsing(kind):
-                if dtype is not None:
-                    tables = [_binary.raw(file, dtype, n_channels, start, scale)]
-                elif kind == "ABF":
-                    tables = axon.abf(file)
-                else:
-                    tables, choice = variables.tables(_binary.OPENERS[kind](file), key, choice)
-        return [recording for table in tables for recording in recordings(table, choice, file.name)]
+        kind = format_of(request.file, raw=request.dtype is not None)
+        report.format = kind.name
+        for name in FORMAT_OPTIONS:
+            if getattr(request, name) is not None and name not in kind.options:
+                raise InputError(f"{option(name)} does not apply to {kind.name} files; leave it out")
+        return _parsed(kind, request)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}; check the path") from None
 
 
-def _text_tables(file: Path, style: _text.Style, skip: int) -> list[Table]:
-    text = _text.decode(file)
-    if text.startswith(("ATF\t", "ATF ", "ATF,")) and text[4:].lstrip()[:1].isdigit() and not skip:
-        return axon.atf(text, style)
-    return [_text.table(text, style, skip)]
-
-
-def _format(file: Path, *, raw: bool) -> str:
-    if "\0" in str(file) or not file.exists():
-        raise InputError("there is no such file; check the path")
-    if not file.is_file():
-        raise InputError("this is a folder or a stream, not a file; name the files themselves")
-    with file.open("rb") as stream:
-        head = stream.read(16)
-    if not head:
-        raise InputError("the file is empty")
-    if raw:
-        return "raw"
-    if file.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods") and head.startswith((b"PK", b"\xd0\xcf")):
-        raise InputError("spreadsheets are not read; save the sheet as CSV")
-    found = (kind for signature, kind in _SIGNATURES.items() if head.startswith(signature))
-    return next(found, _SUFFIXES.get(file.suffix.lower(), "text"))
-
-
-@contextmanager
-def _parsing(kind: str) -> Iterator[None]:
-    """Other libraries' parsers meet a damaged file with every kind of exception."""
+def _parsed(kind: Format, request: Request) -> list[Recording]:
+    """Other libraries meet a damaged file with every kind of exception, and a sound one with some."""
     try:
-        yield
+        with request.resources:
+            found = [one for table in kind.tables(request) for one in choose.recordings(table, request)]
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"this {kind} file is truncated, corrupt or of an unknown kind ({error}); export it again"
-        ) from None
+        raise InputError(_cause(kind.name, error)) from None
+    if not found:
+        raise InputError("the file holds no samples")
+    return found
+
+
+def _cause(kind: str, error: Exception) -> str:
+    code = error.errno if isinstance(error, OSError) else None
+    if isinstance(error, MemoryError) or code == errno.ENOMEM:
+        return "there is not enough memory or address space to open it; raise the limit, or split the file"
+    if code in (errno.EMFILE, errno.ENFILE):
+        return "too many files are open; raise the limit (ulimit -n), or read fewer at once"
+    if code in (errno.EAGAIN, errno.EACCES, errno.ENOLCK):
+        return f"it is locked or may not be read ({error}); close the program that has it open"
+    if isinstance(error, NotImplementedError):
+        return f"this kind of {kind} file is not supported ({error}); export it in another format"
+    return (
+        f"it cannot be read as {kind} ({type(error).__name__}: {error}); "
+        "it may be truncated, or of a kind that is not supported, so export it again"
+    )

@@ -18,15 +18,24 @@ _SEPARATORS = ("\t", ";", "|", ",", " ", "\x1f")
 _MISSING = re.compile(MISSING)
 # Lines and cells that are enough to judge a separator by.
 _LINES, _CELLS = 60, 40
+# TrackMate's header is the tallest known: three rows of names, and one of units.
+_HEADER_ROWS = 4
+# A longer word in a row of units, if it is no known unit, shows that the row holds names.
+_LONGEST_UNIT = 6
+# Too short to be told from the end of a name, but plain enough in a row of their own.
+_BARE_UNITS = "m|cm|km|px|pixels?|microns?|degrees?|°C?|%|m/s"
 
 
 class Layout(NamedTuple):
-    """`start` is the index of the first line of data. `labels` and `units` have an entry for each column."""
+    """`start` is the index of the first line of data. `labels` and `units` have an entry for each column,
+    as has each of the `higher` rows of a header that names its columns more than once.
+    """
 
     separator: str
     start: int
     labels: list[str]
     units: list[str]
+    higher: tuple[list[str], ...] = ()
 
 
 def rows_of(lines: Iterable[str], separator: str) -> Any:
@@ -44,14 +53,14 @@ def kind_of(cell: str) -> Kind:
     return "number" if NUMBER.fullmatch(cell) else "date" if STAMP.fullmatch(cell) else "text"
 
 
-def layout_of(lines: list[str], decimal: str | None) -> Layout:
+def layout_of(lines: list[str], decimal: str | None, known_separator: str | None = None) -> Layout:
     # A long run of lines that start with a number is past any title or header.
     starts = "".join("n" if re.match(r'\s*"?[-+]?\.?\d', line) else "-" for line in lines)
     if (run := starts.find("n" * 2 * _LINES)) >= 0:
         lines = lines[: run + 2 * _LINES]
     content = [i for i, line in enumerate(lines) if line.strip() and not COMMENT.match(line)]
     sample = [lines[i] for i in content if re.search(r"\d", lines[i])][-_LINES:]
-    scores = {s: _score(sample, s) for s in _SEPARATORS}
+    scores = {s: _score(sample, s) for s in known_separator or _SEPARATORS}
     separator = max(scores, key=scores.__getitem__)
     if not scores[separator][0]:
         raise InputError(
@@ -171,14 +180,15 @@ def _header(
     wrapped = len(above) > 1 and lines[above[-1]].count('"') % 2 == 1
     opening = next((i for i in above[-2::-1] if lines[i].count('"') % 2), None) if wrapped else None
     plain = [lines[i] for i in above] if opening is None else [" ".join(lines[opening : above[-1] + 1])]
-    for candidates in (plain[-2:], comments[-2:], comments[:1]):
+    for candidates in (plain[-_HEADER_ROWS:], comments[-2:], comments[:1]):
         heads = [_names(line, separator, width, spare=spare) for line in candidates]
         if not heads or heads[-1] is None:
             continue
-        if len(heads) == 2 and heads[0] and _are_units(heads[-1]):
-            units = [cell.strip("()[] -") for cell in heads[-1]] + [""] * len(heads[0])
-            return Layout(separator, start, heads[0], units[: len(heads[0])])
-        return Layout(separator, start, heads[-1], [""] * len(heads[-1]))
+        labels, units = heads.pop() or [], []
+        if heads and heads[-1] and _are_units(labels, heads[-1]):
+            labels, units = heads.pop() or [], [cell.strip("()[] -") for cell in labels]
+        higher = tuple(row for row in heads if row and len(row) == len(labels) > 1)
+        return Layout(separator, start, labels, (units + [""] * len(labels))[: len(labels)], higher)
     return Layout(separator, start, [""] * width, [""] * width)
 
 
@@ -199,6 +209,10 @@ def _names(line: str, separator: str, width: int, *, spare: bool) -> list[str] |
     return None
 
 
-def _are_units(cells: list[str]) -> bool:
-    known = [bool(re.fullmatch(rf"[(\[].*[)\]]|{UNIT}", cell)) or cell in TIME_UNITS for cell in cells]
-    return any(known) and all(ok or len(cell) <= 6 for ok, cell in zip(known, cells, strict=True))
+def _are_units(cells: list[str], names: list[str]) -> bool:
+    pattern = rf"[(\[].*[)\]]|{UNIT}|{_BARE_UNITS}"
+    known = [bool(re.fullmatch(pattern, cell)) or cell in TIME_UNITS for cell in cells]
+    # Under a full row of names, a row with blanks cannot be the header.
+    blanks = all(names) and not all(cells)
+    short = all(ok or len(cell) <= _LONGEST_UNIT for ok, cell in zip(known, cells, strict=True))
+    return short and (any(known) or blanks)

@@ -4,14 +4,17 @@ import operator
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
+from switchsde._base.decode import decoded
 from switchsde._base.errors import InputError
-from switchsde._data.lazy import Lazy
+from switchsde._data.lazy import Lazy, Mapped
 
 Key = str | int
 Kind = Literal["number", "date", "text", "empty"]
@@ -30,19 +33,30 @@ TIME_UNITS = {
     for spelling in spellings.split()
 }
 UNIT = r"(?:[fpnuµμmk](?:[AVNSms]|Hz)|Hz|s|sec|seconds|min|minutes|hours|days|deg|a\.u\.)"
+# Rows looked at to judge a column that may be too long to load.
+GLANCE = 2000
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[]([^()\[\]]*)[)\]]")
 _SUFFIXED = re.compile(rf"(.+?)(?:\s+in\s+|\s*[/,]\s*|[\s_.]+)({UNIT})")
 
 
 @dataclass(frozen=True)
 class Column:
-    """`load` gives (rows, 1) numbers, which are seconds for dates. `cells` gives a text column as written."""
+    """One column of a table.
+
+    Args:
+        load: gives (rows, 1) numbers, which are seconds for dates.
+        cells: gives the column as written, where numbers would lose something.
+        aliases: its names in further rows of the header.
+        wraps: whether it holds times of day, which start again at midnight.
+    """
 
     label: str
     load: Callable[[], Floats | Lazy]
     kind: Kind = "number"
     stated_unit: str | None = None
     cells: Callable[[], NDArray[Any]] | None = None
+    aliases: tuple[str, ...] = ()
+    wraps: bool = False
 
     @property
     def name(self) -> str:
@@ -57,16 +71,31 @@ class Column:
         part = self.load()[rows]
         return (part.load() if isinstance(part, Lazy) else part)[:, 0]
 
+    def glance(self) -> Floats:
+        """The first numbers, without those that are missing."""
+        try:
+            numbers = self.numbers(slice(GLANCE))
+        except InputError:
+            # A column that cannot be read is reported if it is chosen, and otherwise does no harm.
+            return np.empty(0)
+        return numbers[~np.isnan(numbers)]
+
+    def labels(self) -> NDArray[Any]:
+        return self.numbers() if self.cells is None else self.cells()
+
 
 @dataclass(frozen=True)
 class Table:
     """One sweep, array or text table.
 
     Args:
-        dt, time_unit: a time base that the file states outside its columns.
-        time: the column that the format itself marks as time.
-        channels: whether the columns are known to be channels of one signal, and so wanted together.
+        dt, time_unit, start: a time base that the file states outside its columns.
+        time, id: the columns that the format itself marks as such.
+        signals: the columns that are known to be channels of one signal, and so are wanted together.
         lines: for text, the line of the file that holds each row.
+        tracker: the program that exported it, if its rows may have no id or share a time.
+        outliers: for each row, whether the file marks it as false.
+        like: a longer table of the same columns, to judge by if this one is too short to show which is time.
     """
 
     columns: Sequence[Column]
@@ -74,8 +103,13 @@ class Table:
     dt: float | None = None
     time_unit: str | None = None
     time: int | None = None
-    channels: bool = False
+    signals: Sequence[int] = ()
     lines: Ints | None = None
+    start: float = 0.0
+    id: int | None = None
+    tracker: str | None = None
+    outliers: NDArray[np.bool_] | None = None
+    like: "Table | None" = None
 
     def place(self, row: int) -> str:
         return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
@@ -89,10 +123,11 @@ class Table:
         """The position of the column with this name, or else at this position."""
         count = len(self.columns)
         if isinstance(key, str):
-            for fold in (str.strip, _folded):
-                for field in ("label", "name"):
-                    names = [fold(getattr(column, field)) for column in self.columns]
-                    found = [i for i, name in enumerate(names) if name and name == fold(key)]
+            names = [[c.label] for c in self.columns], [[c.name] for c in self.columns]
+            folds: list[Callable[[str], str]] = [str.strip, _folded]
+            for spellings in (names, [[list(c.aliases) for c in self.columns]]):
+                for fold, known in product(folds, spellings):
+                    found = [i for i, own in enumerate(known) if fold(key) in filter(None, map(fold, own))]
                     if len(found) > 1:
                         raise InputError(
                             f"{argument}: {key!r} fits columns {self.show(found)}; give a position"
@@ -118,6 +153,10 @@ class Table:
         if not found:
             raise InputError(f"{argument} is empty; the columns are {self.show(range(len(self.columns)))}")
         return found
+
+    def is_word(self, keys: Any, word: str) -> bool:
+        """Whether an option is a word such as ``all``, and no column has that name."""
+        return [str(key) for key in as_keys(keys)] == [word] and all(c.name != word for c in self.columns)
 
     def values(self, indices: Sequence[int]) -> Floats | Lazy:
         """These columns side by side, lazily if they all are."""
@@ -148,6 +187,30 @@ class _SideBySide:
 
 def stored(label: str, data: Floats | Lazy, unit: str | None = None) -> Column:
     return Column(label, lambda: data, stated_unit=unit)
+
+
+def column_of(label: str, array: NDArray[Any], unit: str | None = None) -> Column:
+    """For a vector in memory: numbers, dates, durations or text."""
+    if array.dtype.kind in "mM":
+        first = array[np.isnat(array).argmin()]
+        elapsed = (array - first if array.dtype.kind == "M" else array) / np.timedelta64(1, "s")
+        return replace(stored(label, elapsed[:, None]), kind="date")
+    if array.dtype.kind in "biuf":
+        # Large whole numbers that differ as ids may be one float.
+        cells = None if array.dtype.kind == "f" else lambda: array
+        return Column(label, Lazy.of(Mapped(array)).load, stated_unit=unit, cells=cells)
+
+    def refuse() -> Floats:
+        raise InputError(f"column {label!r} holds text, not numbers; choose another")
+
+    return Column(label, refuse, "text", cells=cache(lambda: np.array(list(map(text_of, array)), dtype=str)))
+
+
+def text_of(value: Any) -> str:
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if isinstance(value, bytes):
+        return decoded(value.rstrip(b"\0")).strip()
+    return "" if value is None else str(value).strip()
 
 
 def name_and_unit(label: str) -> tuple[str, str | None]:

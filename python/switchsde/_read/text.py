@@ -1,6 +1,5 @@
-"""Delimited text: bytes to characters, and characters to columns."""
+"""Delimited text: characters to columns."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -8,73 +7,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
-from switchsde._base.limits import MAX_TEXT_BYTES
 from switchsde._read import dates
 from switchsde._read import numbers as _numbers
 from switchsde._read.layout import Layout, kind_of, layout_of
 from switchsde._read.rows import columns_of
-from switchsde._read.table import Column, Kind, Table, option, stored
+from switchsde._read.table import Column, Kind, Table, stored
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 _OPENING_LINES = 1000
 
 
 class Style(NamedTuple):
     decimal: str | None
     day_first: bool | None
-
-
-def decode(file: Path) -> str:
-    """The file's text, with every line end as a line feed."""
-    if file.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"text is limited to {MAX_TEXT_BYTES:,} bytes; save it as NPY or HDF5, "
-            f"or give {option('dtype')} if it is raw binary"
-        )
-    with file.open("rb") as stream:
-        head = stream.read(4096)
-        encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), "utf-8")
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if encoding == "utf-8" and max(even, odd) > len(head) / 3 and min(even, odd) < len(head) / 50:
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-        if len(_CONTROL.findall(head.decode(encoding, "ignore"))) > 1 + len(head) / 50:
-            raise InputError(
-                "this is neither text nor a known format; unpack it if it is compressed, "
-                f"or give {option('dtype')} if it is raw binary"
-            )
-        stream.seek(0)
-        raw = stream.read()
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"this {encoding} text is truncated or corrupt; save it again") from None
-        # Digits are the same in every code page, so only a label can come out wrong.
-        text = re.sub("[\udc80-\udcff]", _western, raw.decode(encoding, "surrogateescape"))
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"line {line} holds a zero byte, so the file is corrupt; copy it again")
-    return text
-
-
-def _western(escaped: re.Match[str]) -> str:
-    return bytes([ord(escaped[0]) - 0xDC00]).decode("cp1252", "replace")
+    separator: str | None = None
 
 
 def table(text: str, style: Style, skip: int = 0) -> Table:
@@ -86,7 +37,7 @@ def table(text: str, style: Style, skip: int = 0) -> Table:
         return islice(chain.from_iterable(run.split("\n") for run in _numbers.runs_of(text)), start, None)
 
     try:
-        layout = layout_of(list(islice(lines(skip), _OPENING_LINES)), style.decimal)
+        layout = layout_of(list(islice(lines(skip), _OPENING_LINES)), style.decimal, style.separator)
         start = skip + layout.start
         if (
             style.decimal != ","
@@ -111,7 +62,12 @@ def table(text: str, style: Style, skip: int = 0) -> Table:
         _column(i, label, unit, cells[i], kinds[i], style, shown, numbers)
         for i, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
     ]
-    return Table(columns, lines=numbers)
+    return _table(columns, layout, numbers)
+
+
+def _table(columns: list[Column], layout: Layout, lines: Ints) -> Table:
+    aliases = [tuple(row[i] for row in layout.higher) for i in range(len(columns))]
+    return Table([replace(c, aliases=own) for c, own in zip(columns, aliases, strict=True)], lines=lines)
 
 
 def _plain_table(lines: Iterator[str], layout: Layout, start: int, last: int) -> Table | None:
@@ -128,7 +84,7 @@ def _plain_table(lines: Iterator[str], layout: Layout, start: int, last: int) ->
         )
         for label, unit, values in zip(layout.labels, layout.units, matrix.T, strict=True)
     ]
-    return Table(columns, lines=np.arange(start + 1, last + 1))
+    return _table(columns, layout, np.arange(start + 1, last + 1))
 
 
 def _column(
@@ -147,7 +103,8 @@ def _column(
     def written() -> Any:
         return np.array(_numbers.tidy(cells).split("\n"), dtype=np.dtypes.StringDType())
 
-    return Column(label, load, kind, unit or None, written)
+    wraps = kind == "date" and bool(dates.CLOCK.fullmatch(_glance(cells).partition("\n")[0]))
+    return Column(label, load, kind, unit or None, written, wraps=wraps)
 
 
 def _glance(cells: str) -> str:

@@ -1,195 +1,194 @@
-"""Pick the signal among a file's named arrays, and find its times, units and channel names."""
+"""Pick the signal among a file's named arrays."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import Any
-
-import numpy as np
 
 from switchsde._base.errors import InputError
-from switchsde._base.limits import MAX_CHANNELS
-from switchsde._data.lazy import Hdf5, Lazy, Mapped
-from switchsde._read.binary import Variable
-from switchsde._read.choose import TIME_NAME, Choice
-from switchsde._read.table import Column, Table, as_keys, listing, name_and_unit, option, stored
+from switchsde._read import arrays
+from switchsde._read.request import Request, natural
+from switchsde._read.table import Table, as_keys, listing, option
+from switchsde._read.variable import Rank, Variable
 
-_STEP = re.compile(r"dt|time_?step|sampl(e|ing)_?(interval|period)", re.IGNORECASE)
-_RATE = re.compile(r"(fs|sampl(e|ing)_?(rate|freq|frequency)|(?P<hertz>fps|frame_?rate))(?P<hz>_?hz)?", re.I)
-_CHANNEL_NAMES = re.compile(r"(channel|column)_?(names|labels)|channels|columns", re.IGNORECASE)
+# Beside a long array, one is taken for settings if it has no more than this many numbers and this share.
+_MOST_SETTINGS, _SETTINGS_SHARE = 100, 1 / 20
+# In fewer rows than this, noise may rise as time does.
+_FEW_ROWS = 20
 
 
-def tables(found: Iterable[Variable], key: str | None, choice: Choice) -> tuple[list[Table], Choice]:
-    """The tables that `key` picks, and the choice with any names of whole variables used up."""
-    variables = list(found)
-    arrays = [v for v in variables if _kind(v) in "biufmM" and len(v.array.shape) and v.array.size > 1]
-    if not arrays:
-        raise InputError("the file holds no array of real numbers (pickled objects are never loaded)")
-    if isinstance(choice.time, str) and (clocks := _matching(arrays, choice.time)):
-        choice = choice._replace(time=_leaf(clocks[0]))
-    else:
-        clocks = [v for v in arrays if _is_vector(v) and _is_time(v)]
-    signals = [v for v in arrays if all(v is not clock for clock in clocks)] or arrays
-    wanted = as_keys(choice.columns)
-    if key is None and len(wanted) == 1 and isinstance(wanted[0], str) and _matching(signals, wanted[0]):
-        key, choice = wanted[0], choice._replace(columns=None)
-    if key is None:
-        # A few numbers beside a long array are its settings.
-        longest = max(max(v.array.shape) for v in signals)
-        chosen = [v for v in signals if v.array.size > min(100, longest / 20)]
-    else:
-        chosen = _matching(arrays, str(key))
-    places = {(_parent(v), v.array.size) for v in chosen}
-    if key is None and len(places) == 1 and all(map(_is_vector, chosen)):
-        groups = [chosen]
-    elif chosen and (key is not None or len({_pattern(v) for v in chosen}) == 1):
+def tables(found: Iterable[Variable], request: Request) -> list[Table]:
+    """The tables that the request picks. Options that name whole variables are used up."""
+    variables, report = list(found), request.report
+    report.parts |= {v.path: v.about() for v in variables}
+    lists = _grouped(variables, lambda v: v.pattern)
+    # One number is a setting, unless others of its name are traces.
+    traced = {_stem(v.name) for v in variables if _is_numeric(v) and v.size > 1}
+    numeric = [v for v in variables if _is_numeric(v) and _stem(v.name) in traced]
+    vectors = [v for v in variables if v.is_vector and v.dtype.kind in "USOT"] + numeric
+    named = {}
+    for role, keys in ("time", request.time), ("id", request.id), ("errors", request.errors):
+        named[role] = [v for key in _names(keys) for v in _matching(vectors, key) if v.is_vector]
+    if named["time"]:
+        request.time = named["time"][0].name
+    clocks = named["time"] or [v for v in numeric if arrays.is_clock(v)]
+    groups = _chosen(variables, numeric, set(clocks), request)
+    chosen = [v for group in groups for v in group]
+    report.used |= {v.path for v in chosen}
+    patterns = dict.fromkeys(v.pattern for v in chosen)
+    asked = set(_matching(variables, str(request.key))) if request.key is not None else set()
+    gaps = [v for p in patterns for v in lists[p] if not _is_numeric(v) and (not asked or v in asked)]
+    if gaps:
+        report.note(
+            f"no samples are in {listing([repr(v.path) for v in gaps])}, so there is no recording of it"
+        )
+    surroundings = arrays.Surroundings(variables, clocks, named, request)
+    fellows = _grouped([v for pattern in patterns for v in lists[pattern]], lambda v: _stem(v.name))
+    axes = {stem: _common_axis(own) for stem, own in fellows.items()}
+    made = [
+        (
+            rows,
+            replace(
+                table, name=":".join(filter(None, (_title(group) if len(groups) > 1 else "", table.name)))
+            ),
+        )
+        for group in groups
+        for rows, table in surroundings.tables(group, axes[_stem(group[0].name)])
+    ]
+    longest = {_labels(table): table for _, table in sorted(made, key=lambda pair: pair[0])}
+    return [replace(t, like=longest[_labels(t)]) if rows < _FEW_ROWS else t for rows, t in made]
+
+
+def _labels(table: Table) -> tuple[object, ...]:
+    return table.time, table.dt is None, *(_stem(column.label) for column in table.columns)
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\d+", "", name)
+
+
+def _chosen(
+    variables: list[Variable], numeric: list[Variable], clocks: set[Variable], request: Request
+) -> list[list[Variable]]:
+    """The variables of each table."""
+    if request.key is not None:
+        key = str(request.key)
+        if found := _matching(numeric, key):
+            best = max(v.rank for v in found)
+            found = [v for v in found if v.rank == best]
+            return [[v] for v in [v for v in found if v not in clocks] or found]
+        if not (inside := _within(numeric, key)):
+            _refuse_by_name(_matching(variables, key) or _within(variables, key))
+            raise InputError(f"there is no variable {key!r}, only {_choices(numeric or variables)}")
+        numeric = inside
+    signals = [v for v in numeric if v not in clocks] or numeric
+    wanted = [_matching(signals, name) for name in _names(request.columns)]
+    if wanted and all(wanted) and len(wanted) >= len(as_keys(request.columns)):
+        if len(wanted) == 1:
+            request.columns = None
+            return [[v] for v in wanted[0]]
+        if not _side_by_side(signals) and (groups := _side_by_side([v for own in wanted for v in own])):
+            return groups
+    best = max([Rank.PLAIN, *(v.rank for v in signals)])
+    if not (signals := [v for v in signals if v.rank == best]):
+        _refuse_by_name(variables)
+        if numeric:
+            raise InputError(f"the file marks no signal; it holds {_choices(numeric)}")
+        raise InputError("the file holds no array of real numbers")
+    chosen = signals if best == Rank.SIGNAL else _without_settings(signals)
+    if not (groups := _side_by_side(chosen)):
+        # Ids and frames beside a matrix are its rows' labels.
+        chosen = [v for v in chosen if not arrays.is_label(v)]
+        if len({v.pattern for v in chosen}) != 1:
+            raise InputError(f"the signal could be {_choices(signals)}")
         groups = [[v] for v in chosen]
-    else:
-        shapes = {_pattern(v): v.array.shape for v in reversed(arrays)}
-        choices = listing([f"{path!r} {shape}" for path, shape in sorted(shapes.items())])
-        problem = "the signal could be" if key is None else f"there is no variable {key!r}, only"
-        raise InputError(f"{problem} {choices}; choose with {option('key')}")
-    named = [key for key in (choice.id, *as_keys(choice.errors)) if isinstance(key, str)]
-    extras = clocks + [v for key in named for v in _matching(arrays, key)]
-    return [t for group in groups for t in _tables(group, extras, variables, several=len(groups) > 1)], choice
+    if request.key is None and best == Rank.PLAIN:
+        taken = set(chosen)
+        rest = [v for v in signals if v not in taken and not arrays.is_label(v)]
+        if rest := rest + [v for v in variables if v.refusal]:
+            request.report.note(f"{chosen[0].pattern!r} is taken for the signal, and not {_choices(rest)}")
+    return groups
 
 
-def _kind(variable: Variable) -> str:
-    dtype = variable.array.dtype
-    return str((dtype if variable.field is None else dtype[variable.field]).kind)
+def _without_settings(signals: list[Variable]) -> list[Variable]:
+    """A short trace is no setting if a long one has the same name but for its number."""
+    fewest = min(_MOST_SETTINGS, _SETTINGS_SHARE * max(max(v.shape) for v in signals))
+    stems = {v: _stem(v.pattern) for v in signals}
+    long = {stems[v] for v in signals if v.size > fewest}
+    return [v for v in signals if stems[v] in long]
 
 
-def _leaf(variable: Variable) -> str:
-    return variable.path.rpartition("/")[2]
+def _side_by_side(chosen: list[Variable]) -> list[list[Variable]]:
+    """Vectors of one group, length and clock are the columns of a table; in a list, one for each element."""
+    groups = list(_grouped(chosen, lambda v: v.place).values())
+    kinds = {tuple(v.pattern for v in group) for group in groups}
+    alike = all(len({(v.size, v.timing, v.dimensions) for v in group}) == 1 for group in groups)
+    apart = any(v.family for v in chosen)
+    return groups if len(kinds) == 1 and alike and not apart and all(v.is_vector for v in chosen) else []
 
 
-def _parent(variable: Variable) -> str:
-    return variable.path.rpartition("/")[0]
+def _common_axis(elements: list[Variable]) -> int | None:
+    """The axis of time in a list of matrices, of which a short one may be wider than it is tall."""
+    shapes = [v.shape for v in elements if _is_numeric(v)]
+    if any(len(shape) != 2 for shape in shapes):
+        return None
+    sizes = [{shape[axis] for shape in shapes} for axis in (0, 1)]
+    varying = [axis for axis in (0, 1) if len(sizes[axis]) > 1]
+    return int(max(sizes[1]) > max(sizes[0])) if len(varying) == 1 else None
 
 
-def _pattern(variable: Variable) -> str:
-    """The path without the positions in lists of structs or cells."""
-    return re.sub(r"/\d+(?=/|$)", "", variable.path)
+def _is_numeric(variable: Variable) -> bool:
+    return variable.dtype.kind in "biufmM" and bool(variable.shape and variable.size and not variable.refusal)
 
 
-def _is_vector(variable: Variable) -> bool:
-    return len(variable.array.shape) <= 2 and bool(max(variable.array.shape) == variable.array.size)
+def _names(keys: object) -> list[str]:
+    return [name for key in as_keys(keys) if isinstance(key, str) for name in key.split(",")]
 
 
-def _is_time(variable: Variable) -> bool:
-    return _kind(variable) in "mM" or bool(TIME_NAME.fullmatch(name_and_unit(_leaf(variable))[0]))
+def _title(group: list[Variable]) -> str:
+    first = group[0]
+    return first.path if len(group) == 1 else "/".join((*first.place.group, *first.place.positions))
+
+
+def _grouped(
+    variables: list[Variable], key: Callable[[Variable], Hashable]
+) -> dict[Hashable, list[Variable]]:
+    groups = defaultdict(list)
+    for variable in variables:
+        groups[key(variable)].append(variable)
+    return groups
 
 
 def _matching(variables: list[Variable], key: str) -> list[Variable]:
     key = key.strip("/")
-    slashed = key.replace(".", "/")
+    spellings = {key, key.replace(".", "/")}
     found = (
         [v for v in variables if v.path == key]
-        or [v for v in variables if slashed in (v.path, _pattern(v))]
+        or [v for v in variables if spellings & {v.path, v.pattern}]
         or [v for v in variables if fnmatchcase(v.path, key)]
     )
-    by_leaf = [v for v in variables if _leaf(v) == key and not key.isdigit()]
-    found = found or (by_leaf if len({_pattern(v) for v in by_leaf}) == 1 else [])
-    return sorted(found, key=lambda v: re.sub(r"\d+", lambda digits: digits[0].zfill(20), v.path))
+    by_name = [v for v in variables if key in (v.name, v.label) and not key.isdigit()]
+    found = found or (by_name if len({v.pattern for v in by_name}) == 1 else [])
+    return sorted(found, key=lambda v: natural(v.path))
 
 
-def _within_reach(variable: Variable, others: Iterable[Variable]) -> list[Variable]:
-    """Those in the variable's own group or a group above it, nearest first."""
-    near = [v for v in others if f"/{variable.path}".startswith(f"/{_parent(v)}/".replace("//", "/"))]
-    return sorted(near, key=lambda v: -len(_parent(v)))
+def _within(variables: list[Variable], key: str) -> list[Variable]:
+    """Those in the group that `key` names."""
+    starts = tuple(f"{name.strip('/')}/" for name in (key, key.replace(".", "/")))
+    return [v for v in variables if v.path.startswith(starts)]
 
 
-def _tables(
-    group: list[Variable], extras: list[Variable], variables: list[Variable], *, several: bool
-) -> Iterator[Table]:
-    """One table for a matrix or for vectors side by side; one for each trace of a 3-D array."""
-    first = group[0]
-    shape = first.array.shape
-    extras = [v for v in extras if _is_vector(v) and all(v is not own for own in group)]
-    extras = _within_reach(first, extras) or (extras if len(extras) == 1 else [])
-    # SMD files fix their order of axes, however many molecules they hold.
-    if len(shape) > 3 or (len(shape) == 3 and shape[0] > max(shape[1:]) and _leaf(first) != "raw"):
-        raise InputError(
-            f"the axes of {first.path or 'the array'} {shape} are unclear; save (trace, time, channel)"
-        )
-    lengths = {v.array.size for v in extras}
-    axes = range(len(shape) == 3, len(shape))
-    axis = max(axes, key=lambda a: (shape[a] in lengths, shape[a]))
-    width = int(np.prod([shape[a] for a in axes if a != axis]))
-    if width > 64 * MAX_CHANNELS:
-        raise InputError(
-            f"{first.path or 'the array'} {shape} has too many columns; save the wanted ones alone"
-        )
-    if extras and shape[axis] not in lengths:
-        raise InputError(
-            f"{extras[0].path!r} has {extras[0].array.size:,} entries but {first.path!r} has "
-            f"{shape[axis]:,} rows; save them at one length"
-        )
-    nearest = {_leaf(v): v for v in reversed(extras) if v.array.size == shape[axis]}
-    beside = [_columns(v, int(np.argmax(v.array.shape)), None, [_leaf(v)])[0] for v in nearest.values()]
-    near = _within_reach(first, variables)
-    lists = (v.array for v in near if _CHANNEL_NAMES.fullmatch(_leaf(v)) and v.array.shape == (width,))
-    names = next(([_text(n) for n in a[:]] for a in lists if a.dtype.kind in "USO"), [""] * width)
-    dt, unit = (None, None) if any(map(_is_time, nearest.values())) else _time_base(first, near)
-    for trace in range(shape[0]) if len(shape) == 3 else [None]:
-        if _is_vector(first):
-            columns = [_columns(v, int(np.argmax(v.array.shape)), None, [_leaf(v)])[0] for v in group]
-        else:
-            columns = _columns(first, axis, trace, names)
-        name = ":".join([first.path] * several + [str(trace)] * (trace is not None))
-        # A wide matrix is as likely to hold a trace in each row as a channel.
-        together = len(group) == 1 and not (len(shape) == 2 and axis == 1 and width > 1)
-        dated = [len(columns) + i for i, v in enumerate(nearest.values()) if _is_time(v)]
-        time = dated[0] if len(dated) == 1 else None
-        yield Table([*columns, *beside], name, dt, unit, time, together)
-
-
-def _columns(variable: Variable, axis: int, trace: int | None, names: list[str]) -> list[Column]:
-    array, attributes = variable.array, variable.attributes
-    index: list[Any] = [None if a == axis else slice(None) for a in range(len(array.shape))]
-    if trace is not None:
-        index[0] = trace
-    if _kind(variable) in "mM":
-        stamps = np.asarray(array).reshape(-1, 1)
-        elapsed = (stamps - stamps[0] if _kind(variable) == "M" else stamps) / np.timedelta64(1, "s")
-        return [replace(stored(names[0], elapsed), kind="date")]
-    source: Mapped | Hdf5
-    if isinstance(array, np.ndarray):
-        source = Mapped(np.moveaxis(array if trace is None else array[trace], axis - (trace is not None), 0))
-    else:
-        source = Hdf5(array, (*index, *filter(None, [variable.field])))
-    lazy = Lazy.of(
-        source,
-        scale=_number(attributes, "scale_factor", "conversion"),
-        offset=_number(attributes, "add_offset", *["offset"] * ("conversion" in attributes)),
-        missing=_number(attributes, "_FillValue", "missing_value"),
-    )
-    unit = _text(attributes.get("units", attributes.get("unit", ""))).partition(" since ")[0] or None
-    parts = [replace(lazy, columns=(i,)) for i in range(len(names))]
-    held = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
-    return [
-        Column(name, part.load, stated_unit=unit) if held else stored(name, part, unit)
-        for name, part in zip(names, parts, strict=True)
+def _refuse_by_name(variables: list[Variable]) -> None:
+    kinds = _grouped([v for v in variables if v.refusal], lambda v: v.refusal)
+    causes = [
+        f"{listing(list(dict.fromkeys(repr(v.pattern) for v in own if v.path))) or 'the array'} is {what}"
+        for what, own in kinds.items()
     ]
+    if causes:
+        raise InputError(". ".join(causes))
 
 
-def _time_base(variable: Variable, near: list[Variable]) -> tuple[float | None, str | None]:
-    """A spacing stated as an attribute or a number beside the array, with its unit if its name gives one."""
-    numbers = [*variable.attributes.items(), *((_leaf(v), v.array) for v in near if v.array.size == 1)]
-    for label, value in numbers:
-        (name, unit), rate = name_and_unit(label), _RATE.fullmatch(label)
-        number = _number({label: value}, label) if rate or _STEP.fullmatch(name) else None
-        if number is not None and 0 < number < np.inf:
-            return (1 / number, "s" if rate["hertz"] or rate["hz"] else None) if rate else (number, unit)
-    return None, None
-
-
-def _number(attributes: Any, *names: str) -> float | None:
-    values = (np.asarray(attributes[name]) for name in names if name in attributes)
-    return next((float(v.item()) for v in values if v.size == 1 and v.dtype.kind in "iuf"), None)
-
-
-def _text(value: Any) -> str:
-    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+def _choices(variables: list[Variable]) -> str:
+    shown = {v.pattern: f"({v.refusal})" if v.refusal else v.shape for v in reversed(variables)}
+    return listing([f"{path!r} {x}" for path, x in sorted(shown.items())]) + f"; choose with {option('key')}"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from switchsde._app.batch.job import Job, Outcome
-from switchsde._app.export.csv import write_row
+from switchsde._app.export.csv import write_rows
 from switchsde._results.summary import table
 
 Row = dict[str, Any]
@@ -59,9 +59,7 @@ def tabulate(results: list[tuple[str, Job, Outcome]]) -> list[Row]:
 
 
 def write_table(file: BinaryIO, rows: list[Row]) -> None:
-    write_row(file, rows[0])
-    for row in rows:
-        write_row(file, row.values())
+    write_rows(file, [rows[0], *(row.values() for row in rows)])
 
 
 def _row(name: str, job: Job, found: Outcome) -> Row:

@@ -1,17 +1,20 @@
 """Flags that several commands take, and the options that they stand for."""
 
+import glob
 import json
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+import os
+from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from switchsde._app.cli.models import open_model
 from switchsde._app.export.folder import PER_SAMPLE
-from switchsde._app.export.signal import read_file
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._models.scheme import Scheme
+from switchsde._read import read
+from switchsde._read.request import natural
 
 Flags = dict[str, dict[str, Any]]
 """What `add_argument` takes, by the name of the option in Python."""
@@ -42,10 +45,13 @@ READING: Flags = {
     "time": {"metavar": "COLUMN", "help": "the column of times"},
     "dt": {"type": float, "help": "the spacing of the rows, in place of the file's times"},
     "time_unit": {"metavar": "UNIT", "help": "the unit of --dt, or of times that state none"},
-    "id": {"metavar": "COLUMN", "help": "the column that tells the traces of a long table apart"},
+    "id": {
+        "metavar": "COLUMN",
+        "help": "what tells the traces of a long table apart: a column, 'a,b' or none",
+    },
     "errors": {**_SEVERAL, "help": "columns of known standard deviations"},
     "separate": {**_SWITCH, "help": "make each signal column a recording of its own"},
-    "key": {"help": "the variable in an NPZ, MAT, HDF5 or netCDF file"},
+    "key": {"help": "the variable, group, sheet or series; * matches several"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, . or ,"},
     "day_first": {"action": BooleanOptionalAction, "help": "whether 01/02/2024 is in February"},
     "skip": {"type": int, "metavar": "N", "help": "lines of text, or bytes of raw binary, to pass over"},
@@ -100,8 +106,24 @@ def add_flags(parser: ArgumentParser, title: str, flags: Flags, *, without: Iter
             group.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
-def add_files(parser: ArgumentParser, text: str = "recordings") -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help=text)
+class _Expanded(Action):
+    """cmd.exe and PowerShell pass wildcards on. A pattern that fits nothing is reported as a missing file."""
+
+    def __call__(self, parser: ArgumentParser, namespace: Namespace, values: Any, *_: Any, **__: Any) -> None:
+        setattr(namespace, self.dest, [path for name in values for path in _matches(name) or [name]])
+
+
+def _matches(name: str) -> list[str]:
+    if os.path.lexists(name) or "\0" in name:
+        return []
+    pattern = os.path.expanduser(name)
+    # Brackets are likelier part of a folder's name than a pattern.
+    found = glob.glob(pattern.replace("[", "[[]"), recursive=True) or glob.glob(pattern, recursive=True)
+    return sorted(filter(os.path.isfile, found), key=natural)
+
+
+def add_files(parser: ArgumentParser, text: str = "recordings", *, count: str = "+") -> None:
+    parser.add_argument("files", nargs=count, metavar="FILE", action=_Expanded, help=text)
 
 
 def add_results(parser: ArgumentParser, *, required: bool = False) -> None:
@@ -133,7 +155,7 @@ def read_options(arguments: Namespace) -> dict[str, Any]:
 
 def read_all(arguments: Namespace) -> list[Recording]:
     options = read_options(arguments)
-    return as_recordings([one for path in arguments.files for one in read_file(path, options)])
+    return as_recordings([one for path in arguments.files for one in read(path, **options)])
 
 
 def fit_options(arguments: Namespace) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 
 from switchsde._app.cli import flags as _flags
 from switchsde._app.cli import output
-from switchsde._app.export.signal import read_file
 from switchsde._app.reproduce.experiments import EXPERIMENTS
 from switchsde._app.reproduce.run import reproduce
+from switchsde._read import read
 
 
 def add(commands: Any) -> ArgumentParser:
@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
     public = Path(os.environ.get("SWITCHSDE_DATA", ""), "channels", "cluster.abf")
     if path is None and "ion-channel" in names and "SWITCHSDE_DATA" in os.environ and public.is_file():
         path = public
-    real = None if path is None else read_file(path, _flags.read_options(arguments))[0]
+    real = None if path is None else read(path, **_flags.read_options(arguments))[0]
     if real is not None:
         output.say(f"the real recording is the first trace of {path}")
     options = {name: getattr(arguments, name) for name in ("seed", "overwrite", "threads")}

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from switchsde._app.cli import flags, output
-from switchsde._app.export.csv import write_row
+from switchsde._app.export.csv import write_rows
 from switchsde._app.export.folder import figure_file
 from switchsde._base.atomic import written
 from switchsde._fitting.select import select
@@ -44,8 +44,7 @@ def run(arguments: Namespace) -> None:
     output.make_room(arguments)
     if arguments.out is not None:
         with written(arguments.out / "selection.csv") as file:
-            for cells in names, *found.table.tolist():
-                write_row(file, cells)
+            write_rows(file, [names, *found.table.tolist()])
         if arguments.report:
             from switchsde.plot import selection
 

@@ -13,13 +13,19 @@ _NOT_TEXT = re.compile(r"\s*[=+\-@＝＋－＠].*|[\d\s.,:/%eE+\-]*\d[\d\s.,:/%e
 _BLOCK_VALUES = 2**17
 
 
-def write_row(file: BinaryIO, cells: Iterable[object]) -> None:
-    file.write((",".join(map(_cell, cells)) + "\n").encode(errors="backslashreplace"))
+def write_rows(file: BinaryIO, rows: Iterable[Iterable[object]], *, comment: str | None = None) -> None:
+    """The start of a file, with all its text.
+
+    Excel takes UTF-8 for a code page unless it is marked. Plain ASCII is left unmarked, for other programs.
+    """
+    lines = [*filter(None, [comment]), *(",".join(map(_cell, cells)) for cells in rows)]
+    text = "\n".join(lines) + "\n"
+    file.write(text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
 
 
-def write_numbers(file: BinaryIO, columns: Sequence[tuple[NDArray[Any], str]]) -> None:
+def write_numbers(file: BinaryIO, columns: Sequence[tuple[NDArray[Any], str]], separator: str = ",") -> None:
     """Each column is an array, (N,) or (N, m), with its % format. NaN becomes an empty cell."""
-    line = ",".join(form for array, form in columns for _ in range(math.prod(array.shape[1:]))) + "\n"
+    line = separator.join(form for array, form in columns for _ in range(math.prod(array.shape[1:]))) + "\n"
     step = _BLOCK_VALUES // line.count("%") + 1
     for start in range(0, len(columns[0][0]), step):
         block = np.column_stack([array[start : start + step] for array, _ in columns])

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from switchsde._app.export.csv import heading, signal_format, write_numbers, write_row
+from switchsde._app.export.csv import heading, signal_format, write_numbers, write_rows
 from switchsde._app.export.results import Result, mode_names
 from switchsde._base.checks import Ints
 from switchsde._base.progress import Tick
@@ -18,9 +18,9 @@ TIME_FORMAT = "%.15g"
 
 def write_recordings(file: BinaryIO, result: Result) -> None:
     unit = result.recordings[0].time_unit
-    write_row(file, ["recording", "name", "samples", heading("start", unit), heading("duration", unit)])
-    for index, one in enumerate(result.recordings):
-        write_row(file, [index, one.name, len(one), one.start, one.duration])
+    heads = ["recording", "name", "samples", heading("start", unit), heading("duration", unit)]
+    rows = [[i, one.name, len(one), one.start, one.duration] for i, one in enumerate(result.recordings)]
+    write_rows(file, [heads, *rows])
 
 
 def write_events(file: BinaryIO, result: Result) -> None:
@@ -30,7 +30,7 @@ def write_events(file: BinaryIO, result: Result) -> None:
         for channel, unit in zip(first.channels, first.units, strict=True)
     ]
     times = [heading(name, first.time_unit) for name in ("start", "duration")]
-    write_row(file, ["recording", *times, "mode", *levels, "confidence", "censored", "samples"])
+    write_rows(file, [["recording", *times, "mode", *levels, "confidence", "censored", "samples"]])
     formats = {"start": TIME_FORMAT, "duration": "%.10g", "mode": "%d"}
     formats |= {"level": signal_format(result.model.levels), "confidence": "%.5f"}
     formats |= {"censored": "%d", "samples": "%d"}
@@ -52,7 +52,7 @@ def write_samples_csv(file: BinaryIO, result: Result, tick: Tick) -> None:
     for name in _removed(result):
         named = zip(first.channels, first.units, strict=True)
         heads += [name] if name == "outlier" else [heading(f"{name} of {c}", unit) for c, unit in named]
-    write_row(file, heads)
+    write_rows(file, [heads])
     formats = {"recording": "%d", "time": TIME_FORMAT, "mode": "%d", "mode_probs": "%.6g", "std": "%.5g"}
     formats["outlier"] = "%d"
     for fields in _sample_fields(result, tick):

@@ -1,6 +1,5 @@
 """Axon files: binary ABF through neo, and the text form ATF."""
 
-import logging
 import re
 import struct
 from dataclasses import replace
@@ -10,32 +9,26 @@ from typing import Any
 import numpy as np
 
 from switchsde._base.errors import InputError
-from switchsde._data.clock import simplest_step
 from switchsde._data.lazy import Lazy, Mapped
 from switchsde._read import text as _text
+from switchsde._read.formats import neo
 from switchsde._read.layout import rows_of
-from switchsde._read.table import Table, stored
+from switchsde._read.request import Request
+from switchsde._read.table import Table
 
 _BLOCK = 512
 _EPISODIC = 5
 
 
-def abf(file: Path) -> list[Table]:
+def abf(request: Request) -> list[Table]:
     from neo.rawio.axonrawio import AxonRawIO, parse_axon_soup
 
+    file = request.file
     total = _stated_samples(file)
-    reader = AxonRawIO(str(file))
-    # neo logs remarks on harmless quirks of old headers.
-    reader.logger = logging.Logger("neo", logging.ERROR)
-    reader.parse_header()
+    reader = neo.parsed(AxonRawIO(str(file)))
     info = parse_axon_soup(str(file))
     channels = reader.header["signal_channels"]
-    gains, offsets = _gains(channels, info), channels["offset"]
-    step = 1 / reader.get_signal_sampling_rate(0)
-    if not (0 < step < np.inf and np.isfinite([gains, offsets]).all() and gains.all()):
-        raise ValueError("its sample rate or gain is not a usable number")
-    # The header holds the interval in single precision.
-    dt = simplest_step(step * (1 - 1e-7), step * (1 + 1e-7))
+    gains, step = _gains(channels, info), 1 / reader.get_signal_sampling_rate(0)
 
     sizes = [reader.get_signal_size(0, sweep, 0) for sweep in range(reader.segment_count(0))]
     episodes = int(info["lActualEpisodes"])
@@ -50,19 +43,11 @@ def abf(file: Path) -> list[Table]:
     shape = (sum(sizes), len(channels))
     samples = Mapped(np.memmap(file, stored_as["dtype"], "r", stored_as["file_offset"], shape))
 
-    tables = []
-    for sweep, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True)):
-        columns = [
-            stored(
-                str(channel["name"]),
-                Lazy(samples, range(end - size, end), (i,), float(gains[i]), float(offsets[i])),
-                str(channel["units"]).strip("?\0") or None,
-            )
-            for i, channel in enumerate(channels)
-        ]
-        if size:
-            tables.append(Table(columns, str(sweep) if len(sizes) > 1 else None, dt, "s", channels=True))
-    return tables
+    return [
+        neo.sweep(Lazy(samples, range(end - size, end)), channels, gains, step, i if len(sizes) > 1 else None)
+        for i, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True))
+        if size
+    ]
 
 
 def _stated_samples(file: Path) -> int:
@@ -117,5 +102,7 @@ def atf(text: str, style: _text.Style) -> list[Table]:
         ]
         # Time goes last, so that channels have the same positions as in the ABF file.
         name = str(sweep) if sweeps > 1 else None
-        tables.append(Table([*own, columns[0]], name, time=len(own), channels=True, lines=whole.lines))
+        tables.append(
+            Table([*own, columns[0]], name, time=len(own), signals=range(len(own)), lines=whole.lines)
+        )
     return tables

@@ -1,0 +1,240 @@
+"""Make tables of chosen arrays, with the times, ids and channel names that lie beside them."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_CHANNELS
+from switchsde._data.lazy import Fetched, Hdf5, Lazy, Mapped, Source
+from switchsde._read import names
+from switchsde._read.request import Request
+from switchsde._read.table import Column, Table, column_of, name_and_unit, option, stored, text_of
+from switchsde._read.times import rises
+from switchsde._read.variable import Place, Timing, Variable, number_in
+
+_STEP = re.compile(r"dt|timestep|sampl(e|ing)(interval|period)")
+_RATE = re.compile(r"(?:fs|sampl(?:e|ing)(?:rate|freq|frequency)|(?P<frames>fps|framerate))(?P<unit>k?hz)?")
+_HERTZ = {"hz": 1.0, "khz": 1e3}
+_CHANNEL_NAMES = re.compile(r"(channel|column)(names|labels)|channels|columns")
+# A matrix may hold more traces than a recording has channels, but a Column is made for each.
+_MOST_COLUMNS = 64 * MAX_CHANNELS
+
+
+def is_clock(variable: Variable) -> bool:
+    if not variable.is_vector:
+        return False
+    if variable.dtype.kind in "mM" or " since " in text_of(variable.attributes.get("units")):
+        return True
+    name = name_and_unit(variable.name)[0]
+    # T is as often a temperature.
+    return names.is_time(name) and (name != "T" or rises(vector_column(variable)))
+
+
+def is_label(variable: Variable) -> bool:
+    """Whether it could give the id or the frame of each row of another array."""
+    return variable.is_vector and (names.may_be_id(variable.name) or names.is_frame(variable.name))
+
+
+class Surroundings:
+    """What lies in a signal's group or one above it is the signal's; what lies elsewhere must be named."""
+
+    def __init__(
+        self,
+        variables: list[Variable],
+        clocks: list[Variable],
+        named: dict[str, list[Variable]],
+        request: Request,
+    ) -> None:
+        self._request, self._named, self._clocks = request, named, set(clocks)
+        self._asked = {v for own in named.values() for v in own}
+        self._clock_of_size = {v.size: v for v in clocks}
+        self._at: dict[Place, list[Variable]] = defaultdict(list)
+        for v in variables:
+            wanted = v in self._clocks or v in self._asked or is_label(v) or _is_spacing(v.name)
+            if wanted or _CHANNEL_NAMES.fullmatch(names.plain(v.name)):
+                self._at[v.place].append(v)
+
+    def tables(self, group: list[Variable], common_axis: int | None) -> Iterator[tuple[int, Table]]:
+        """One table for a matrix or for vectors side by side; one for each trace of a 3-D array.
+
+        Each comes with its number of rows.
+        """
+        first, shape = group[0], group[0].shape
+        levels = self._levels(first, group)
+        near = [v for level in levels for v in level]
+        timing, clocks = self._clock(first, levels)
+        asked = [v for role in ("id", "errors") for v in self._asked_for(role, first, near, group)]
+        axis = _time_axis(first, clocks + asked, common_axis)
+        rows = shape[axis]
+        if self._request.dt is not None:
+            clocks = [v for v in clocks if v.size == rows]
+        for v in clocks + asked:
+            if v.size != rows:
+                raise InputError(
+                    f"{v.path!r} has {v.size:,} entries but {first.path!r} has {rows:,} rows; "
+                    f"save them at one length, or give {option('dt')} in place of times"
+                )
+        labels = [v for v in near if is_label(v) and v.size == rows and first.timing is None]
+        beside = list({v.name: v for v in (*reversed(labels), *asked, *clocks)}.values())
+        self._request.report.used |= {v.path for v in beside}
+        extra = [vector_column(v) for v in beside] + ([timing.times()] if timing.times else [])
+        time = len(extra) - 1 if timing.times else beside.index(clocks[0]) if len(clocks) == 1 else None
+        if not clocks and timing == Timing():
+            self._note_stranger(first, rows)
+
+        others = [a for a in range(len(shape)) if a != axis]
+        traces = others.pop(0) if len(shape) == 3 else None
+        width = shape[others[0]] if others else 1
+        if width > _MOST_COLUMNS:
+            raise InputError(f"{first.path or 'the array'} {shape} has too many columns; save fewer")
+        lists = (
+            v.array for v in near if _CHANNEL_NAMES.fullmatch(names.plain(v.name)) and v.shape == (width,)
+        )
+        heads = next(([text_of(n) for n in a[:]] for a in lists if a.dtype.kind in "USO"), [""] * width)
+        # A wide matrix is as likely to hold a trace in each row as a channel.
+        wide = len(shape) == 2 and axis == 1 and width > 1
+        together = len(group) == 1 and (
+            width == 1 or (not wide if first.channels is None else first.channels)
+        )
+        for trace in [None] if traces is None else range(shape[traces]):
+            if first.is_vector and width == 1:
+                columns = list(map(vector_column, group))
+            else:
+                columns = _columns(first, axis, {} if traces is None else {traces: trace}, heads)
+            table = Table(
+                [*columns, *extra],
+                None if trace is None else str(trace),
+                timing.dt,
+                timing.unit,
+                None if time is None else len(columns) + time,
+                range(len(columns) * together),
+                start=timing.start,
+            )
+            yield rows, table
+
+    def _levels(self, variable: Variable, own: list[Variable]) -> list[list[Variable]]:
+        """Its neighbours, then those of each group or list that it lies in."""
+        group, positions = variable.place
+        places = [
+            Place(group[:g], positions[:p])
+            for g in range(len(group), -1, -1)
+            for p in range(len(positions), -1, -1)
+        ]
+        return [[v for v in self._at.get(place, ()) if v not in own] for place in places]
+
+    def _asked_for(
+        self, role: str, variable: Variable, near: list[Variable], own: list[Variable]
+    ) -> list[Variable]:
+        """Of the variables that an option names, those for this signal."""
+        named = [v for v in self._named[role] if v not in own]
+        nearest = {v.name: v for v in reversed(near) if v in named}
+        alongside = [v for v in named if v.place.positions in ((), variable.place.positions)]
+        return list(nearest.values()) or (alongside if len(alongside) == 1 else [])
+
+    def _clock(self, variable: Variable, levels: list[list[Variable]]) -> tuple[Timing, list[Variable]]:
+        """The nearest statement of time: a clock of the format's, vectors of times, or a spacing."""
+        if self._named["time"]:
+            near = [v for level in levels for v in level]
+            return Timing(), self._asked_for("time", variable, near, [variable])
+        if variable.timing is not None:
+            return variable.timing, []
+        stated = _spacing(list(variable.attributes.items()))
+        for level in levels:
+            clocks = [v for v in level if v in self._clocks and _share_an_axis(v, variable)]
+            stated = stated or _spacing([(v.name, v.array) for v in level if v.size == 1])
+            fitting = [v for v in clocks if v.size in variable.shape]
+            if fitting or (clocks and not stated):
+                return Timing(), fitting or clocks
+            if stated:
+                return stated, []
+        return Timing(), []
+
+    def _note_stranger(self, variable: Variable, rows: int) -> None:
+        stranger = self._clock_of_size.get(rows)
+        if stranger not in (None, variable) and self._request.dt is None and self._request.time is None:
+            assert stranger is not None
+            self._request.report.note(
+                f"{stranger.pattern!r} lies apart from {variable.pattern!r}, so it is not taken for its "
+                f"times; if it holds them, name it with {option('time')}"
+            )
+
+
+def _share_an_axis(clock: Variable, variable: Variable) -> bool:
+    return not (clock.dimensions and variable.dimensions) or clock.dimensions[0] in variable.dimensions
+
+
+def _time_axis(variable: Variable, beside: list[Variable], common_axis: int | None) -> int:
+    shape, axes = variable.shape, variable.dimensions
+    timed = [name for v in beside for name in v.dimensions[:1]] + list(filter(names.is_time, axes))
+    stated = next((axes.index(name) for name in timed if name in axes), variable.time_axis)
+    if len(shape) > 3 or (len(shape) == 3 and stated is None and shape[0] > max(shape[1:])):
+        raise InputError(
+            f"the axes of {variable.path or 'the array'} {shape} are unclear; save (trace, time, channel)"
+        )
+    if stated is not None:
+        return stated
+    lengths = {v.size for v in beside}
+    return max(
+        range(len(shape) == 3, len(shape)), key=lambda a: (shape[a] in lengths, a == common_axis, shape[a])
+    )
+
+
+def vector_column(variable: Variable) -> Column:
+    return _columns(variable, int(np.argmax(variable.shape)), {}, [variable.label or variable.name])[0]
+
+
+def _columns(variable: Variable, axis: int, fixed: dict[int, Any], labels: list[str]) -> list[Column]:
+    """`fixed` gives a position on each axis that is neither that of time nor that of the columns."""
+    array = variable.array
+    # None stands for the axis of time.
+    index: list[Any] = [0] * len(array.shape)
+    for own, place in enumerate(variable.axes or range(len(index))):
+        index[place] = None if own == axis else fixed.get(own, slice(None))
+    source: Source
+    if isinstance(array, np.ndarray):
+        view = array[tuple(slice(None) if i is None else i for i in index)]
+        source = Mapped(view.T if slice(None) in index[: index.index(None)] else view)
+    else:
+        source = (
+            array if isinstance(array, Fetched) else Hdf5(array, (*index, *filter(None, [variable.field])))
+        )
+    if variable.dtype.kind not in "biuf":
+        return [column_of(labels[0], source[:].reshape(-1))]
+    screened = source if variable.screen is None else variable.screen(source)
+    scales = [None] * len(labels) if variable.scale is None else np.broadcast_to(variable.scale, len(labels))
+    held = isinstance(array, np.ndarray) and not isinstance(array, np.memmap)
+    columns = []
+    for i, (label, scale) in enumerate(zip(labels, scales, strict=True)):
+        part = Lazy.of(screened, columns=(i,), scale=scale, offset=variable.offset)
+        columns.append(
+            Column(label, part.load, stated_unit=variable.unit)
+            if held
+            else stored(label, part, variable.unit)
+        )
+    if len(columns) == 1 and variable.dtype.kind in "iu" and variable.dtype.itemsize == 8:
+        # Large whole numbers that differ as ids may be one float.
+        return [replace(columns[0], cells=lambda: source[:].reshape(-1))]
+    return columns
+
+
+def _is_spacing(label: str) -> bool:
+    return bool(_RATE.fullmatch(names.plain(label)) or _STEP.fullmatch(names.plain(name_and_unit(label)[0])))
+
+
+def _spacing(numbers: list[tuple[str, Any]]) -> Timing | None:
+    """From an attribute or a number beside the array, with a unit if its name gives one."""
+    for label, value in numbers:
+        number = number_in({label: value}, label) if _is_spacing(label) else None
+        if number is None or not 0 < number < np.inf:
+            continue
+        if not (rate := _RATE.fullmatch(names.plain(label))):
+            return Timing(number, name_and_unit(label)[1])
+        return Timing(
+            1 / (number * _HERTZ[rate["unit"] or "hz"]), "s" if rate["unit"] or rate["frames"] else None
+        )
+    return None

@@ -1,0 +1,187 @@
+"""Find the column that gives a table's times, and their unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._read import ids, names
+from switchsde._read.request import Request
+from switchsde._read.rounding import printed_grid
+from switchsde._read.table import GLANCE, TIME_UNITS, Column, Table, option
+
+# Excel counts days from 1900. These are 1954 and 2119.
+_SERIAL_DAYS = 20_000, 80_000
+_SECONDS_IN_A_DAY = 86_400
+
+
+class Clocks(NamedTuple):
+    """The column that gives the times, all that are clocks rather than signals, and the one that gives the
+    order of the rows where a spacing replaces the times.
+    """
+
+    time: int | None
+    every: list[int]
+    order: int | None = None
+
+
+def clocks_of(
+    table: Table, request: Request, free: list[int], group: list[int], *, needs_signal: bool
+) -> Clocks:
+    columns = table.columns
+    numeric = [i for i in free if columns[i].kind == "number"]
+    named = [i for i in free if columns[i].kind == "date" or names.is_time(columns[i].name)]
+    # T is as often a temperature, and a lifetime is also measured in seconds.
+    doubtful = [i for i in numeric if columns[i].name == "T" or (i not in named and _time_unit(columns[i]))]
+    named = [i for i in named if columns[i].name != "T"]
+    named += [i for i in doubtful if rises(columns[i]) or _ticks(table, i, group)]
+    # A channel of an instrument may carry the trigger of a camera's frames.
+    frames = [i for i in numeric if _is_frame(columns[i]) and not (table.dt and i in table.signals)]
+    counters = [i for i in numeric if counts(columns[i]) and i not in named]
+    index = [0] if 0 in numeric and _is_index(table, whole=False) else []
+    every = named + counters + frames + index
+    if request.time is not None:
+        time = table.find("time", request.time)
+        return Clocks(time, [*every, time])
+    if table.time is not None:
+        named, every = [table.time], [*every, table.time]
+    frames = _distinct(table, frames)
+    if request.dt is not None and every:
+        steps = frames or ([] if named else counters)
+        return Clocks(steps[0], every) if steps else Clocks(None, every, named[0] if named else None)
+    if table.dt is not None and table.time is None:
+        return Clocks(frames[0] if frames else None, every)
+    candidates = _distinct(table, named) or frames or counters + index
+    if not candidates and len(numeric) > needs_signal:
+        candidates = [i for i in numeric if rises(columns[i])]
+        obvious = candidates == numeric[:1] and _could_be_time(columns[candidates[0]])
+        if not candidates and numeric[0] == 0 and request.dt is None:
+            # Times that are damaged or run backwards must not pass for a file without times.
+            first = columns[0].numbers(slice(GLANCE))
+            candidates = [0] if len(first) >= 5 and (first[1:] < first[:-1]).all() else []
+        if request.dt is not None:
+            return Clocks(None, candidates if obvious else [])
+        if obvious:
+            return Clocks(candidates[0], candidates)
+    elif len(candidates) == 1:
+        return Clocks(candidates[0], every)
+    if candidates:
+        raise InputError(
+            f"time could be column {table.show(candidates)}; choose with {option('time')}, "
+            f"or give the spacing of the rows with {option('dt')}"
+        )
+    return Clocks(None, every)
+
+
+def rises(column: Column) -> bool:
+    """Whether the column climbs as time does, allowing for a few restarts or rows out of order."""
+    numbers = column.glance()
+    up, down = (numbers[1:] > numbers[:-1]).sum(), (numbers[1:] < numbers[:-1]).sum()
+    return bool(up > 8 * down and (up >= 20 or 2 * up >= len(numbers)))
+
+
+def counts(column: Column) -> bool:
+    """Whether it numbers frames or samples."""
+    return _is_frame(column) or (names.is_counter(column.name) and _is_whole(column) and rises(column))
+
+
+def _is_whole(column: Column) -> bool:
+    return not (column.glance() % 1).any()
+
+
+def _is_frame(column: Column) -> bool:
+    return column.kind == "number" and names.is_frame(column.name) and _is_whole(column)
+
+
+def _ticks(table: Table, index: int, group: list[int]) -> bool:
+    """Whether, in any order, the values lie on an even grid and no trace has one twice."""
+    column = table.columns[index]
+    if not len(column.glance()) or (table.lines is None and not group):
+        return False
+    numbers = column.numbers()
+    grid, steps = np.unique(numbers, return_inverse=True)
+    if len(grid) < 5 or np.isnan(grid[-1]) or printed_grid(grid) is None:
+        return False
+    traces = ids.codes_of(table, group)[0] if group else 0
+    return len(np.unique(traces * len(grid) + steps)) == len(numbers)
+
+
+def _distinct(table: Table, found: list[int]) -> list[int]:
+    """pandas writes a column twice if it is also the index."""
+    if len(found) == 2:
+        first, second = (table.columns[i] for i in found)
+        if first.label == second.label and np.array_equal(first.numbers(), second.numbers()):
+            return found[:1]
+    return found
+
+
+def _time_unit(column: Column) -> str | None:
+    return TIME_UNITS.get((column.unit or "").lower()) if column.unit not in ("S", "mS", "nS", "uS") else None
+
+
+def _is_index(table: Table, *, whole: bool) -> bool:
+    """Whether the first column is the unnamed index that pandas and R write."""
+    first = table.columns[0]
+    if first.label or len(table.columns) < 2 or not table.columns[1].label:
+        return False
+    return rises(first) and (not whole or _is_whole(first))
+
+
+def _could_be_time(column: Column) -> bool:
+    numbers = column.glance()
+    if column.unit or len(numbers) < 2:
+        return False
+    return printed_grid(numbers) is not None or (not column.label and len(numbers) >= 5)
+
+
+def unit_of_time(table: Table, request: Request, time: int | None) -> str | None:
+    given = request.time_unit and TIME_UNITS.get(request.time_unit, request.time_unit)
+    if request.dt is not None:
+        return given
+    stated = table.time_unit
+    if time is not None and spacing(table, request, time) is None:
+        column = table.columns[time]
+        spelled = TIME_UNITS.get(column.name.lower()) if len(column.name) > 1 else None
+        written = TIME_UNITS.get((column.unit or "").lower(), column.unit)
+        stated = "s" if column.kind == "date" else written or spelled
+        if not stated and not given:
+            if counts(column) or (time == 0 and _is_index(table, whole=True)):
+                return "frames" if names.is_frame(column.name) else "samples"
+            return "d" if _is_serial_date(table, time, request) else None
+    elif table.dt is None and given:
+        raise InputError(
+            f"the file has no times for {option('time_unit')} to describe; give {option('dt')} too"
+        )
+    if stated and given and stated != given:
+        raise InputError(f"the file's times are in {stated}, not {given}; leave out {option('time_unit')}")
+    return stated or given
+
+
+def spacing(table: Table, request: Request, time: int | None) -> float | None:
+    """The time from one row to the next, or from one frame to the next if `time` counts them."""
+    if request.dt is not None:
+        return request.dt
+    return table.dt if time is None or _is_frame(table.columns[time]) else None
+
+
+def _is_serial_date(table: Table, time: int, request: Request) -> bool:
+    """Whether these are the days that a spreadsheet writes for a date that has lost its format."""
+    column = table.columns[time]
+    days = column.glance()
+    if (
+        table.lines is None
+        or not len(days)
+        or not _SERIAL_DAYS[0] < days.min() < days.max() < _SERIAL_DAYS[1]
+    ):
+        return False
+    if "date" in names.plain(column.name):
+        return True
+    # Seconds since midnight are of the same size, but only days are whole seconds and yet long decimals.
+    seconds = days * _SECONDS_IN_A_DAY
+    if np.allclose(seconds, seconds.round(), rtol=0, atol=0.05) and (days.round(4) != days).any():
+        return True
+    request.report.note(
+        f"column {table.show([time])} states no unit; if it holds a spreadsheet's dates, "
+        f"they are days, so give 'd' as {option('time_unit')}"
+    )
+    return False

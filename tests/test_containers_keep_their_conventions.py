@@ -253,6 +253,11 @@ def test_ids_and_frames_beside_an_array_split_and_sort_it(mat, tmp_path):
         assert_array_equal([one.values for one in found], xy.reshape(4, 50, 2))
 
 
+def test_what_lies_beside_a_signal_is_not_made_its_time(mat):
+    (one,) = read(mat(x=Y, trial=np.arange(400), cell=np.ones(400), T=Y[::-1]), key="x")
+    assert (one.name, one.time_unit, one.values[:, 0].tolist()) == ("0.mat", "samples", Y.tolist())
+
+
 def test_matlab_objects_are_refused_by_name(tmp_path):
     def element(kind, *parts):
         content = b"".join(parts)

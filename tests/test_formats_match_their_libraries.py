@@ -189,6 +189,14 @@ def test_parquet(tmp_path, monkeypatch, lazy):
     assert_array_equal(np.vstack([b.read(0, 150), b.read(150, 500), a.values])[:, 0], values)
 
 
+def test_parquet_times_may_be_text_or_the_index(tmp_path):
+    path = tmp_path / "a.parquet"
+    pd.DataFrame({"when": ["2024-01-01 00:00:00", "2024-01-01 00:01:00"], "x": Y[:2]}).to_parquet(path)
+    assert read(path)[0].dt == 60
+    pd.DataFrame({"x": Y[:4]}, [0, 1, 5, 6]).to_parquet(path)
+    assert_array_equal(read(path)[0].times, [0, 1, 5, 6])
+
+
 @pytest.mark.parametrize(
     "clock",
     [

@@ -53,6 +53,9 @@ def test_what_only_looks_like_an_id_splits_nothing(read):
     assert len(read("ID,time,x", [(i, i / 2, i % 3 + 0.5) for i in range(9)], columns="x")) == 1
     assert read("time,trace", [(i, i % 3) for i in range(9)])[0].channels == ("trace",)
     assert read("time,cell", [(i, i % 3) for i in range(9)])[0].channels == ("cell",)
+    assert len(read("frames,x", [(i % 3 + 1, i + 0.5) for i in range(9)], columns="x")[0]) == 9
+    with pytest.warns(sw.FitWarning, match="'trace' changes within a trace"):
+        assert len(read("time,trace,x", [(i, i % 3, i + 0.5) for i in range(9)], columns="x")) == 1
     with pytest.warns(sw.FitWarning, match="'state_id' changes within a trace"):
         assert len(read("time,state_id,x", [(i, i % 2, i + 0.5) for i in range(9)], columns="x")) == 1
     assert len(read("time,cell,x", [(i, i % 2, i + 0.5) for i in range(9)], columns="x", id="none")) == 1
@@ -193,10 +196,16 @@ def test_a_row_of_units_may_have_blanks(read, units):
     assert (one.channels, one.units) == (("x",), (units.split(",")[2].strip("[]"),))
 
 
-def test_serial_dates_are_days(read):
+def test_serial_dates_become_seconds_as_other_dates_do(read):
     hours = [(f"{45292 + i / 24:.10f}", i % 3 + 0.5) for i in range(30)]
-    for name in "Date", "timestamp":
-        (one,) = read(f"{name},x", hours)
-        assert (one.time_unit, one.dt) == ("d", pytest.approx(1 / 24))
-    with pytest.warns(sw.FitWarning, match="spreadsheet's dates"):
-        assert read("time,x", [(45292 + i / 2, 1.5) for i in range(9)])[0].time_unit is None
+    with pytest.warns(sw.FitWarning, match="is read as a spreadsheet's dates"):
+        guessed = read("timestamp,x", hours)
+    for (one,) in read("Date,x", hours), guessed:
+        assert (one.time_unit, one.start, one.dt) == ("s", 0, 3600)
+    assert read("Date,x", hours, time_unit="d")[0].dt == pytest.approx(1 / 24)
+    assert read("Date,x", [(f"{float(t):.3f}", x) for t, x in hours])[0].dt == pytest.approx(3600)
+    uneven = [(f"{45292 + t / 86400:.5f}", 1.5) for t in (0, 61, 200, 4001)]
+    assert_array_equal(read("Date,x", uneven)[0].times, [0, 61, 200, 4001])
+    with pytest.warns(sw.FitWarning, match="if it holds a spreadsheet's dates"):
+        (video,) = read("time,x", [(45292 + i / 30, 1.5) for i in range(9)])
+    assert (video.time_unit, video.dt) == (None, pytest.approx(1 / 30))

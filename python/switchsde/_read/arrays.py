@@ -50,7 +50,12 @@ class Surroundings:
         named: dict[str, list[Variable]],
         request: Request,
     ) -> None:
-        self._request, self._named, self._clocks = request, named, set(clocks)
+        self._request, self._clocks = request, set(clocks)
+        self._named = {role: set(own) for role, own in named.items()}
+        self._named_at: dict[tuple[str, tuple[str, ...]], list[Variable]] = defaultdict(list)
+        for role, own in named.items():
+            for v in own:
+                self._named_at[role, v.place.positions].append(v)
         self._asked = {v for own in named.values() for v in own}
         self._clock_of_size = {v.size: v for v in clocks}
         self._at: dict[Place, list[Variable]] = defaultdict(list)
@@ -79,7 +84,7 @@ class Surroundings:
                     f"{v.path!r} has {v.size:,} entries but {first.path!r} has {rows:,} rows; "
                     f"save them at one length, or give {option('dt')} in place of times"
                 )
-        labels = [v for v in near if is_label(v) and v.size == rows and first.timing is None]
+        labels = [v for v in near if is_label(v) and v.size == rows and not first.timing and _varies(v)]
         beside = list({v.name: v for v in (*reversed(labels), *asked, *clocks)}.values())
         self._request.report.used |= {v.path for v in beside}
         extra = [vector_column(v) for v in beside] + ([timing.times()] if timing.times else [])
@@ -113,6 +118,7 @@ class Surroundings:
                 timing.unit,
                 None if time is None else len(columns) + time,
                 range(len(columns) * together),
+                guests=[len(columns) + i for i, v in enumerate(beside) if v not in (*asked, *clocks)],
                 start=timing.start,
             )
             yield rows, table
@@ -131,10 +137,11 @@ class Surroundings:
         self, role: str, variable: Variable, near: list[Variable], own: list[Variable]
     ) -> list[Variable]:
         """Of the variables that an option names, those for this signal."""
-        named = [v for v in self._named[role] if v not in own]
-        nearest = {v.name: v for v in reversed(near) if v in named}
-        alongside = [v for v in named if v.place.positions in ((), variable.place.positions)]
-        return list(nearest.values()) or (alongside if len(alongside) == 1 else [])
+        nearest = {v.name: v for v in reversed(near) if v in self._named[role]}
+        if nearest:
+            return list(nearest.values())
+        apart = [v for at in {(), variable.place.positions} for v in self._named_at[role, at] if v not in own]
+        return apart if len(apart) == 1 else []
 
     def _clock(self, variable: Variable, levels: list[list[Variable]]) -> tuple[Timing, list[Variable]]:
         """The nearest statement of time: a clock of the format's, vectors of times, or a spacing."""
@@ -162,6 +169,11 @@ class Surroundings:
                 f"{stranger.pattern!r} lies apart from {variable.pattern!r}, so it is not taken for its "
                 f"times; if it holds them, name it with {option('time')}"
             )
+
+
+def _varies(variable: Variable) -> bool:
+    labels = vector_column(variable).labels()
+    return bool((labels != labels[0]).any())
 
 
 def _share_an_axis(clock: Variable, variable: Variable) -> bool:

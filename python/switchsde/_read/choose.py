@@ -1,10 +1,10 @@
 """Decide which columns of a table are time, id and signal."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
-from switchsde._read import ids, traces, trackers
+from switchsde._read import ids, serial, traces, trackers
 from switchsde._read.request import Request
 from switchsde._read.rounding import printed_grid
 from switchsde._read.table import Table, option
@@ -20,7 +20,7 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
     errors = [] if request.errors is None else table.find_all("errors", request.errors)
     free = [i for i, c in enumerate(table.columns) if c.kind != "empty" and i not in (*signals, *errors)]
     if request.id is None:
-        labels = ids.by_name(table, free, needs_signal=not signals)
+        labels = ids.by_name(table, free)
         group = labels[:1]
     else:
         group = labels = [] if table.is_word(request.id, "none") else table.find_all("id", request.id)
@@ -29,7 +29,7 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
     if request.id is None:
         if not group:
             labels = ids.by_behaviour(table, free, clocks.order if time is None else time)
-        if not signals and not _numeric(table, _without(free, labels)):
+        if not signals and not _numeric(table, _without(free, [*labels, *table.guests])):
             # The only numbers are the signal, whatever they are called.
             labels = _without(labels, _numeric(table, labels))
         group = labels[:1]
@@ -40,12 +40,16 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
         report.roles = roles
     if not signals:
         known = [] if everything or time in table.signals else [i for i in table.signals if i in free]
-        signals = known or _signal_columns(table, free, together=everything or request.separate)
+        signals = known or _signal_columns(
+            table, _without(free, table.guests), together=everything or request.separate
+        )
     _check(table, request, signals, errors, time)
     roles |= dict.fromkeys(signals, "signal")
     if request.id is None:
         ids.note_others(table, _without(free, signals), group, report)
 
+    if time is not None:
+        table = serial.with_dates(table, time, request)
     name = ":".join(filter(None, (request.file.name, table.name)))
     if not request.separate:
         yield from traces.split(table, request, signals, errors, clocks, group, name)
@@ -57,7 +61,7 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
         )
 
 
-def _without(columns: list[int], others: list[int]) -> list[int]:
+def _without(columns: list[int], others: Sequence[int]) -> list[int]:
     return [i for i in columns if i not in others]
 
 

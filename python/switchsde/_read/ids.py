@@ -41,7 +41,7 @@ def _coded(column: Column) -> tuple[Ints, list[str]]:
     return np.where(absent[codes], NO_ID, codes), labels
 
 
-def by_name(table: Table, free: list[int], *, needs_signal: bool) -> list[int]:
+def by_name(table: Table, free: list[int]) -> list[int]:
     """The columns that are ids whatever the order of the rows, with the one that splits the table first."""
     if table.id is not None:
         return [table.id]
@@ -49,7 +49,7 @@ def by_name(table: Table, free: list[int], *, needs_signal: bool) -> list[int]:
         i
         for i in _whole(table, free)
         if names.is_id(label := table.columns[i].label)
-        and not (needs_signal and table.columns[i].kind == "number" and names.plain(label) in _SIGNAL_NAMES)
+        and not (table.columns[i].kind == "number" and names.plain(label) in _SIGNAL_NAMES)
     ]
     counts = {i: len(codes_of(table, [i])[1]) for i in named}
     single = [i for i in named if 1 < counts[i] == len(table.columns[i].labels())]

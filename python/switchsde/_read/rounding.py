@@ -24,14 +24,14 @@ def printed_grid(times: Floats) -> tuple[float, float] | None:
             return float(times[0]), step
     if len(times) < _FEWEST:
         return None
-    resolution = _resolution(times)
+    resolution = last_digit(times)
     finest = float(np.quantile(resolution, 0.1))
     if finest > 0.5 * mean and not _rounded_throughout(np.diff(times), finest):
         return None
     return _grid_within(times, resolution / 2 + min(slack + 1e-6 * mean, 0.1 * mean))
 
 
-def _resolution(times: Floats) -> Floats:
+def last_digit(times: Floats) -> Floats:
     """The size of each time's last digit, whether they have fixed decimals or fixed significant digits."""
     decade = 10.0 ** np.floor(np.log10(np.maximum(np.abs(times), 1e-200)))
     decimals = _last_place(times, range(20))

@@ -92,6 +92,7 @@ class Table:
         dt, time_unit, start: a time base that the file states outside its columns.
         time, id: the columns that the format itself marks as such.
         signals: the columns that are known to be channels of one signal, and so are wanted together.
+        guests: columns that merely lay beside the signal, and may be its ids or frames but nothing else.
         lines: for text, the line of the file that holds each row.
         tracker: the program that exported it, if its rows may have no id or share a time.
         outliers: for each row, whether the file marks it as false.
@@ -105,6 +106,7 @@ class Table:
     time: int | None = None
     signals: Sequence[int] = ()
     lines: Ints | None = None
+    guests: Sequence[int] = ()
     start: float = 0.0
     id: int | None = None
     tracker: str | None = None

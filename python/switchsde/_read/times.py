@@ -10,10 +10,6 @@ from switchsde._read.request import Request
 from switchsde._read.rounding import printed_grid
 from switchsde._read.table import GLANCE, TIME_UNITS, Column, Table, option
 
-# Excel counts days from 1900. These are 1954 and 2119.
-_SERIAL_DAYS = 20_000, 80_000
-_SECONDS_IN_A_DAY = 86_400
-
 
 class Clocks(NamedTuple):
     """The column that gives the times, all that are clocks rather than signals, and the one that gives the
@@ -37,7 +33,11 @@ def clocks_of(
     named += [i for i in doubtful if rises(columns[i]) or _ticks(table, i, group)]
     # A channel of an instrument may carry the trigger of a camera's frames.
     frames = [i for i in numeric if _is_frame(columns[i]) and not (table.dt and i in table.signals)]
-    counters = [i for i in numeric if counts(columns[i]) and i not in named]
+    # In the plural it may be how many frames something lasted.
+    plural = [i for i in frames if names.plain(columns[i].name) == "frames"]
+    frames = [i for i in frames if i not in plural or rises(columns[i]) or _ticks(table, i, group)]
+    numeric = [i for i in numeric if i not in table.guests]
+    counters = [i for i in numeric if i in frames or (_is_counter(columns[i]) and i not in named)]
     index = [0] if 0 in numeric and _is_index(table, whole=False) else []
     every = named + counters + frames + index
     if request.time is not None:
@@ -82,7 +82,11 @@ def rises(column: Column) -> bool:
 
 def counts(column: Column) -> bool:
     """Whether it numbers frames or samples."""
-    return _is_frame(column) or (names.is_counter(column.name) and _is_whole(column) and rises(column))
+    return _is_frame(column) or _is_counter(column)
+
+
+def _is_counter(column: Column) -> bool:
+    return names.is_counter(column.name) and _is_whole(column) and rises(column)
 
 
 def _is_whole(column: Column) -> bool:
@@ -144,10 +148,8 @@ def unit_of_time(table: Table, request: Request, time: int | None) -> str | None
         spelled = TIME_UNITS.get(column.name.lower()) if len(column.name) > 1 else None
         written = TIME_UNITS.get((column.unit or "").lower(), column.unit)
         stated = "s" if column.kind == "date" else written or spelled
-        if not stated and not given:
-            if counts(column) or (time == 0 and _is_index(table, whole=True)):
-                return "frames" if names.is_frame(column.name) else "samples"
-            return "d" if _is_serial_date(table, time, request) else None
+        if not stated and not given and (counts(column) or (time == 0 and _is_index(table, whole=True))):
+            return "frames" if names.is_frame(column.name) else "samples"
     elif table.dt is None and given:
         raise InputError(
             f"the file has no times for {option('time_unit')} to describe; give {option('dt')} too"
@@ -162,26 +164,3 @@ def spacing(table: Table, request: Request, time: int | None) -> float | None:
     if request.dt is not None:
         return request.dt
     return table.dt if time is None or _is_frame(table.columns[time]) else None
-
-
-def _is_serial_date(table: Table, time: int, request: Request) -> bool:
-    """Whether these are the days that a spreadsheet writes for a date that has lost its format."""
-    column = table.columns[time]
-    days = column.glance()
-    if (
-        table.lines is None
-        or not len(days)
-        or not _SERIAL_DAYS[0] < days.min() < days.max() < _SERIAL_DAYS[1]
-    ):
-        return False
-    if "date" in names.plain(column.name):
-        return True
-    # Seconds since midnight are of the same size, but only days are whole seconds and yet long decimals.
-    seconds = days * _SECONDS_IN_A_DAY
-    if np.allclose(seconds, seconds.round(), rtol=0, atol=0.05) and (days.round(4) != days).any():
-        return True
-    request.report.note(
-        f"column {table.show([time])} states no unit; if it holds a spreadsheet's dates, "
-        f"they are days, so give 'd' as {option('time_unit')}"
-    )
-    return False

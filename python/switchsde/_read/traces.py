@@ -121,9 +121,10 @@ def _in_order(table: Table, time: int, rows: Ints, codes: Ints, names: list[str]
         report.note(f"the rows were out of order, and are sorted by column {table.show([time])}")
     if repeats.any():
         tracks = listing([repr(names[code]) for code in np.unique(codes[ordered[1:][repeats]])])
+        owner = f"track {tracks}" if any(names) else "the table"
         report.note(
-            f"track {tracks} has several rows at one time, which are read as repeated observations; "
-            "if it branches, give each branch an id"
+            f"{owner} has several rows at one time, which are read as repeated observations; "
+            "if they are of different things, give each an id"
         )
     return ordered
 

@@ -76,7 +76,7 @@ def _described(table: Table, tracker: Tracker, places: dict[str, int], group: in
         # A table that only borrows trackpy's names may have other ids too.
         id=group if tracker.loose else None,
         signals=signals,
-        tracker=tracker.name if tracker.loose and group is not None else None,
+        tracker=tracker.name if tracker.loose else None,
         outliers=_outliers(table, places),
     )
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from switchsde._base.errors import InputError
-from switchsde._read import arrays
+from switchsde._read import arrays, names
 from switchsde._read.request import Request, natural
 from switchsde._read.table import Table, as_keys, listing, option
 from switchsde._read.variable import Rank, Variable
@@ -121,6 +121,8 @@ def _without_settings(signals: list[Variable]) -> list[Variable]:
 
 def _side_by_side(chosen: list[Variable]) -> list[list[Variable]]:
     """Vectors of one group, length and clock are the columns of a table; in a list, one for each element."""
+    # Whatever is named as time comes last, even if it is no clock.
+    chosen = sorted(chosen, key=lambda v: names.is_time(v.name))
     groups = list(_grouped(chosen, lambda v: v.place).values())
     kinds = {tuple(v.pattern for v in group) for group in groups}
     alike = all(len({(v.size, v.timing, v.dimensions) for v in group}) == 1 for group in groups)

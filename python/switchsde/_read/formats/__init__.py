@@ -75,7 +75,7 @@ _FORMATS = (
     Format("Igor experiment", _container(igor.experiment), None, (".pxp",)),
     Format("TDMS", _container(tdms.channels), rb"TDSm", (".tdms",)),
     Format("pod5", _container(pod5.reads), rb"\x8bPOD\r\n", (".pod5",)),
-    Format("Parquet", parquet.tables, rb"PAR1[\0-\x1f]", (".parquet",), ()),
+    Format("Parquet", parquet.tables, rb"PAR1[\0\x15]", (".parquet",), ()),
     Format("NPY", _container(npy.single), rb"\x93NUMPY", (".npy",)),
     Format("NPZ", _container(npy.archive), _ZIP, (".npz",), member=r".*\.npy"),
     Format("MAT 7.3", _container(matlab.version_7_3), rb"MATLAB 7\.3 MAT"),

@@ -120,6 +120,9 @@ def test_igor_waves_keep_their_scaling(tmp_path):
     for (one,) in read(tmp_path / "a.ibw"), read(tmp_path / "a.pxp", key="current"):
         assert (one.dt, one.start, one.time_unit, one.units) == (0.05, 2, "ms", ("pA",))
         assert_array_equal(one.values[:, 0], Y)
+    (tmp_path / "a.ibw").write_bytes(waves[0][:12] + struct.pack("<i", 2**30) + waves[0][16:])
+    with pytest.raises(sw.InputError, match="past its end"):
+        read(tmp_path / "a.ibw")
     assert_array_equal(
         [r.values[:, 0] for r in read(tmp_path / "a.pxp", key="sweeps", separate=True)], sweeps.T
     )

@@ -1,6 +1,8 @@
 """Igor Pro's waves and packed experiments, through igor2."""
 
+import struct
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,25 @@ from switchsde._read.request import Request
 from switchsde._read.table import TIME_UNITS, text_of
 from switchsde._read.variable import Timing, Variable, joined
 
+# By version, the sizes of its sections that a wave states after its first two bytes.
+_SIZES = {1: "i", 2: "2i", 3: "3i", 5: "2x13i"}
+
 
 def wave(request: Request) -> Iterator[Variable]:
-    content = need("igor2.binarywave", "reading Igor files").load(str(request.file))["wave"]
+    library = need("igor2.binarywave", "reading Igor files")
+    _check_sizes(request.file)
+    content = library.load(str(request.file))["wave"]
     yield _variable(text_of(content["wave_header"]["bname"]), content)
+
+
+def _check_sizes(file: Path) -> None:
+    """igor2 loops over each byte that a header states, whether or not the file has it."""
+    with file.open("rb") as stream:
+        head = stream.read(64)
+    order, version = ("<", head[0]) if head[0] else (">", head[1])
+    sizes = struct.unpack_from(order + _SIZES.get(version, ""), head, 2)
+    if not all(0 <= size <= file.stat().st_size for size in sizes):
+        raise ValueError("its header points past its end")
 
 
 def experiment(request: Request) -> Iterator[Variable]:

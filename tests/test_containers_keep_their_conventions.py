@@ -40,7 +40,7 @@ def test_a_clock_in_another_group_is_taken_only_by_name(path):
     assert read(path, key="b/x")[0].dt == 0.02
     with h5py.File(path, "w") as file:
         file.update({"a/x": Y, "b/time": TIMES})
-    with pytest.warns(sw.FitWarning, match=r"'b/time' lies apart.*--time"):
+    with pytest.warns(sw.FitWarning, match=r"'b/time' are not taken.*--time"):
         assert read(path)[0].time_unit == "samples"
     assert_array_equal(read(path, time="b/time")[0].times, TIMES)
 
@@ -239,6 +239,13 @@ def test_each_matlab_trace_has_its_own_times(mat):
     for found in read(cells), read(cells, key="y", time="t"), read(mat(runs=structs), key="runs.y"):
         for one, t, y in zip(found, times, values, strict=True):
             assert_array_equal([one.times, one.values[:, 0]], [t, y])
+
+
+def test_times_that_cannot_be_used_are_mentioned(mat):
+    with pytest.warns(sw.FitWarning, match="'y/1' has no times of its own"):
+        read(mat(t=cell(TIMES), y=cell(Y, Y[:50])))
+    with pytest.warns(sw.FitWarning, match="those in 't' are not taken"):
+        read(mat(t=TIMES.reshape(4, 100), y=Y.reshape(4, 100)), key="y", separate=True)
 
 
 def test_ids_and_frames_beside_an_array_split_and_sort_it(mat, tmp_path):

@@ -78,7 +78,16 @@ def test_ids_that_start_again_are_never_merged(read):
 
 @pytest.mark.parametrize(
     ("clock", "options", "step"),
-    [("time", {}, 1), ("Frame", {}, 1), ("T", {}, 1), ("frame_no", {"dt": 0.5}, 0.5), ("t", {"dt": 2}, 2)],
+    [
+        ("time", {}, 1),
+        ("Frame", {}, 1),
+        ("T", {}, 1),
+        ("POSITION_T", {}, 1),
+        ("Slice n°", {"dt": 3}, 3),
+        ("step", {}, 1),
+        ("frame_no", {"dt": 0.5}, 0.5),
+        ("t", {"dt": 2}, 2),
+    ],
 )
 def test_rows_are_sorted_within_each_id(read, clock, options, step):
     rows = [(track, t, 100 * track + t + 0.5, t + 1) for track in range(3) for t in range(12)]
@@ -105,7 +114,8 @@ def test_one_trace_is_sorted_unless_it_could_be_several(read):
 
 def test_a_temperature_is_no_time_and_frames_are_never_evened_out(read):
     warm = [(i // 10, round(20 + np.sin(i), 2), i + 0.5) for i in range(20)]
-    assert_array_equal(read("id,T,x", warm, columns="x")[1].values[:, 0], np.arange(10, 20) + 0.5)
+    with pytest.warns(sw.FitWarning, match="keep the order of the file; if column 1 'T'"):
+        assert_array_equal(read("id,T,x", warm, columns="x")[1].values[:, 0], np.arange(10, 20) + 0.5)
     frames = np.rint(2.5 * np.arange(20)).astype(int)
     assert_array_equal(read("frame,x", [(f, 1.5) for f in frames])[0].times, frames)
     gapped = read("time,frame,x", [(f / 10, f, 1.5) for f in (0, 1, 5)], dt=2)

@@ -15,7 +15,7 @@ from switchsde._read import names
 from switchsde._read.request import Request
 from switchsde._read.table import Column, Table, column_of, name_and_unit, option, stored, text_of
 from switchsde._read.times import rises
-from switchsde._read.variable import Place, Timing, Variable, number_in
+from switchsde._read.variable import Place, Rank, Timing, Variable, number_in
 
 _STEP = re.compile(r"dt|timestep|sampl(e|ing)(interval|period)")
 _RATE = re.compile(r"(?:fs|sampl(?:e|ing)(?:rate|freq|frequency)|(?P<frames>fps|framerate))(?P<unit>k?hz)?")
@@ -57,7 +57,10 @@ class Surroundings:
             for v in own:
                 self._named_at[role, v.place.positions].append(v)
         self._asked = {v for own in named.values() for v in own}
-        self._clock_of_size = {v.size: v for v in clocks}
+        # Times that a signal of some length, or any in a list, may be left without.
+        matrices = [v for v in variables if len(v.shape) == 2 and names.is_time(v.name) and v.name != "T"]
+        self._times_of_size = {n: v for v in (*matrices, *clocks) for n in v.shape if n > 1}
+        self._listed_times = next((v for v in clocks if v.place.positions), None)
         self._at: dict[Place, list[Variable]] = defaultdict(list)
         for v in variables:
             wanted = v in self._clocks or v in self._asked or is_label(v) or _is_spacing(v.name)
@@ -91,6 +94,8 @@ class Surroundings:
         time = len(extra) - 1 if timing.times else beside.index(clocks[0]) if len(clocks) == 1 else None
         if not clocks and timing == Timing():
             self._note_stranger(first, rows)
+            # No column is taken for time in what the format calls a signal.
+            timing = Timing(1.0, "samples") if first.rank == Rank.SIGNAL else timing
 
         others = [a for a in range(len(shape)) if a != axis]
         traces = others.pop(0) if len(shape) == 3 else None
@@ -162,13 +167,14 @@ class Surroundings:
         return Timing(), []
 
     def _note_stranger(self, variable: Variable, rows: int) -> None:
-        stranger = self._clock_of_size.get(rows)
-        if stranger not in (None, variable) and self._request.dt is None and self._request.time is None:
-            assert stranger is not None
-            self._request.report.note(
-                f"{stranger.pattern!r} lies apart from {variable.pattern!r}, so it is not taken for its "
-                f"times; if it holds them, name it with {option('time')}"
-            )
+        listed = self._listed_times if variable.place.positions else None
+        stranger, request = self._times_of_size.get(rows, listed), self._request
+        if stranger is None or stranger.name == variable.name or (request.dt, request.time) != (None, None):
+            return
+        request.report.note(
+            f"{variable.path!r} has no times of its own, and those in {stranger.pattern!r} are not taken for "
+            f"them; name a vector with {option('time')}, or give {option('dt')}"
+        )
 
 
 def _varies(variable: Variable) -> bool:
@@ -184,7 +190,9 @@ def _time_axis(variable: Variable, beside: list[Variable], common_axis: int | No
     shape, axes = variable.shape, variable.dimensions
     timed = [name for v in beside for name in v.dimensions[:1]] + list(filter(names.is_time, axes))
     stated = next((axes.index(name) for name in timed if name in axes), variable.time_axis)
-    if len(shape) > 3 or (len(shape) == 3 and stated is None and shape[0] > max(shape[1:])):
+    # The array of an SMD file keeps its order of axes when it is saved elsewhere.
+    unclear = stated is None and variable.name != "raw"
+    if len(shape) > 3 or (len(shape) == 3 and unclear and shape[0] > max(shape[1:])):
         raise InputError(
             f"the axes of {variable.path or 'the array'} {shape} are unclear; save (trace, time, channel)"
         )

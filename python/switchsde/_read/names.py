@@ -7,6 +7,7 @@ _TIME = re.compile(
     r"t|(elapsed|rel|relative)?(times?|zeit|temps|tiempo|tempo|tijd)(stamps?|points?)?|elapsed"
     r"|date(time)?|(milli|micro)?seconds|secs?|minutes"
 )
+_TIME_WORDS = {"t", "time", "timestep", "timestamp", "frame", "slice"}
 _FRAME = re.compile(rf"frames?{_NUMBERED}?")
 _COUNTER = re.compile(rf"(sample|index|idx|step|row)s?{_NUMBERED}?")
 _TRACED = (
@@ -30,6 +31,11 @@ def plain(name: str) -> str:
 
 def is_time(name: str) -> bool:
     return bool(_TIME.fullmatch(plain(name)))
+
+
+def hints_at_time(name: str) -> bool:
+    """Whether it could order the rows, as POSITION_T does, or be a measurement, as dwell_time is."""
+    return is_counter(name) or bool(_TIME_WORDS.intersection(words(name)))
 
 
 def is_frame(name: str) -> bool:

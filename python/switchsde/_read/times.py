@@ -37,8 +37,13 @@ def clocks_of(
     plural = [i for i in frames if names.plain(columns[i].name) == "frames"]
     frames = [i for i in frames if i not in plural or rises(columns[i]) or _ticks(table, i, group)]
     numeric = [i for i in numeric if i not in table.guests]
-    counters = [i for i in numeric if i in frames or (_is_counter(columns[i]) and i not in named)]
+    counters = [
+        i for i in numeric if i in frames or (counts(columns[i]) and rises(columns[i]) and i not in named)
+    ]
     index = [0] if 0 in numeric and _is_index(table, whole=False) else []
+    spare = len(numeric) > needs_signal
+    if group and spare and not (named or counters or frames) and request.time is None and table.time is None:
+        named = _hinted(table, numeric, group, request)
     every = named + counters + frames + index
     if request.time is not None:
         time = table.find("time", request.time)
@@ -52,7 +57,7 @@ def clocks_of(
     if table.dt is not None and table.time is None:
         return Clocks(frames[0] if frames else None, every)
     candidates = _distinct(table, named) or frames or counters + index
-    if not candidates and len(numeric) > needs_signal:
+    if not candidates and spare:
         candidates = [i for i in numeric if rises(columns[i])]
         obvious = candidates == numeric[:1] and _could_be_time(columns[candidates[0]])
         if not candidates and numeric[0] == 0 and request.dt is None:
@@ -73,6 +78,18 @@ def clocks_of(
     return Clocks(None, every)
 
 
+def _hinted(table: Table, numeric: list[int], group: list[int], request: Request) -> list[int]:
+    """Tracks with no known clock may be shuffled, so a name that hints at one is never passed over."""
+    hinted = [i for i in numeric if names.hints_at_time(table.columns[i].name)]
+    ticking = [i for i in hinted if _ticks(table, i, group)]
+    if hinted and not ticking:
+        request.report.note(
+            f"the rows keep the order of the file; if column {table.show(hinted)} is their time, "
+            f"name it with {option('time')}"
+        )
+    return ticking
+
+
 def rises(column: Column) -> bool:
     """Whether the column climbs as time does, allowing for a few restarts or rows out of order."""
     numbers = column.glance()
@@ -82,11 +99,7 @@ def rises(column: Column) -> bool:
 
 def counts(column: Column) -> bool:
     """Whether it numbers frames or samples."""
-    return _is_frame(column) or _is_counter(column)
-
-
-def _is_counter(column: Column) -> bool:
-    return names.is_counter(column.name) and _is_whole(column) and rises(column)
+    return _is_frame(column) or (names.is_counter(column.name) and _is_whole(column))
 
 
 def _is_whole(column: Column) -> bool:

@@ -43,7 +43,7 @@ def _loaded(path: str, value: Any) -> Iterator[Variable]:
         yield Variable(path, refusal=None if value is None else _SPARSE)
     elif value.dtype.names:
         structs = [{name: item[name] for name in value.dtype.names} for item in value.flat]
-        yield from _elements(path, structs, partial(_struct, _loaded))
+        yield from _structs(path, structs, _loaded)
     elif value.dtype.kind == "O":
         yield from _elements(path, list(value.flat), _loaded)
     else:
@@ -76,7 +76,7 @@ def _stored(parents: tuple[Any, ...], path: str, node: Any) -> Iterator[Variable
         if fields and all(_refers(x) and "MATLAB_class" not in x.attrs for x in fields.values()):
             rows = zip(*map(_referred, fields.values()), strict=True)
             structs = [dict(zip(fields, row, strict=True)) for row in rows]
-        yield from _elements(path, structs, partial(_struct, walk))
+        yield from _structs(path, structs, walk)
     elif _refers(node):
         yield from _elements(path, _referred(node), walk)
     elif kind == "char":
@@ -93,6 +93,15 @@ def _referred(node: Any) -> list[Any]:
     return [node.file[reference] for reference in node[()].T.flat]
 
 
+def _structs(path: str, structs: list[dict[str, Any]], walk: Walk) -> Iterator[Variable]:
+    """To MATLAB a plain struct is an array of one, but its fields take no position."""
+    return (
+        _struct(walk, path, structs[0])
+        if len(structs) == 1
+        else _elements(path, structs, partial(_struct, walk))
+    )
+
+
 def _struct(walk: Walk, path: str, fields: dict[str, Any]) -> Iterator[Variable]:
     for name, value in fields.items():
         yield from walk(joined(path, name), value)
@@ -100,10 +109,8 @@ def _struct(walk: Walk, path: str, fields: dict[str, Any]) -> Iterator[Variable]
 
 def _elements(path: str, items: list[Any], walk: Walk) -> Iterator[Variable]:
     """Those of a cell array or an array of structs. Cells of one string each make one list of names."""
-    found = [
-        v for i, item in enumerate(items) for v in walk(joined(path, i) if len(items) > 1 else path, item)
-    ]
-    if len(found) > 1 and all(v.path == joined(path, i) and _is_word(v) for i, v in enumerate(found)):
+    found = [v for i, item in enumerate(items) for v in walk(joined(path, i), item)]
+    if found and all(v.path == joined(path, i) and _is_word(v) for i, v in enumerate(found)):
         yield Variable(path, np.hstack([v.array for v in found]))
     else:
         yield from found or [Variable(path)]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from switchsde._read.table import text_of
-from switchsde._read.variable import Rank, Timing, Variable
+from switchsde._read.variable import Rank, Variable
 
 
 def described(variable: Variable, marks: Mapping[str, Any]) -> Variable:
@@ -13,5 +13,5 @@ def described(variable: Variable, marks: Mapping[str, Any]) -> Variable:
         return variable
     marked = text_of(variable.array.parent.parent.attrs.get("format")) == "SMD"
     if marked or variable.path.endswith("data/raw"):
-        return replace(variable, time_axis=1, timing=Timing(1.0, "samples"), rank=Rank.SIGNAL)
+        return replace(variable, time_axis=1, rank=Rank.SIGNAL)
     return variable

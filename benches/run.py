@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+import amplifiers
 import comparison
 import errors
 import measure
@@ -19,6 +20,7 @@ PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
         *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
+        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches),
         *(speed.fits, speed.threads, speed.samples, speed.disk),
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),

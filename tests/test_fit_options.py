@@ -134,6 +134,6 @@ def test_bad_input_is_named(values, options, message):
 def test_a_wrongly_shared_diffusion_is_named_once_it_matters():
     model, times = SCENARIOS["channel"].model, np.arange(60_000)
     with pytest.warns(sw.FitWarning, match="noisier"):
-        sw.fit(sw.simulate(model, times, seed=0).recording, start=model)
+        sw.fit(sw.simulate(model, times, seed=0).recording, start=model, noise="shared")
     alike = model.replace(diffusion=0.05)
-    assert not sw.fit(sw.simulate(alike, times, seed=0).recording, start=alike).warnings
+    assert not sw.fit(sw.simulate(alike, times, seed=0).recording, start=alike, noise="shared").warnings

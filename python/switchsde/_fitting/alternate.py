@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,6 +35,9 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
     cleaning.check(recordings, options.likelihood)
     corrections = [Correction(rows) for rows in unsupported(recordings, options.likelihood)]
     settled = True
+    if options.method == "mixture":
+        # The model on the way must be one that the mixture can start from.
+        coupled = partial(_as_published, coupled)
     if cleaning:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             corrections = _first_guess(recordings, corrections, options)
@@ -53,6 +57,10 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
         n_outliers=sum(len(correction.outliers) for correction in corrections),
         _corrections=tuple(corrections),
     )
+
+
+def _as_published(learn: Learner, recordings: Sequence[Recording], options: Options) -> Fit:
+    return learn(recordings, replace(options, lags=0, noise="shared"))
 
 
 def _first_guess(
@@ -102,7 +110,7 @@ def _alternate(
         if search:
             model, unsearched = learn(_applied(recordings, corrections), brief).model, 0.0
         else:
-            warm = replace(brief, start=model, max_iterations=_WARM_ITERATIONS)
+            warm = replace(brief, start=model, max_iterations=_WARM_ITERATIONS, deciding=False)
             model = learn(_applied(recordings, corrections), warm).model
         align = search and (len(recordings) > 1 or _levels_held(options))
         corrections, moved = _improved(model, recordings, corrections, options, align=align)

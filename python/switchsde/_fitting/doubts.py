@@ -11,9 +11,9 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.modes import of_modes
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._infer.residuals import DRIFT, of_residuals
+from switchsde._infer.setup import Setup
 from switchsde._infer.values import of_values, set_aside
 from switchsde._kernel.samples import stretches
-from switchsde._kernel.setup import Setup
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.result import Fit

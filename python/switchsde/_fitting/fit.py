@@ -16,7 +16,7 @@ from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._learn.coupled import learn
 from switchsde._learn.mixture.learn import learn as learn_mixture
-from switchsde._learn.options import Options, likelihood_of, scheme_of
+from switchsde._learn.options import Options, lags_of, likelihood_of, noise_of, scheme_of
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results.result import Fit
@@ -35,6 +35,8 @@ def fit(
     scheme: Scheme | None = None,
     dimensions: int | None = None,
     likelihood: str | None = None,
+    lags: int | str = "auto",
+    noise: str = "auto",
     robust: bool = False,
     baseline: bool | float = False,
     mains: float | None = None,
@@ -59,6 +61,10 @@ def fit(
         dimensions: of the state; by default one for each channel. With fewer, the observation matrix is
             learned. With a multiple, the state is the signal and its derivatives.
         likelihood: ``"gaussian"``, ``"student"`` or ``"poisson"``. `robust` asks for Student-t noise.
+        lags: how many earlier samples each is regressed on, to undo an amplifier's filter. ``"auto"`` tries
+            them for one evenly sampled channel, and keeps as many as the data ask for.
+        noise: ``"shared"`` by all modes, or ``"by-mode"``. ``"auto"`` tries a noise scale for each mode, and
+            a diffusion for each unless `shared` is given.
         baseline: whether to estimate slow drift too; or the shortest time over which it may change.
         mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
@@ -92,6 +98,8 @@ def options_of(modes: int | None, **given: Any) -> Options:
         scheme=scheme_of(modes, values["scheme"], start),
         method=posterior_class(values["method"]).method,
         likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
+        lags=lags_of(values["lags"]),
+        noise=noise_of(values["noise"]),
         cleaning=Cleaning.of(values.pop("baseline"), values.pop("mains")),
         max_iterations=checks.whole("max_iterations", values["max_iterations"], 1, 10**9),
         seed=checks.seed_of(values["seed"]),

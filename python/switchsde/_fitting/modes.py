@@ -7,47 +7,51 @@ from itertools import combinations
 
 import numpy as np
 
+from switchsde._signal.correction import chunks
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
+from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
 from switchsde._kernel.engine import Engine, bound, log_likelihood
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._kernel.setup import Setup
 from switchsde._learn.family.layout import FASTEST_RATE, set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE
 from switchsde._results.result import Fit
+from switchsde._signal.whitening import Whitened
 
 _ROWS = 2**13
 # In nats for each sample. On signals that the model describes, the gap is about 0.01.
 _WIDEST_GAP = 0.15
 # With fewer, the errors of the rates are wider than the bias of a wrongly shared diffusion.
 _MANY_SWITCHES = 2000
+# As a share of the range of the data. Brief stays can fall short of their level by about this.
+_OUTSIDE = 0.1
 
 
 def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
-    empty = _empty(fit, recordings)
+    empty, seen = _empty(fit, recordings), [Whitened(fit.model, one).recording for one in recordings]
     if empty:
         yield (
             f"{_named(fit, empty)} empty: the signal is never there, so the level and the rates mean "
             "nothing. Fit fewer modes."
         )
     else:
-        yield from _duplicates(fit, setup, recordings)
+        yield from _duplicates(fit, setup, seen)
     visited = [mode for mode in range(fit.model.n_modes) if mode not in empty]
     yield from _limits(fit, setup, visited)
     yield from _unreached(fit, recordings, visited)
     if fit.method != "coupled":
         return
-    if _noisier_in_some(fit, setup, recordings):
+    if fit.noise != "auto" and _noisier_in_some(fit, setup, seen):
         yield (
             "Some modes are noisier than others, but the diffusion is shared. With so many switches, that "
             "can bias rates by more than their errors. Fit again with shared=('relaxation',)."
         )
-    engine = _engine(setup, stretches(recordings, _ROWS // 2, 2**10))
+    engine = _engine(setup, stretches(seen, _ROWS // 2, 2**10))
     objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
     if (gap := (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions) > _WIDEST_GAP:
         yield (
@@ -80,7 +84,13 @@ def _named(fit: Fit, modes: Sequence[int]) -> str:
 def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
     return Engine(
         Samples(recordings, setup.frame),
-        replace(setup.settings, widest_margin=256, tolerance=1e-3, twinned=False),
+        replace(
+            setup.settings,
+            widest_margin=256,
+            tolerance=1e-3,
+            groups=min(setup.settings.groups, 1),
+            twinned=False,
+        ),
     )
 
 
@@ -121,7 +131,7 @@ def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iter
     loss = losses[best]
     if loss < price and share.samples.rows < sum(map(len, recordings)):
         whole = _engine(setup, recordings)
-        loss = fit.log_likelihood - _value(whole, rivals[best][1])
+        loss = _value(whole, p) - _value(whole, rivals[best][1])
     if loss < price:
         modes = rivals[best][0]
         what = (
@@ -185,17 +195,35 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
             break
 
 
+def _never(level: Floats, beyond: Floats, recordings: Sequence[Recording]) -> bool:
+    """`beyond` is how far a level lies outside a share of the data, in ranges. A rare one may be in the rest."""
+    if not (beyond > _OUTSIDE).all():
+        return False
+    parts = (values for one in recordings for _, values in chunks(one))
+    ends = np.array([(np.fmin.reduce(values), np.fmax.reduce(values)) for values in parts])
+    low, high = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
+    return bool((np.maximum(low - level, level - high) > _OUTSIDE * (high - low)).all())
+
+
 def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> Iterator[str]:
     """As relaxation falls to its limit of 0, set points run off, and modes become slopes."""
     model = fit.model
     values = np.concatenate([part.values for part in stretches(recordings, _ROWS, 2**7)])
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    outside = (np.maximum(low - model.levels, model.levels - high) > 3 * (high - low)).any(axis=1)
+    beyond = np.maximum(low - model.levels, model.levels - high) / (high - low).clip(1e-300)
     slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -0.5 * np.diag(model.rates)
-    far = [mode for mode in modes if outside[mode] and slow[mode]]
-    if far and not {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
+    far = [mode for mode in modes if (beyond[mode] > 3).any() and slow[mode]]
+    if {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
+        return
+    if far:
         yield (
             f"{_named(fit, far)} near the lower limit of relaxation, with a set point far outside the data: "
             "the modes describe slopes of the signal and not levels. If the signal drifts, give "
             "baseline=True."
+        )
+    elif model.n_dimensions == 1 and (far := [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]):
+        yield (
+            f"{_named(fit, far)} at a level outside the data, which the signal never reaches. If it went "
+            "through a steep filter, the modes may describe the slopes of its noise: fit it with lags, which "
+            "need evenly spaced samples."
         )

@@ -12,8 +12,8 @@ from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import spans
-from switchsde._kernel.setup import Setup
 from switchsde._learn.options import Options
 from switchsde._models.scheme import Scheme
 from switchsde._results.result import Fit
@@ -128,26 +128,12 @@ def select(
 def _series(
     recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool
 ) -> list[Fit]:
-    """Open channels are often noisier than shut ones, and extra modes would stand in for that if they could.
-
-    So unless `shared` was given, each mode gets a diffusion of its own where the BIC prefers that.
-    """
     fits: list[Fit] = []
     for count in counts:
         smaller = fits[-1].model if fits and fits[-1].model.n_modes == count - 1 else None
-        sized = replace(options, scheme=Scheme(count), smaller=smaller)
-        fit = fit_quietly(recordings, sized, progress)
-        if (
-            options.shared is None
-            and "diffusion" in fit.shared
-            and "diffusion" not in fit.fixed
-            and count > 1
-        ):
-            freer = fit_quietly(recordings, replace(sized, shared=("relaxation",), rival=fit.model), progress)
-            plain, free = _on_one_grid([fit, freer])
-            price = (freer.n_parameters - fit.n_parameters) * np.log(fit.n_samples) / 2
-            fit = freer if free - plain > price else fit
-        fits.append(fit)
+        fits.append(
+            fit_quietly(recordings, replace(options, scheme=Scheme(count), smaller=smaller), progress)
+        )
     return fits
 
 
@@ -160,8 +146,10 @@ def _on_one_grid(fits: Sequence[Fit]) -> list[float]:
         for fit, parts in zip(fits, data, strict=True)
     ]
     twinned = any(setup.settings.twinned for setup in setups)
+    groups = [setup.settings.groups for setup in setups]
+    finest: dict[str, Any] = {"twinned": twinned, "groups": max(groups) if all(groups) else 0}
     return [
-        setup._replace(settings=replace(setup.settings, twinned=twinned)).log_likelihood(parts)
+        setup._replace(settings=replace(setup.settings, **finest)).log_likelihood(parts)
         for setup, parts in zip(setups, data, strict=True)
     ]
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from switchsde._base.progress import silent
 from switchsde._data.recording import Recording
+from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
-from switchsde._kernel.setup import Setup
+from switchsde._learn.family.lagged import first_weights, is_smooth
 from switchsde._learn.family.spec import specify
 from switchsde._learn.options import Options
 from switchsde._learn.search.race import Search
+from switchsde._learn.search.whitened import whitened
 from switchsde._models.model import Model
 
 
@@ -23,6 +25,12 @@ def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:
     """With its log-likelihood. It has one mode for each level, and holds none of them in place."""
     spec = specify(share, replace(options, start=None))
     spec = spec if spec.sortable else spec.one_mode_per_level()
-    found = Search(spec, options.threads, 100, silent).sketch(np.random.default_rng(options.seed))
-    model = spec.frame.model(found, spec.likelihood, degrees_of_freedom=spec.degrees_of_freedom)
+    # Without lags, modes would go to the slopes of smooth noise.
+    lagged = ("lag_weights" in spec.tried or spec.lags) and is_smooth(spec)
+    weights = first_weights(spec, spec.lags or None) if lagged else np.ones((1, 1))
+    search = Search(whitened(spec, weights) if lagged else spec, options.threads, 100, silent)
+    found = search.sketch(np.random.default_rng(options.seed))
+    model = spec.frame.model(
+        found, spec.likelihood, degrees_of_freedom=spec.degrees_of_freedom, lag_weights=weights
+    )
     return model, Setup.of(model, share[0], threads=options.threads).log_likelihood(share)

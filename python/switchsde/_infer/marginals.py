@@ -1,6 +1,6 @@
 """The law of mode and state at a list of times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -12,6 +12,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_RESULT_VALUES
 from switchsde._kernel.frame import Frame
+from switchsde._models.lags import response
 from switchsde._models.model import Model
 
 # Keeps the moments of a count finite where its log rate is all but unknown.
@@ -35,12 +36,18 @@ class Marginals:
     mode_probs: Floats
     mean: Floats
     cov: Floats
+    _variance: Floats | None = field(default=None, kw_only=True)
+    """(N, channels): that of a new sample, where it is known better than the model's noise tells."""
 
     @classmethod
     def unpack(cls, model: Model, frame: Frame, times: Floats, records: Floats) -> Self:
         """From the core's records, which start with these three fields."""
         k = model.n_modes
         return cls(model, times, records[:, :k].copy(), *frame.state(*moments(records[:, k:], model)))
+
+    def _shifted(self, shifts: Floats) -> Self:
+        """With the state moved by (N, n)."""
+        return replace(self, mean=self.mean + shifts)
 
     @cached_property
     def modes(self) -> Ints:
@@ -63,9 +70,11 @@ class Marginals:
             return np.asarray(
                 np.sqrt(self.signal + self.signal**2 * np.expm1(self._spread().clip(max=_WIDEST_LOG)))
             )
-        noise, freedom = np.diag(model.noise_cov), model.degrees_of_freedom
-        if model.likelihood == "student":
-            noise = noise * (freedom / (freedom - 2) if freedom > 2 else np.inf)
+        if self._variance is not None:
+            return np.asarray(np.sqrt(self._variance))
+        noise = noise_variance(model) * (self.mode_probs @ model.noise_scales)[:, None]
+        if model.n_lags:
+            noise = noise * [response(weights) @ response(weights) for weights in model.lag_weights]
         return np.asarray(np.sqrt(self._spread() + noise))
 
     def _spread(self) -> Floats:
@@ -88,9 +97,17 @@ class GaussianSums(Marginals):
 
     @classmethod
     def unpack(cls, model: Model, frame: Frame, times: Floats, records: Floats) -> Self:
-        base, n = Marginals.unpack(model, frame, times, records), model.n_dimensions
-        parts = records[:, model.n_modes + n * (1 + n) :]
+        base, parts = (
+            Marginals.unpack(model, frame, times, records),
+            records[:, model.n_modes + width(model) :],
+        )
         return cls(model, times, base.mode_probs, base.mean, base.cov, frame, parts)
+
+    def _shifted(self, shifts: Floats) -> Self:
+        k, records = self.model.n_modes, self._records.copy()
+        for first in range(k, records.shape[1], width(self.model)):
+            records[:, first : first + shifts.shape[1]] += shifts / self._frame.state_scale
+        return replace(self, mean=self.mean + shifts, _records=records)
 
     def density(self, y: ArrayLike) -> Floats:
         """(N, m): the state's density at m points, given as (m, n), or as (m,) in one dimension."""
@@ -127,10 +144,33 @@ class GaussianSums(Marginals):
         return peaks, means, axes / np.sqrt(variances)[..., None, :]
 
 
-def moments(records: Floats, model: Model) -> tuple[Floats, Floats]:
-    """The mean and covariance at the front of each record."""
-    n = model.n_dimensions
-    return records[..., :n], records[..., n : n * (1 + n)].reshape(*records.shape[:-1], n, n)
+def noise_variance(model: Model) -> Floats:
+    """(channels,), for a noise scale of 1."""
+    noise, freedom = np.diag(model.noise_cov), model.degrees_of_freedom
+    if model.likelihood == "student":
+        return noise * (freedom / (freedom - 2) if freedom > 2 else np.inf)
+    return noise
+
+
+def core_dimensions(model: Model) -> int:
+    """The core's state has one more axis for slow noise."""
+    return model.n_dimensions + bool(model.wander.any())
+
+
+def width(model: Model) -> int:
+    """The entries of a mean and a covariance in the core's records."""
+    return core_dimensions(model) * (1 + core_dimensions(model))
+
+
+def moments(records: Floats, model: Model, *, whole: bool = False) -> tuple[Floats, Floats]:
+    """The mean and covariance at the front of each record: of the model's state, or the core's `whole`
+    one."""
+    n = core_dimensions(model)
+    kept, cov = (
+        n if whole else model.n_dimensions,
+        records[..., n : n * (1 + n)].reshape(*records.shape[:-1], n, n),
+    )
+    return records[..., :kept], cov[..., :kept, :kept]
 
 
 def state_points(y: ArrayLike, n: int) -> Floats:

@@ -14,9 +14,11 @@ from switchsde._base.limits import MAX_RESULT_VALUES
 from switchsde._data.recording import Recording
 from switchsde._infer.mixture_cells import coasts_too_soon, mixture_step
 from switchsde._infer.posterior import Posterior
+from switchsde._infer.setup import check_pair
 from switchsde._kernel.engine import Detail, Engine, Problem
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.samples import Samples, stretches, typical_gap
+from switchsde._models.lags import published
 from switchsde._models.model import Model
 
 _SEAM_TOLERANCE = 1e-6
@@ -69,6 +71,8 @@ class MixturePosterior(Posterior):
         threads: int = 1,
         gradient: str = "natural",
     ) -> None:
+        check_pair(model, recording)
+        model = published(model, typical_gap([recording]), "method='mixture'")
         super().__init__(model, recording, step=step, threads=threads)
         if model.likelihood != "gaussian":
             raise InputError(

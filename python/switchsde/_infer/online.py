@@ -11,13 +11,17 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.insert import query_times
 from switchsde._data.recording import Recording
-from switchsde._infer.marginals import Marginals, moments
-from switchsde._kernel.engine import Problem, thread_count
+from switchsde._infer import forecast
+from switchsde._infer.marginals import Marginals, moments, noise_variance, width
+from switchsde._infer.setup import Setup, check_pair
+from switchsde._kernel.engine import Problem, filtered_rows, thread_count
 from switchsde._kernel.frame import Frame
 from switchsde._kernel.grid import MOST_CELLS_PER_GAP, cells_per_gap, fastest_rate
-from switchsde._kernel.samples import Block, Part, load
-from switchsde._kernel.setup import Setup, check_pair
+from switchsde._kernel.samples import Block, Part, load, typical_gap
+from switchsde._models.lags import SAME_SPACING, suited
 from switchsde._models.model import Model
+from switchsde._models.wander import lifted
+from switchsde._signal.whitening import Colouring
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,12 +38,15 @@ class Filtered(Marginals):
 
     @classmethod
     def of(cls, model: Model, frame: Frame, recording: Recording, records: Floats) -> Self:
-        now = Marginals.unpack(model, frame, recording.times, records)
-        mean, cov = frame.state(
-            *moments(records[:, model.n_modes + now.mean[0].size + now.cov[0].size :], model)
-        )
-        before, values = replace(now, mean=mean, cov=cov), recording.values
-        spread = np.hypot(before.signal_std, 0 if recording.errors is None else recording.errors)
+        """`recording` holds the samples as the core saw them."""
+        now, values = Marginals.unpack(model, frame, recording.times, records), recording.values
+        mean, cov = frame.state(*moments(records[:, model.n_modes + width(model) :], model))
+        before = replace(now, mean=mean, cov=cov)
+        known = 0 if recording.errors is None else recording.errors**2
+        if model.likelihood == "poisson":
+            spread = before.signal_std
+        else:
+            spread = np.sqrt(before._spread() + (noise_variance(model) + known) * records[:, -2:-1])
         densities = records[:, -1] - ~np.isnan(values) @ np.log(frame.scale)
         return cls(
             model, now.times, now.mode_probs, now.mean, now.cov, (values - before.signal) / spread, densities
@@ -61,27 +68,25 @@ class OnlineFilter:
         self.time: float | None = None
         self._threads = thread_count(threads)
         self._setup: Setup | None = None
+        self._past = np.full((model.n_lags, model.n_channels), np.nan)
+        self._spacing, self._colouring = model.lag_spacing, Colouring(model)
 
     def update(self, chunk: Recording) -> Filtered:
         """Takes the next samples. Their times must follow on, as those of a recording's slices do."""
         check_pair(self.model, chunk)
         setup = self._setup or self._prepare(chunk)
-        block = load([Part(chunk, 0, len(chunk))], setup.frame)
-        if self.time is not None:
-            gap = chunk.start - self.time
-            if chunk.dt is not None and abs(gap - chunk.dt) <= 8 * np.spacing(abs(chunk.start) + chunk.dt):
-                gap = chunk.dt
-            if gap < 0:
-                raise InputError(
-                    f"the chunk starts at {chunk.start:g}, before the last sample at {self.time:g}; "
-                    "give it its own times, or start="
-                )
-            block = _continued(block, gap / setup.frame.tick)
-        report = _core.filter(Problem(setup.parameters, block, setup.settings), rows=True)
-        result = Filtered.of(self.model, setup.frame, chunk, report.output[-len(chunk) :])
+        gap = None if self.time is None else self._gap_before(chunk, self.time)
+        seen, gains = self._whitened(setup, chunk, gap)
+        block = load([Part(seen, 0, len(chunk))], setup.frame)
+        block = block if gap is None else _continued(block, gap / setup.frame.tick)
+        report = filtered_rows(Problem(setup.parameters, block, setup.settings))
+        result = Filtered.of(setup.model, setup.frame, seen, report.output[-len(chunk) :])
+        if setup.model.n_lags:
+            result = replace(result, log_densities=result.log_densities + gains)
+            result = result._shifted(self._colouring.shifts(chunk.values, seen.values, result.mean))
 
         k = self.model.n_modes
-        mean, cov = moments(report.last_law[k:].reshape(k, -1), self.model)
+        mean, cov = moments(report.last_law[k:].reshape(k, -1), self.model, whole=True)
         law = {"initial_probs": report.last_law[:k], "initial_mean": mean, "initial_cov": cov}
         self._setup = setup._replace(parameters=setup.parameters | law)
         self.time = float(result.times[-1])
@@ -98,23 +103,85 @@ class OnlineFilter:
                 f"times holds {wanted.min():g}, before the last sample at {self.time:g}; "
                 "a forecast takes times, not horizons"
             )
-        ahead, rows = np.unique(np.maximum(wanted - self.time, 0) / setup.frame.tick, return_inverse=True)
+        ahead = np.maximum(wanted - self.time, 0) / setup.frame.tick
+        found = Marginals.unpack(setup.model, setup.frame, wanted, self._unobserved(setup, ahead))
+        whole = setup.model.n_lags and not np.isnan(self._past).any()
+        return self._as_recorded(setup, found, ahead) if whole else found
+
+    def _unobserved(self, setup: Setup, ahead: Floats, *, by_mode: bool = False) -> Floats:
+        """The core's records at these times after the last sample, in standard units."""
+        ahead, rows = np.unique(ahead, return_inverse=True)
         values = np.full((len(ahead) + 1, self.model.n_channels), np.nan)
         block = Block(values, None, np.diff(ahead, prepend=[0, 0]), [[0, 0, len(values), len(values)]], 0.0)
         # With no samples to correct it, the grid's own error would show.
         step = max(0.02 / fastest_rate(setup.parameters), ahead[-1] * 1e-14)
-        settings = replace(setup.settings, step=step, margin=len(values))
+        problem = Problem(setup.parameters, block, replace(setup.settings, step=step, margin=len(values)))
         try:
-            report = _core.filter(Problem(setup.parameters, block, settings), rows=True)
+            report = (
+                _core.coupled(problem, sweeps=1, detail="components") if by_mode else filtered_rows(problem)
+            )
         except FloatingPointError:
+            last = (self.time or 0) + ahead[-1] * setup.frame.tick
             raise InputError(
-                f"the model's state grows without bound by time {wanted.max():g}; forecast less far"
+                f"the model's state grows without bound by time {last:g}; forecast less far"
             ) from None
-        return Marginals.unpack(self.model, setup.frame, wanted, report.output[1 + rows])
+        return report.output[1 + rows]
+
+    def _as_recorded(self, setup: Setup, found: Marginals, ahead: Floats) -> Marginals:
+        """The filter acts on whole samples.
+
+        Between them its effect is interpolated, and after them it stays.
+        """
+        model, frame, k = setup.model, setup.frame, self.model.n_modes
+        gap = (self._spacing or frame.tick) / frame.tick
+        steps = np.asarray(gap * np.arange(forecast.horizon(model.lag_weights) + 1), np.float64)
+        records = self._unobserved(setup, steps, by_mode=True)
+        plain, laws = Marginals.unpack(model, frame, steps, records), records[1:, k + width(model) :]
+        each = moments(laws[:, k:].reshape(len(laws), k, -1), model, whole=True)
+        covariances = forecast.signal_covariances(lifted(setup.parameters), gap, laws[:, :k], *each)
+        covariances *= frame.scale[:, None, None] ** 2
+        noise = noise_variance(model) * (plain.mode_probs[1:] @ model.noise_scales)[:, None]
+        covariances += np.nan_to_num(noise.T, posinf=1e200)[..., None] * np.eye(len(noise))
+        mean, variance = forecast.recorded(model.lag_weights, self._past, plain.signal[1:], covariances)
+
+        def at(values: Floats, **ends: float) -> Floats:
+            return np.stack([np.interp(ahead, steps, column, **ends) for column in values.T], axis=1)
+
+        shifts = at(np.vstack([self._past[-1], mean]) - plain.signal, right=0)
+        variance = found._spread() + at(np.vstack([variance[0], variance]) - plain._spread())
+        found = replace(found, _variance=variance.clip(0))
+        return found._shifted(shifts @ np.linalg.pinv(model.observation_matrix).T)
+
+    def _gap_before(self, chunk: Recording, last: float) -> float:
+        gap = chunk.start - last
+        for dt in chunk.dt, self._spacing:
+            if dt is not None and abs(gap - dt) <= 8 * np.spacing(abs(chunk.start) + dt):
+                return dt
+        if gap < 0:
+            raise InputError(
+                f"the chunk starts at {chunk.start:g}, before the last sample at {last:g}; "
+                "give it its own times, or start="
+            )
+        return gap
+
+    def _whitened(self, setup: Setup, chunk: Recording, gap: float | None) -> tuple[Recording, Floats]:
+        """With what that adds to each row's log density. Lags reach back only across even gaps."""
+        lags = setup.model.n_lags
+        if not lags:
+            return chunk, np.zeros(len(chunk))
+        gaps = np.append(gap or np.nan, chunk.gaps(1, len(chunk)))
+        self._spacing = self._spacing or chunk.dt or gap
+        breaks = np.flatnonzero(~(np.abs(gaps / (self._spacing or np.nan) - 1) < SAME_SPACING))
+        values = np.insert(np.vstack([self._past, chunk.values]), lags + breaks, np.nan, axis=0)
+        rows = np.delete(np.arange(len(values)), lags + breaks + np.arange(len(breaks)))[lags:]
+        sums, gains = _core.whitened(values, setup.model.lag_weights)
+        self._past = values[-lags:].copy()
+        return chunk.replace(values=sums[rows]), gains[rows, 0]
 
     def _prepare(self, first: Recording) -> Setup:
         """Nothing here may depend on how long the first chunk is."""
-        setup = Setup.of(self.model, first[:1] if first.dt is not None else first[:2], threads=self._threads)
+        model = suited(self.model, first.dt, typical_gap([first])) if len(first) > 1 else self.model
+        setup = Setup.of(model, first[:1] if first.dt is not None else first[:2], threads=self._threads)
         step = setup.settings.step
         if first.dt is None:
             cells = cells_per_gap(setup.parameters, self.model.likelihood, gap=0.0)

@@ -16,15 +16,17 @@ from switchsde._base.errors import FitWarning, InputError, as_input_error
 from switchsde._base.limits import MAX_RESULT_VALUES
 from switchsde._data.insert import query_times, with_rows_at
 from switchsde._data.recording import Recording
+from switchsde._infer import labelled
 from switchsde._infer.events import Events, tabulate
-from switchsde._infer.marginals import GaussianSums, Marginals, Paths
+from switchsde._infer.marginals import GaussianSums, Marginals, Paths, core_dimensions
 from switchsde._infer.online import Filtered, OnlineFilter
-from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound
+from switchsde._infer.setup import Setup
+from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.samples import Part, Samples, load, part_of, spans, stretches
-from switchsde._kernel.setup import Setup
+from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
 from switchsde._models.model import Model
-from switchsde._signal.correction import Correction, sampled
+from switchsde._signal.correction import Correction, chunks, sampled
+from switchsde._signal.whitening import Colouring, Whitened
 
 _SETTLED_GAIN_PER_ROW = 3e-7
 _CHUNK_VALUES = 2**23
@@ -52,6 +54,7 @@ class Posterior:
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
         self._setup = self._filtering.for_sweeps()
+        self._whitened = Whitened(self._setup.model, recording)
 
     @property
     def times(self) -> Floats:
@@ -120,13 +123,20 @@ class Posterior:
         if "_marginals" in vars(self):
             yield self._marginals
             return
+        model, start = self._setup.model, 0
+        colouring = Colouring(model)
         for part, report in self._reports("marginals"):
-            times = part.recording[part.start : part.stop].times
-            yield Marginals.unpack(self.model, self._setup.frame, times, report.output)
+            seen = part.recording[part.start : part.stop]
+            chunk = Marginals.unpack(model, self._setup.frame, seen.times, report.output)
+            if model.n_lags:
+                recorded = self._whitened.completed[start : start + len(seen)]
+                chunk = chunk._shifted(colouring.shifts(recorded, seen.values, chunk.mean))
+            start += len(seen)
+            yield chunk
 
     def at(self, times: ArrayLike) -> GaussianSums:
         """The same fields at any times, in any order, before and after the samples too."""
-        wanted, recording = self._checked_times(times), self.corrected
+        wanted, recording = self._checked_times(times), self._whitened.recording
         ranges = list(spans(len(recording), self._chunk_rows("components")))
         owner = np.searchsorted([recording[start:].start for start, _ in ranges[1:]], wanted, side="right")
         records = []
@@ -137,7 +147,8 @@ class Posterior:
             report = self._solve(Part(padded, int(start), int(stop)), "components")
             records.append(report.output[rows - start])
         in_order = np.concatenate(records)[np.argsort(np.argsort(owner, kind="stable"))]
-        return GaussianSums.unpack(self.model, self._setup.frame, wanted, in_order)
+        found = GaussianSums.unpack(self._setup.model, self._setup.frame, wanted, in_order)
+        return found._shifted(self._shifts(wanted)) if self._setup.model.n_lags else found
 
     def density(self, y: ArrayLike) -> Floats:
         """(N, m): the state's density at each sample, at m points given as (m, n) or (m,)."""
@@ -158,10 +169,13 @@ class Posterior:
                 "the paths would not fit in memory; draw fewer, or smooth a slice of the recording"
             )
         wanted = self.times if times is None else self._checked_times(times)
-        padded, rows, _ = with_rows_at(self.corrected, wanted)
+        padded, rows, _ = with_rows_at(self._whitened.recording, wanted)
         chain = self._solve(Part(padded, 0, len(padded)), "full_chain").output
-        modes, states = _core.sample_paths(chain, k, n, count, seed)
-        return Paths(wanted, modes[:, rows], frame.state_centre + frame.state_scale * states[:, rows])
+        modes, states = _core.sample_paths(chain, k, core_dimensions(self.model), count, seed)
+        states = frame.state_centre + frame.state_scale * states[:, rows, :n]
+        return Paths(
+            wanted, modes[:, rows], states + self._shifts(wanted) if self._setup.model.n_lags else states
+        )
 
     def events(self) -> Events:
         """The most likely path of the mode that makes no forbidden switch, as a NumPy record array.
@@ -176,7 +190,9 @@ class Posterior:
         """The law at times after the last sample. `signal` and `signal_std` describe a sample taken then."""
         online = OnlineFilter(self._setup.model, threads=self._setup.settings.threads)
         # Whatever came before the last chunk is forgotten by its end.
-        online.update(self.corrected[-self._chunk_rows("components") :])
+        first = max(len(self.corrected) - self._chunk_rows("components"), 0)
+        last = self._whitened.completed[first : len(self.corrected)]
+        online.update(self.corrected[first:].replace(values=last))
         return online.forecast(times)
 
     def residuals(self) -> Floats:
@@ -184,15 +200,23 @@ class Posterior:
 
         Under the right model they are uncorrelated, with variance 1. They are NaN where a sample is missing.
         """
-        parts = self._reports("components", lambda problem: _core.filter(problem, rows=True))
-        return np.concatenate(
+        parts = self._reports("components", filtered_rows)
+        found = np.concatenate(
             [
                 Filtered.of(
-                    self.model, self._setup.frame, part.recording[part.start : part.stop], report.output
+                    self._setup.model,
+                    self._setup.frame,
+                    part.recording[part.start : part.stop],
+                    report.output,
                 ).residuals
                 for part, report in parts
             ]
         )
+        for start, values in chunks(self.corrected) if self._setup.model.n_lags else ():
+            found[start : start + len(values)][np.isnan(values)] = np.nan
+        return found
+
+    to_pandas, to_xarray = labelled.to_pandas, labelled.to_xarray
 
     def __repr__(self) -> str:
         return f"<Posterior ({self.method}): {len(self.corrected):,} samples, {self.model.n_modes} modes>"
@@ -204,7 +228,7 @@ class Posterior:
 
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
         if detail != "nothing":
-            problem.parameters = self._softened
+            problem.given = self._softened
         return _core.coupled(problem, sweeps=self._sweeps, detail=detail)
 
     @cached_property
@@ -214,7 +238,7 @@ class Posterior:
     @cached_property
     def _sweeps(self) -> int:
         """Enough to settle the bound on a sample of the rows. Every window and chunk gets as many."""
-        setup, probe = self._setup, stretches([self.corrected], 2**13, 2**10)
+        setup, probe = self._setup, stretches([self._whitened.recording], 2**13, 2**10)
         engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=256))
         for most in 10, 60:
             bounds = engine.run(partial(bound, sweeps=most, gradient=False), self._softened).objectives[1:]
@@ -226,14 +250,33 @@ class Posterior:
 
     @cached_property
     def _marginals(self) -> Marginals:
-        k, n, frame = self.model.n_modes, self.model.n_dimensions, self._setup.frame
+        k, n = self.model.n_modes, self.model.n_dimensions
         if len(self.corrected) * (k + n * (1 + n)) > MAX_RESULT_VALUES:
             raise InputError(
                 f"results for all {len(self.corrected):,} samples would not fit in memory; "
                 "use posterior.chunks() or posterior.events()"
             )
-        records = np.concatenate([report.output for _, report in self._reports("marginals")])
-        return Marginals.unpack(self.model, frame, self.times, records)
+        parts = [(chunk.mode_probs, chunk.mean, chunk.cov) for chunk in self.chunks()]
+        return Marginals(self._setup.model, self.times, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _shifts(self, times: Floats) -> Floats:
+        """(times, n): how the state's mean moves when the filter is put back; 0 beyond the samples."""
+        setup, seen = self._setup, self._whitened.recording
+        shifts, rows = np.zeros((len(times), self.model.n_dimensions)), (times - seen.start) / (seen.dt or 1)
+        for start, stop in spans(len(seen), self._chunk_rows("marginals")):
+            if (inside := (rows > start - 1) & (rows < stop)).any():
+                first = max(start - CONTEXT_ROWS, 0)
+                part = part_of(seen, first, min(stop + 1, len(seen)))
+                own = part.recording[part.start : part.stop]
+                mean = Marginals.unpack(
+                    setup.model, setup.frame, own.times, self._solve(part, "marginals").output
+                ).mean
+                found = Colouring(setup.model).shifts(
+                    self._whitened.completed[first : first + len(own)], own.values, mean
+                )
+                for axis, column in enumerate(found.T):
+                    shifts[inside, axis] = np.interp(rows[inside] - first, np.arange(len(own)), column)
+        return shifts
 
     @cached_property
     def _events(self) -> Events:
@@ -251,7 +294,7 @@ class Posterior:
         """One report for each chunk of the recording. A whole pass of sweeps also records `history`."""
         setup, histories, margin = self._setup, [], self._setup.settings.margin
         for start, stop in spans(len(self.corrected), self._chunk_rows(detail)):
-            part = part_of(self.corrected, start, stop)
+            part = part_of(self._whitened.recording, start, stop)
             block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
             problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
             with as_input_error():
@@ -259,10 +302,10 @@ class Posterior:
             histories.append(report.objectives[1:, 0] - block.log_scale)
             margin = report.margin
             yield part, report
-        if sweep is None and not ahead and problem.parameters is setup.parameters:
+        if sweep is None and not ahead and problem.given is setup.parameters:
             longest = max(map(len, histories))
             total = sum(np.pad(history, (0, longest - len(history)), "edge") for history in histories)
-            vars(self).setdefault("history", total)
+            vars(self).setdefault("history", total + self._whitened.log_gain)
 
     @as_input_error()
     def _solve(self, part: Part, detail: Detail) -> "_core.Report":
@@ -272,7 +315,7 @@ class Posterior:
         )
 
     def _chunk_rows(self, detail: Detail) -> int:
-        k, n = self.model.n_modes, self.model.n_dimensions
+        k, n = self.model.n_modes, core_dimensions(self.model)
         if detail in ("mode_chain", "full_chain"):
             steps = n * (1 + 2 * n) if detail == "full_chain" else 0
             width = (2 + k * (1 + k + steps)) * max(1 / self._setup.settings.step, 1)

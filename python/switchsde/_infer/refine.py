@@ -8,8 +8,8 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
+from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
-from switchsde._kernel.setup import Setup
 from switchsde._models.model import Model
 from switchsde._signal.baseline import Blocks, first_guesses, shifted
 from switchsde._signal.correction import Correction, Curve, Hum, chunks, elapsed

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from switchsde import _core
 from switchsde._base.checks import Floats
 from switchsde._base.errors import as_input_error
 from switchsde._data.recording import Recording
 from switchsde._infer.online import Filtered
+from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
-from switchsde._kernel.engine import Problem
+from switchsde._kernel.engine import Problem, filtered_rows
 from switchsde._kernel.samples import Part, load, stretches, typical_gap
-from switchsde._kernel.setup import Setup
 from switchsde._signal.hum import seconds_in
 from switchsde._signal.request import Cleaning
+from switchsde._signal.whitening import Whitened
 
 _LEAST_ROWS, _MOST_PARTS, _MOST_CHANNELS = 200, 48, 16
 # A smaller share of the noise's variance, or a weaker correlation, does not move rates.
@@ -54,18 +54,25 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
 
 @as_input_error()
 def _innovations(setup: Setup, part: Recording) -> Floats:
-    block = load([Part(part, 0, len(part))], setup.frame)
-    records = _core.filter(Problem(setup.parameters, block, setup.settings), rows=True).output
+    seen = Whitened(setup.model, part).recording
+    block = load([Part(seen, 0, len(part))], setup.frame)
+    records = filtered_rows(Problem(setup.parameters, block, setup.settings)).output
     # Student-t noise may have no variance to standardise by, so its scale stands in.
     model = setup.model.replace(likelihood="gaussian") if setup.model.likelihood == "student" else setup.model
-    return Filtered.of(model, setup.frame, part, records).residuals
+    residuals = Filtered.of(model, setup.frame, seen, records).residuals
+    # Rows that lack their lags are taken as recorded, and their noise is not white.
+    return np.where(
+        (seen.values == part.values) & (model.n_lags > 0) | np.isnan(part.values), np.nan, residuals
+    )
 
 
 def _mismatch(setup: Setup, parts: list[Recording], residuals: list[Floats]) -> str | None:
     values, sizes = np.concatenate([part.values for part in parts]), np.abs(np.concatenate(residuals))
-    noise = np.sqrt(np.diag(setup.model.noise_cov))
+    noise = np.sqrt(np.diag(setup.model.noise_cov) * setup.model.noise_scales.min())
+    if setup.model.n_lags:
+        noise = np.minimum(noise, white_noise(setup.model, setup.frame.tick))
     for channel, name in enumerate(parts[0].channels[:_MOST_CHANNELS]):
-        seen = ~np.isnan(values[:, channel])
+        seen = ~np.isnan(sizes[:, channel])
         if seen.sum() < 20:
             continue
         if (typical := np.median(sizes[seen, channel])) > 2.5:
@@ -192,5 +199,5 @@ def _correlated(residuals: list[Floats]) -> list[str]:
     return [
         f"The residuals are not white (correlation {correlations[lag, channel]:.2f} at lag {lag + 1}), so "
         "the model misses something, and its rates and errors may be off. Try more modes, shared=(), or "
-        "for a steep filter twice the dimensions; check the unit of time if the model came from other data."
+        "for a steep filter lags; check the unit of time if the model came from other data."
     ]

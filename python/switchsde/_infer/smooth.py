@@ -14,9 +14,9 @@ from switchsde._infer.mixture import MixturePosterior, check_gradient
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.refine import under_model
 from switchsde._infer.residuals import of_residuals
+from switchsde._infer.setup import Setup, check_pair
 from switchsde._infer.values import set_aside
 from switchsde._kernel.engine import thread_count
-from switchsde._kernel.setup import Setup, check_pair
 from switchsde._models.model import Model
 from switchsde._signal.correction import Correction
 from switchsde._signal.outliers import unexplained, unsupported

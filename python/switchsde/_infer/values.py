@@ -7,6 +7,7 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._kernel.samples import stretches, typical_gap
+from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
 
@@ -19,11 +20,25 @@ def set_aside(count: int) -> list[str]:
 
 
 def white_noise(model: Model, gap: float) -> Floats:
-    """(channels,): how far one sample strays from its forecast when the mode stays, on average."""
+    """(channels,): how far one sample strays from its forecast when the mode stays, on average.
+
+    With lags a forecast is far closer than the noise is small, so it is then the deviation within a stay.
+    """
+    if model.n_lags:
+        return np.asarray(np.sqrt(recorded_noise(model, gap)))
     speeds = np.abs(np.linalg.eigvals(model.relaxation)).max(axis=1)
     wander = np.tensordot(model.stationary_probs * gap / np.maximum(2 * speeds * gap, 1), model.diffusion, 1)
     matrix = model.observation_matrix
-    return np.asarray(np.sqrt(np.abs(np.diag(model.noise_cov + matrix @ wander @ matrix.T))))
+    return np.asarray(
+        np.sqrt(
+            np.abs(
+                np.diag(
+                    model.noise_cov * (model.stationary_probs @ model.noise_scales)
+                    + matrix @ wander @ matrix.T
+                )
+            )
+        )
+    )
 
 
 def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
@@ -33,6 +48,8 @@ def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
     sample = np.concatenate([part.values for part in stretches(recordings, 2**15, 2**9)])
     noise, found = white_noise(model, typical_gap(recordings)), {}
     runs = _longest_runs(recordings)
+    # Smooth noise moves less from one sample to the next.
+    smooth = 1 / np.abs(model.lag_weights[:, 0]).clip(1)
     for channel, name in enumerate(recordings[0].channels):
         values = sample[~np.isnan(sample[:, channel]), channel]
         distinct, counts = np.unique(values, return_counts=True)
@@ -55,7 +72,7 @@ def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
                 )
         length, index, row = runs[channel]
         # The chance of a tie, were the signal to rest in the middle of a step.
-        tie = np.clip(0.8 * step / noise[channel], 0.1, 0.98) if repeated else 0.1
+        tie = np.clip(0.8 * step / (noise[channel] * smooth[channel]), 0.1, 0.98) if repeated else 0.1
         if length >= _LEAST_RUN and length * np.log(tie) + np.log(sum(map(len, recordings))) < -14:
             where = f" of recording {index}" if len(recordings) > 1 else ""
             found["run"] = (

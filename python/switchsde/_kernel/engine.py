@@ -11,8 +11,10 @@ import numpy as np
 from switchsde import _core
 from switchsde._base import checks
 from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Block, Samples
+from switchsde._models.wander import lifted, lowered
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
 _HELD_RUNS = 16
@@ -30,20 +32,27 @@ class Settings:
     tolerance: float = 1e-7
     threads: int = 1
     instruction_set: str | None = None
+    groups: int = 0
+    """Of the paths that switch between two even rows. With 0, the filter goes cell by cell."""
     twinned: bool = False
-    """Whether log-likelihoods come from the filter with two Gaussians for each mode."""
+    """Whether log-likelihoods then come from two Gaussians for each mode."""
 
 
 class Problem:
     """What every entry point of the core takes: the fields of a block and of the settings, and parameters."""
 
-    parameters: Parameters
+    given: Parameters
     pieces: list[list[int]]
     margin: int
+    groups: int
     twinned: bool
 
     def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
-        vars(self).update(block._asdict(), **vars(settings), parameters=parameters)
+        vars(self).update(block._asdict(), **vars(settings), given=parameters)
+
+    @property
+    def parameters(self) -> Parameters:
+        return lifted(self.given)
 
 
 Sweep = Callable[[Problem], "_core.Report"]
@@ -59,7 +68,11 @@ class Outcome(NamedTuple):
 
 
 def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
-    return _core.filter(problem, gradient=gradient, twinned=problem.twinned)
+    return _core.filter(problem, gradient=gradient, groups=problem.groups, twinned=problem.twinned)
+
+
+def filtered_rows(problem: Problem) -> "_core.Report":
+    return _core.filter(problem, rows=True, groups=problem.groups)
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":
@@ -75,7 +88,14 @@ class Engine:
 
     def run(self, sweep: Sweep, parameters: Parameters) -> Outcome:
         """`sweep` must be one that can be pickled. Gradients take their parameter's shape."""
-        parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings))
+        try:
+            parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings))
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError(
+                f"{str(error)[:200]}; check the times, or split the recording at its gap"
+            ) from None
         margin, self.seam = max(part.margin for part in parts), max(part.seam for part in parts)
         # Disagreement falls exponentially with the margin, so half of it would have given the square root.
         # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
@@ -90,8 +110,9 @@ class Engine:
 
 
 def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: Block) -> Outcome:
-    report = sweep(Problem(parameters, block, settings))
-    gradient = {name: flat.reshape(parameters[name].shape) for name, flat in report.gradient.items()}
+    report, shapes = sweep(Problem(parameters, block, settings)), lifted(parameters)
+    gradient = {name: flat.reshape(shapes[name].shape) for name, flat in report.gradient.items()}
+    gradient = gradient and lowered(parameters, gradient)
     objectives = report.objectives.sum(axis=1) - block.log_scale
     return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale)
 

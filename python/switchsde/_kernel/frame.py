@@ -7,11 +7,12 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._models import stationary
-from switchsde._models.model import Model, initial_law
-from switchsde._models.parameters import LAW, STORED, TABLE
+from switchsde._models.model import Model, additions, initial_law
+from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 
 Parameters = dict[str, Floats]
-"""A model's arrays in standard units, as the core takes them. `noise_cov` may be just the diagonal."""
+"""A model's arrays in standard units, as the core takes them. `noise_cov` may be just the diagonal.
+An addition is there only if it is in use."""
 
 # A state with no stationary law starts this many times wider than one sample can place it.
 _DIFFUSE = 1e3
@@ -57,7 +58,8 @@ class Frame:
 
     def standard(self, model: Model) -> Parameters:
         """The model's arrays in these units. Its initial law must be stated or stationary."""
-        p = {name: getattr(model, name) for name in STORED} | dict(zip(LAW, initial_law(model), strict=True))
+        p = {name: getattr(model, name) for name in STORED if name not in ADDITIONS}
+        p |= additions(model) | dict(zip(LAW, initial_law(model), strict=True))
         p["drift_offset"] = model.drift_offset + model.drift_matrix @ self.state_centre
         p["observation_offset"] = (
             model.observation_offset + model.observation_matrix @ self.state_centre - self.centre
@@ -69,7 +71,10 @@ class Frame:
         return {name: self.scaled(name, array) for name, array in p.items()}
 
     def restore(self, parameters: Parameters) -> Parameters:
-        """The same arrays in the user's units, with `noise_cov` in full. The initial law may be absent."""
+        """The same arrays in the user's units, with `noise_cov` in full.
+
+        What `parameters` lacks is left out.
+        """
         p = {name: self.unscaled(name, parameters[name]) for name in STORED if name in parameters}
         p["drift_offset"] -= p["drift_matrix"] @ self.state_centre
         p["observation_offset"] += self.centre - p["observation_matrix"] @ self.state_centre

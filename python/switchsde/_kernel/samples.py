@@ -66,17 +66,23 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
 
 
 class Samples:
-    """The recordings of one problem. A subclass may keep the blocks on other machines."""
+    """The recordings of one problem. A subclass may keep the blocks on other machines.
+
+    The first `lead` rows of each are only context, so that every row that counts has its lags. A short
+    recording gives up no more than a sixteenth.
+    """
 
     def __init__(
-        self, recordings: Sequence[Recording], frame: Frame, block_values: int = BLOCK_VALUES
+        self, recordings: Sequence[Recording], frame: Frame, block_values: int = BLOCK_VALUES, lead: int = 0
     ) -> None:
         self.recordings, self.frame = list(recordings), frame
-        self.rows = sum(map(len, recordings))
+        self.rows, self.even = 0, even_gap(recordings) is not None
         self.batches: list[list[Part]] = []
         most, room = max(block_values // len(frame.scale), CONTEXT_ROWS), 0
         for recording in recordings:
             for start, stop in spans(len(recording), most):
+                start = max(start, min(lead, stop // 16))
+                self.rows += stop - start
                 if stop - start > room:
                     self.batches.append([])
                     room = most
@@ -107,9 +113,14 @@ def stretches(recordings: Sequence[Recording], rows: int, length: int) -> list[R
     return chosen
 
 
+def even_gap(recordings: Sequence[Recording]) -> float | None:
+    """The time between samples, if it is always the same."""
+    return recordings[0].dt if len({recording.dt for recording in recordings}) == 1 else None
+
+
 def typical_gap(recordings: Sequence[Recording]) -> float:
     """The median time between samples, repeated stamps aside."""
-    if len({recording.dt for recording in recordings}) == 1 and recordings[0].dt is not None:
-        return recordings[0].dt
+    if (gap := even_gap(recordings)) is not None:
+        return gap
     gaps = np.concatenate([part.gaps(1, len(part)) for part in stretches(recordings, 2**17, 2**12)])
     return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0

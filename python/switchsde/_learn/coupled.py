@@ -8,37 +8,80 @@ import numpy as np
 from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
 from switchsde._kernel.frame import Frame, Parameters
+from switchsde._kernel.grid import grid_step
 from switchsde._kernel.samples import Samples
+from switchsde._learn.additions import Additions
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Optimum, Stages
 from switchsde._learn.family import initial
-from switchsde._learn.family.layout import set_points
+from switchsde._learn.family.lagged import first_weights, is_smooth
+from switchsde._learn.family.layout import normalised, set_points
 from switchsde._learn.family.spec import Spec, specify
+from switchsde._learn.incomplete import learn_incomplete
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
 from switchsde._learn.search.race import Search
+from switchsde._learn.search.whitened import whitened
+from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
-from switchsde._models.parameters import LAW
+from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.result import Fit
+from switchsde._signal import holes
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
 """Decides where the passes over all the data run."""
 
+_BURSTS = (
+    "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
+    "average over them. The levels and events stand. For rates, give a Scheme with a second mode at the "
+    "resting level."
+)
+
 
 def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: Placement = Samples) -> Fit:
     spec = specify(recordings, options)
-    if options.start is not None:
-        finalists = [_standard(spec, options.start)]
-    else:
-        search = Search(spec, options.threads, options.max_iterations, tick)
-        extra = _splits(spec, options.smaller) + ([_standard(spec, options.rival)] if options.rival else [])
-        finalists = search.finalists(np.random.default_rng(options.seed), extra)
-    stages = Stages(spec, place(recordings, spec.frame), options.threads, options.max_iterations, tick)
-    optimum = stages.climb(finalists, refine=options.refine)
+    lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
+    if (lagged or ("lag_weights" in spec.tried and is_smooth(spec))) and holes.are_common(recordings):
 
+        def on_complete(filled: Sequence[Recording], given: Options) -> Fit:
+            return _learn(filled, specify(filled, given), given, tick, place)
+
+        return learn_incomplete(recordings, spec, options, on_complete)
+    return _learn(recordings, spec, options, tick, place)
+
+
+def _learn(
+    recordings: Sequence[Recording], spec: Spec, options: Options, tick: Tick, place: Placement
+) -> Fit:
+    scales: Parameters = {"noise_scales": np.ones(spec.modes)} if options.noise == "by-mode" else {}
+
+    def starts(lags: Parameters) -> list[Parameters]:
+        if options.start is not None:
+            return [scales | _given(spec, options, options.start) | lags]
+        plain = whitened(spec, lags["lag_weights"]) if lags else spec
+        search = Search(plain, options.threads, options.max_iterations, tick)
+        found = search.finalists(np.random.default_rng(options.seed), _splits(spec, options.smaller))
+        return [scales | start | lags for start in found]
+
+    asked: Parameters = {}
+    if spec.lags and (options.start is None or options.start.n_lags != spec.lags):
+        asked["lag_weights"] = spec.held.get("lag_weights", first_weights(spec, spec.lags))
+    stages = Stages(spec, place(recordings, spec.frame), options.threads, options.max_iterations, tick)
+    additions = Additions(stages, starts)
+    deciding = options.deciding and spec.tried - (set() if spec.lags else {"wander"})
+    optimum = stages.climb(
+        starts(asked),
+        refine=options.refine,
+        extend=additions if deciding else None,
+    )
+
+    spec = optimum.spec
     found, engine = optimum.parameters, optimum.objective.engine
+    step = grid_step(found, spec.likelihood) if optimum.settings.groups else optimum.settings.step
     order = np.lexsort(set_points(found).T[::-1]) if spec.sortable else np.arange(spec.modes)
     doubts = [] if optimum.converged else [_unconverged(optimum, options)]
+    if additions.bursts:
+        doubts.append(_BURSTS)
     if engine.seam > 1e-3:
         doubts.append(
             "The fitted model forgets so slowly that windows of the data disagree where they meet, so its "
@@ -46,14 +89,14 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         )
     first = recordings[0]
     return Fit(
-        model=_model(spec, optimum, moves.taking(found, order)),
+        model=_model(spec, optimum, moves.taking(normalised(spec, found), order)),
         method="coupled",
         converged=optimum.converged,
         log_likelihood=float(optimum.history[-1])
         if options.refine
         else optimum.log_likelihood(optimum.settings),
         history=optimum.history,
-        shared=spec.shared,
+        shared=tuple(name for name in spec.shared if name != "diffusion" or not optimum.layout.tied),
         fixed=tuple(options.fixed or ()),
         scheme=spec.scheme,
         n_parameters=len(optimum.objective.layout),
@@ -63,12 +106,28 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         units=first.units,
         time_unit=first.time_unit,
         channels=first.channels,
-        _step=optimum.settings.step * spec.frame.tick,
+        lags=options.lags,
+        noise=options.noise,
+        _step=step * spec.frame.tick,
         _threads=options.threads,
         _errors=Peak.of(optimum, order)
         if options.refine
         else "they need the refined likelihood, and refine was off",
     )
+
+
+def _given(spec: Spec, options: Options, model: Model) -> Parameters:
+    """A start keeps those of its additions that the options and the recordings allow."""
+    spacing = (model.lag_spacing or spec.frame.tick) / spec.frame.tick
+    lagged = (spec.lags or "lag_weights" in spec.tried) and abs(spacing - 1) < SAME_SPACING
+    p = _standard(spec, model if lagged else without_lags(model, spec.frame.tick))
+    allowed = {
+        "lag_weights": lagged,
+        "noise_scales": options.noise == "by-mode" or "noise_scales" in spec.tried,
+    }
+    return {
+        name: x for name, x in p.items() if name not in ADDITIONS or allowed.get(name, "wander" in spec.tried)
+    }
 
 
 def _standard(spec: Spec, model: Model) -> Parameters:
@@ -82,7 +141,8 @@ def _splits(spec: Spec, smaller: Model | None) -> list[Parameters]:
     """A learned observation matrix defines the same state in both fits only by luck, so it gives none."""
     if smaller is None or np.isnan(spec.held["observation_matrix"]).any():
         return []
-    p, rows = _standard(spec, smaller), sum(map(len, spec.sample))
+    p = {name: array for name, array in _standard(spec, smaller).items() if name not in ADDITIONS}
+    rows = sum(map(len, spec.sample))
     commonest = np.argsort(-smaller.stationary_probs)[:4].tolist()
     return [moves.split(p, mode, rows, in_level=in_level) for mode in commonest for in_level in (True, False)]
 
@@ -104,6 +164,10 @@ def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
     np.fill_diagonal(arrays["rates"], 0)
     if spec.likelihood == "poisson":
         del arrays["noise_cov"]
+    if "lag_weights" in arrays:
+        arrays["lag_spacing"] = spec.frame.tick
+    if "wander" in arrays and "wander" not in spec.held and arrays["wander"].sum() < 0:
+        arrays["wander"] = -arrays["wander"]
     arrays.update(likelihood=spec.likelihood, degrees_of_freedom=spec.degrees_of_freedom)
     if "set_points" in p:
         del arrays["drift_offset"]

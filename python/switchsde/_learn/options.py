@@ -6,7 +6,7 @@ from typing import Any
 
 from switchsde._base import checks
 from switchsde._base.errors import InputError
-from switchsde._base.limits import MAX_MODES
+from switchsde._base.limits import MAX_LAGS, MAX_MODES
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._signal.request import Cleaning
@@ -14,7 +14,10 @@ from switchsde._signal.request import Cleaning
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `fit`. `rival` is one more start; `smaller` has a mode fewer, and is split for several more."""
+    """See `fit`.
+
+    `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried.
+    """
 
     scheme: Scheme
     method: str = "coupled"
@@ -25,6 +28,8 @@ class Options:
     start: Model | None = None
     dimensions: int | None = None
     likelihood: str = "gaussian"
+    lags: int | str = "auto"
+    noise: str = "auto"
     cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000
@@ -32,7 +37,7 @@ class Options:
     threads: int = 1
     client: Any = None
     smaller: Model | None = None
-    rival: Model | None = None
+    deciding: bool = True
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:
@@ -63,3 +68,15 @@ def likelihood_of(likelihood: str | None, robust: bool, start: object) -> str:
     return (
         "student" if robust else likelihood or (start.likelihood if isinstance(start, Model) else "gaussian")
     )
+
+
+def lags_of(lags: object) -> int | str:
+    if isinstance(lags, str) and lags == "auto":
+        return lags
+    return checks.whole("lags ('auto', or a number)", lags, 0, MAX_LAGS)
+
+
+def noise_of(noise: object) -> str:
+    if not isinstance(noise, str) or noise not in ("auto", "shared", "by-mode"):
+        raise InputError(f"noise must be 'auto', 'shared' or 'by-mode', not {noise!r}")
+    return noise

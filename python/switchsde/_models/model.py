@@ -11,11 +11,11 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
 from switchsde._models import stationary
-from switchsde._models.parameters import LAW, STORED, TABLE
+from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 
 Likelihood = Literal["gaussian", "student", "poisson"]
 
-FIELDS = (*STORED, "likelihood", "degrees_of_freedom")
+FIELDS = (*STORED, "likelihood", "degrees_of_freedom", "lag_spacing")
 
 
 class Law(NamedTuple):
@@ -40,6 +40,12 @@ class Model:
             ``"poisson"``, for counts of mean ``exp(observation_matrix Y + observation_offset)``.
         degrees_of_freedom: of the Student-t noise.
         initial_probs, initial_mean, initial_cov: the law at the first sample. Stationary by default.
+        lag_weights: (channels, lags + 1), summing to 1. The above then describes ``Σ w[k] x[i − k]``, and
+            not the sample ``x[i]`` itself. They undo an amplifier's filter.
+        lag_spacing: the time between the samples that the weights are for; by default any even spacing.
+        noise_scales: (K,): each mode's noise is `noise_cov` times this.
+        wander, wander_relaxation: slow noise. The set points stray together, by standard deviations of
+            `wander` (K, n), and return at that rate.
     """
 
     rates: Floats
@@ -54,6 +60,11 @@ class Model:
     initial_probs: Floats | None
     initial_mean: Floats | None
     initial_cov: Floats | None
+    lag_weights: Floats
+    lag_spacing: float | None
+    noise_scales: Floats
+    wander: Floats
+    wander_relaxation: Floats
 
     def __init__(
         self,
@@ -70,6 +81,11 @@ class Model:
         initial_probs: ArrayLike | None = None,
         initial_mean: ArrayLike | None = None,
         initial_cov: ArrayLike | None = None,
+        lag_weights: ArrayLike = 1.0,
+        lag_spacing: float | None = None,
+        noise_scales: ArrayLike = 1.0,
+        wander: ArrayLike = 0.0,
+        wander_relaxation: ArrayLike = 0.0,
     ) -> None:
         given = dict(locals())
         generator = checks.rate_matrix("rates", rates)
@@ -87,11 +103,16 @@ class Model:
             "observation_matrix": matrix,
             "likelihood": likelihood,
             "degrees_of_freedom": checks.positive("degrees_of_freedom", degrees_of_freedom),
+            "lag_spacing": None if lag_spacing is None else checks.positive("lag_spacing", lag_spacing),
         }
         for name in (name for name in STORED if name not in fields):
             unstated = name in LAW and given[name] is None
             fields[name] = None if unstated else TABLE[name].checked(name, given[name], sizes)
         self.__setstate__(fields)
+        if self.wander.any() and self.wander_relaxation[0] <= 0:
+            raise InputError("wander needs a positive wander_relaxation, the rate at which the levels return")
+        if likelihood == "poisson" and {"lag_weights", "noise_scales"} & set(additions(self)):
+            raise InputError("Poisson counts have no lag_weights or noise_scales; leave them out")
 
     @classmethod
     def from_set_points(
@@ -116,7 +137,9 @@ class Model:
         unknown = set(changes) - {*FIELDS, "relaxation", "set_points"}
         if unknown:
             raise InputError(f"a model has no parameter {min(unknown)!r}; it has {', '.join(FIELDS)}")
-        fields = self.__getstate__()
+        # An addition that does nothing must not hold the model to its sizes.
+        unused = set(ADDITIONS) - set(additions(self))
+        fields = {name: value for name, value in self.__getstate__().items() if name not in unused}
         if not {"relaxation", "set_points"} & set(changes):
             return type(self)(**fields | changes)
         if {"drift_matrix", "drift_offset"} & set(changes):
@@ -136,6 +159,10 @@ class Model:
     @property
     def n_channels(self) -> int:
         return len(self.observation_matrix)
+
+    @property
+    def n_lags(self) -> int:
+        return int(self.lag_weights.shape[1]) - 1
 
     @property
     def relaxation(self) -> Floats:
@@ -193,6 +220,13 @@ class Model:
             f"<Model: {self.n_modes} modes, {self.n_dimensions} dimensions, "
             f"{self.n_channels} {self.likelihood} channels>"
         )
+
+
+def additions(model: Model) -> dict[str, Floats]:
+    """What the model has beyond the published one, by name."""
+    found = {name: x for name in ADDITIONS if ((x := getattr(model, name)) != TABLE[name].absent).any()}
+    found.pop("wander_relaxation", None)
+    return found | {"wander_relaxation": model.wander_relaxation} if "wander" in found else found
 
 
 def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> Law:

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
+from switchsde._base.limits import MAX_LAGS
 
 Sizes = Mapping[str, int]
-"""The length of each kind of axis: K modes, n dimensions of the state and m channels."""
+"""The length of each kind of axis: K modes, n dimensions of the state, m channels, L lag weights, and 1."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,21 @@ class Parameter:
         position: whether it is a place in the state's space, and so moves with the origin.
         stored: whether `Model` takes and keeps it. The others are a second way to write the drift.
         reported: whether a fit gives its standard error.
+        absent: for an addition to the published model, the value at which it does nothing. A model or a file
+            that lacks it has that value.
     """
 
     axes: str
     powers: tuple[int, ...]
     per_time: bool = False
-    form: Literal["any", "covariance", "rates", "probabilities"] = "any"
+    form: Literal["any", "covariance", "rates", "probabilities", "positive", "weights"] = "any"
     position: bool = False
     stored: bool = True
     reported: bool = True
+    absent: float | None = None
 
     def shape(self, sizes: Sizes) -> tuple[int, ...]:
-        return tuple(sizes[axis] for axis in self.axes)
+        return tuple(sizes.get(axis, 1) for axis in self.axes)
 
     def unit(self, tick: float, units: Mapping[str, Floats], ndim: int) -> Floats:
         """What 1 in standard units is in the user's, entry by entry. A covariance may be its diagonal."""
@@ -55,6 +59,8 @@ class Parameter:
         if self.axes == "Kn":
             return checks.per_mode_vectors(label, value, sizes["K"], sizes["n"])
         array, shape = checks.finite(label, value), self.shape(sizes)
+        if self.form == "weights":
+            return _weights(label, array, sizes["m"])
         if self.form == "covariance" and array.ndim < 2:
             shape = shape[1:]
         if array.ndim == 0 and (len(shape) <= 1 or shape == (1, 1)):
@@ -65,7 +71,21 @@ class Parameter:
 
     def checked(self, label: str, value: ArrayLike, sizes: Sizes) -> Floats:
         array = self.shaped(label, value, sizes)
+        if self.form == "positive" and (array <= 0).any():
+            raise InputError(f"{label} must be positive, not {array.min():g}")
         return checks.covariances(label, array) if self.form == "covariance" else array
+
+
+def _weights(label: str, array: Floats, channels: int) -> Floats:
+    """One row holds for every channel."""
+    rows = np.atleast_2d(array)
+    if rows.ndim != 2 or len(rows) not in (1, channels) or not 0 < rows.shape[1] <= MAX_LAGS + 1:
+        raise InputError(
+            f"{label} has shape {array.shape}; it must be ({channels}, lags + 1), for up to {MAX_LAGS} lags"
+        )
+    if (np.abs(rows.sum(axis=1) - 1) > 1e-6 * np.abs(rows).sum(axis=1)).any() or not rows[:, 0].all():
+        raise InputError(f"{label} must sum to 1 in each channel, and the first must not be 0")
+    return np.broadcast_to(rows, (channels, rows.shape[1])).copy()
 
 
 TABLE = {
@@ -81,10 +101,15 @@ TABLE = {
     "initial_probs": Parameter("K", (0,), form="probabilities", reported=False),
     "initial_mean": Parameter("Kn", (0, 1), position=True, reported=False),
     "initial_cov": Parameter("Knn", (0, 1, 1), form="covariance", reported=False),
+    "lag_weights": Parameter("mL", (0, 0), form="weights", absent=1.0),
+    "noise_scales": Parameter("K", (0,), form="positive", absent=1.0),
+    "wander": Parameter("Kn", (0, 1), absent=0.0),
+    "wander_relaxation": Parameter("1", (0,), per_time=True, absent=0.0),
 }
 
 STORED = tuple(name for name, entry in TABLE.items() if entry.stored)
 REPORTED = tuple(name for name, entry in TABLE.items() if entry.reported)
+ADDITIONS = tuple(name for name, entry in TABLE.items() if entry.absent is not None)
 # Those with one entry for each mode. Rates have one for each pair.
 PER_MODE = tuple(name for name, entry in TABLE.items() if entry.axes.count("K") == 1)
 # The law at the first sample.

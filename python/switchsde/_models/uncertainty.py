@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,13 @@ class Uncertainty:
 
     model: Model
     errors: dict[str, Floats]
+
+    @classmethod
+    def of(cls, model: Model, errors: dict[str, Floats]) -> Self:
+        """An addition that has no errors was held, at the value that does nothing."""
+        return cls(
+            model, {name: errors.get(name, np.zeros(getattr(model, name).shape)) for name in QUANTITIES}
+        )
 
     def intervals(self, level: float) -> dict[str, tuple[Floats, Floats]]:
         """Symmetric in the logarithm of a positive quantity, and in the log odds of a probability."""
@@ -67,7 +75,10 @@ def signed(name: str, values: Floats, likelihood: str) -> NDArray[np.bool_]:
     """Which entries of a quantity have a sign that cannot change."""
     if _is_covariance(name) or (name == "relaxation" and values.shape[-1] == 1):
         return np.broadcast_to(np.eye(values.shape[-1], dtype=bool), values.shape)
-    always = name in ("rates", "dwell_times", "stationary_probs") or (name, likelihood) == (
+    always = name in ("rates", "dwell_times", "stationary_probs", "noise_scales", "wander_relaxation") or (
+        name,
+        likelihood,
+    ) == (
         "levels",
         "poisson",
     )
@@ -75,7 +86,7 @@ def signed(name: str, values: Floats, likelihood: str) -> NDArray[np.bool_]:
 
 
 def quantities(arrays: dict[str, Floats], set_points: Floats, likelihood: str) -> dict[str, Floats]:
-    """What `Model` gives for each of QUANTITIES, without its checks."""
+    """What `Model` gives for each of QUANTITIES that is in use, without its checks."""
     levels = set_points @ arrays["observation_matrix"].T + arrays["observation_offset"]
     derived = {
         "dwell_times": 1 / np.maximum(-np.diag(arrays["rates"]), 1e-300),
@@ -84,4 +95,4 @@ def quantities(arrays: dict[str, Floats], set_points: Floats, likelihood: str) -
         "set_points": set_points,
         "relaxation": -arrays["drift_matrix"],
     }
-    return {name: (arrays | derived)[name] for name in QUANTITIES}
+    return {name: values for name in QUANTITIES if (values := (arrays | derived).get(name)) is not None}

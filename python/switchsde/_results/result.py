@@ -32,7 +32,7 @@ class Fit:
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
-        baseline, mains: the options of those names.
+        baseline, mains, lags, noise: the options of those names.
         n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
@@ -54,6 +54,8 @@ class Fit:
     channels: tuple[str, ...]
     baseline: bool | float = False
     mains: float | None = None
+    lags: int | str = 0
+    noise: str = "shared"
     n_outliers: int = 0
     _corrections: tuple[Correction, ...] = ()
     _step: float
@@ -125,7 +127,7 @@ class Fit:
     def _uncertainty(self) -> Uncertainty:
         if isinstance(self._errors, str):
             raise InputError(f"this fit has no standard errors: {self._errors}")
-        return Uncertainty(self.model, self._errors() if callable(self._errors) else self._errors)
+        return Uncertainty.of(self.model, self._errors() if callable(self._errors) else self._errors)
 
     def _ready_uncertainty(self) -> Uncertainty | str:
         """The errors if they are known or cheap, or else why not."""

@@ -21,12 +21,13 @@ from switchsde._infer.smooth import posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._kernel.samples import spans
 from switchsde._models.model import Model
+from switchsde._models.parameters import ADDITIONS
 from switchsde._models.scheme import Scheme
 from switchsde._models.uncertainty import QUANTITIES
 from switchsde._signal.request import Cleaning
 from switchsde._signal.saved import read_correction, write_correction
 
-FORMAT, VERSION = "switchsde fit", 1
+FORMAT, VERSION = "switchsde fit", 2
 FIT = "fit.zip"
 
 _PLAIN = {
@@ -53,7 +54,10 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "version": VERSION,
             "written_by": _core.VERSION,
             **{name: kind(getattr(fit, name)) for name, kind in _PLAIN.items()},
-            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit", "baseline", "mains")},
+            **{
+                name: getattr(fit, name)
+                for name in (*_LISTS, "time_unit", "baseline", "mains", "lags", "noise")
+            },
             "objective": fit.objective,
             "step": fit._step,
             "gradient": fit._gradient,
@@ -94,7 +98,9 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     model, scheme, errors = Model(**document["model"]), Scheme(**document["scheme"]), document["errors"]
     if not isinstance(errors, str):
         errors = {
-            name: archive.array(errors[name]).reshape(getattr(model, name).shape) for name in QUANTITIES
+            name: archive.array(errors[name]).reshape(getattr(model, name).shape)
+            for name in QUANTITIES
+            if name in errors or name not in ADDITIONS
         }
         if not all((array >= 0).all() for array in errors.values()):
             raise ValueError("a standard error is negative or NaN")
@@ -110,6 +116,9 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     posterior_maker(fields["method"], fields["_gradient"])
     checks.finite("log_likelihood", fields["log_likelihood"])
     fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
+    # Version 1 had neither option, and no additions: its models have the values at which those do nothing.
+    fields["lags"] = _typed(document["lags"], (int, str)) if document["version"] > 1 else 0
+    fields["noise"] = _typed(document["noise"], str) if document["version"] > 1 else "shared"
     entries = zip(_typed(document["corrections"], list), recordings, strict=True)
     fields["_corrections"] = tuple(read_correction(entry, archive, one) for entry, one in entries)
     return dict(

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from switchsde._models.lags import corners
 from switchsde._models.uncertainty import Uncertainty
+from switchsde._signal.hum import seconds_in
 
 if TYPE_CHECKING:
     from switchsde._results.result import Fit
@@ -28,6 +30,7 @@ def summarise(fit: "Fit") -> str:
         f"BIC {fit.bic:.2f}\n"
         f"shared by all modes: {', '.join(fit.shared) or 'nothing'}"
         + (f"; fixed: {', '.join(fit.fixed)}" if fit.fixed else "")
+        + _added(fit)
         + _removed(fit),
         _modes(fit, numbers),
         _rates(fit, numbers),
@@ -82,6 +85,29 @@ class _Numbers:
         low, high = (ends[index] for ends in self.intervals[name])
         digits = 3 + (max(math.floor(math.log10(high / (high - low) / 5)), 0) if low < high < math.inf else 0)
         return f"{_digits(low, digits)} to {_digits(high, digits)}"
+
+
+def _added(fit: "Fit") -> str:
+    """What the model has beyond the published one."""
+    model, parts = fit.model, []
+    if model.n_lags:
+        cycles = corners(model, model.lag_spacing or 1)[:_MOST_SHOWN_AXES]
+        seconds = seconds_in(fit.time_unit)
+        unit = (
+            "Hz"
+            if seconds and fit.time_unit
+            else f"cycles per {(fit.time_unit or 'unit of time').removesuffix('s')}"
+        )
+        shown = ", ".join(_digits(x / (seconds or 1), 3) for x in cycles)
+        corner = f"a corner at {shown} {unit}" if np.isfinite(cycles).all() else "a corner too high to see"
+        parts.append(f"{_count(model.n_lags, 'lag')}, for a filter with {corner}")
+    if model.wander.any():
+        parts.append("slow noise")
+    if (model.noise_scales != 1).any():
+        parts.append("a noise scale for each mode")
+    elif fit.noise == "auto" and model.n_channels == 1 < model.n_modes and "diffusion" not in fit.shared:
+        parts.append("a diffusion for each mode")
+    return f"\nadded: {'; '.join(parts) or 'nothing'}" if parts or "auto" in (fit.lags, fit.noise) else ""
 
 
 def _removed(fit: "Fit") -> str:
@@ -149,6 +175,14 @@ def _dynamics(fit: "Fit", numbers: _Numbers) -> str:
     if model.likelihood != "poisson" and m <= _MOST_SHOWN_AXES:
         label = "noise variance" if model.likelihood == "gaussian" else "noise scale, squared"
         add(_with_unit(label, square), [[numbers.value("noise_cov", c, c) for c in range(m)]])
+    if (model.noise_scales != 1).any():
+        for mode, name in enumerate(fit.scheme.names):
+            add(f"noise scale, mode {name}", [[numbers.value("noise_scales", mode)]])
+    if model.wander.any():
+        for mode, name in enumerate(fit.scheme.names):
+            label = _with_unit(f"slow noise, mode {name}", fit.units[0] if direct else None)
+            add(label, [[numbers.value("wander", mode, a) for a in range(n)]])
+        add(_with_unit("its relaxation", rate), [[numbers.value("wander_relaxation", 0)]])
     width = max(map(len, rows))
     return table([row + [""] * (width - len(row)) for row in rows])
 

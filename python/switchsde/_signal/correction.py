@@ -8,7 +8,7 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_RESULT_VALUES
-from switchsde._data.lazy import Lazy
+from switchsde._data.lazy import Lazy, Source
 from switchsde._data.recording import Recording
 from switchsde._kernel.samples import spans
 
@@ -79,10 +79,14 @@ class Correction:
     def apply(self, recording: Recording) -> Recording:
         if self.baseline is None and self.hum is None and not len(self.outliers):
             return recording
-        source = _Corrected(recording, self)
-        if len(recording) * recording.n_channels > _KEPT_VALUES:
-            return recording.replace(values=Lazy.of(source))
-        return recording.replace(values=source[0 : len(recording)])
+        return derived(recording, _Corrected(recording, self))
+
+
+def derived(recording: Recording, source: Source) -> Recording:
+    """With the values of `source`, which a long one computes a slice at a time."""
+    if len(recording) * recording.n_channels > _KEPT_VALUES:
+        return recording.replace(values=Lazy.of(source))
+    return recording.replace(values=source[0 : len(recording)])
 
 
 class _Corrected:

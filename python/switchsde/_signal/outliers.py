@@ -7,8 +7,9 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
-from switchsde._kernel.samples import stretches
+from switchsde._kernel.samples import stretches, typical_gap
 from switchsde._models import stationary
+from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
 from switchsde._signal.track import noise_size
@@ -54,7 +55,13 @@ def unexplained(model: Model, recording: Recording) -> Ints:
     if model.initial_mean is not None and model.initial_cov is not None:
         laws.append((model.initial_mean, model.initial_cov))
     tails = 1e12 ** (1 / max(model.degrees_of_freedom, 0.1)) if model.likelihood == "student" else 0
-    matrix, noise = model.observation_matrix, max(_DEVIATIONS, tails) * np.sqrt(np.diag(model.noise_cov))
+    matrix, noise = (
+        model.observation_matrix,
+        max(_DEVIATIONS, tails) * np.sqrt(np.diag(model.noise_cov) * model.noise_scales.max()),
+    )
+    noise += _DEVIATIONS * np.abs(model.wander @ matrix.T).max(axis=0)
+    if model.n_lags:
+        noise += _DEVIATIONS * np.sqrt(recorded_noise(model, typical_gap([recording])))
     if law is None:
         # The state may be anywhere, so the data must say where it is.
         sample = np.concatenate([part.values for part in stretches([recording], 2**15, 2**9)])

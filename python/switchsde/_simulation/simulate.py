@@ -1,6 +1,7 @@
 """Draw recordings from a model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,10 @@ from switchsde._base.limits import MAX_SIMULATED_VALUES, MAX_SWITCHES
 from switchsde._data.recording import Recording
 from switchsde._models import stationary
 from switchsde._models.general import GeneralModel
-from switchsde._models.model import Law, Model, initial_law
+from switchsde._models.lags import suited
+from switchsde._models.model import Law, Model, additions, initial_law
+from switchsde._models.parameters import LAW
+from switchsde._models.wander import lifted
 from switchsde._simulation import euler, jumps
 from switchsde._simulation.linear_steps import apply, root, scan, transitions
 
@@ -57,6 +61,8 @@ def simulate(
     if len(stamps) * (model.n_dimensions + model.n_channels) > MAX_SIMULATED_VALUES:
         raise InputError(f"{len(stamps):,} times are too many to hold in memory; simulate shorter pieces")
     rng = np.random.default_rng(checks.seed_of(seed))
+    if isinstance(model, Model) and additions(model):
+        return _with_additions(model, law, stamps, rng)
     mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
     state = law.mean[mode] + root(law.cov[mode]) @ rng.standard_normal(model.n_dimensions)
     if isinstance(model, Model):
@@ -64,6 +70,37 @@ def simulate(
     else:
         path = euler.path(model, stamps, mode, state, step, rng)
     return Simulation(Recording(_observe(model, path[1], rng), stamps), *path)
+
+
+def _with_additions(model: Model, law: Law, times: Floats, rng: np.random.Generator) -> Simulation:
+    """The states are those of the signal as recorded: they go through the filter, as the samples do."""
+    from scipy.signal import lfilter
+
+    clock, n = Recording(np.zeros(len(times)), times), model.n_dimensions
+    if len(times) > 1:
+        model = suited(model, clock.dt, clock.duration / (len(times) - 1) or 1.0)
+    stated = model.__getstate__() | dict(zip(LAW, law, strict=True))
+    arrays: dict[str, Any] = lifted({name: x for name, x in stated.items() if name != "wander" or x.any()})
+    whole = Model(**arrays)
+    first = initial_law(whole)
+    mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
+    state = first.mean[mode] + root(first.cov[mode]) @ rng.standard_normal(whole.n_dimensions)
+    modes, states, switch_times, entered = _linear_path(whole, times, mode, state, rng)
+    states = states[:, :n]
+    values = _observe(model, states, rng, model.noise_scales[modes])
+    if model.n_lags:
+        signal = states @ model.observation_matrix.T + model.observation_offset
+        passed = np.empty_like(signal)
+        for c, weights in enumerate(model.lag_weights):
+            if np.abs(np.roots(weights)).max() >= 1:
+                raise InputError("lag_weights are those of an unstable filter, which cannot be simulated")
+            # The filter has been at rest on the first level.
+            rest = model.levels[mode, c]
+            values[:, c], passed[:, c] = rest + lfilter(
+                [1], weights, [values[:, c] - rest, signal[:, c] - rest]
+            )
+        states = states + (passed - signal) @ np.linalg.pinv(model.observation_matrix).T
+    return Simulation(Recording(values, times), modes, states, switch_times, entered)
 
 
 def poisson_times(
@@ -156,7 +193,9 @@ def _linear_states(
     return states
 
 
-def _observe(model: Model | GeneralModel, states: Floats, rng: np.random.Generator) -> Floats:
+def _observe(
+    model: Model | GeneralModel, states: Floats, rng: np.random.Generator, scales: Floats | float = 1.0
+) -> Floats:
     signal, likelihood = states, "gaussian"
     if isinstance(model, Model):
         signal, likelihood = states @ model.observation_matrix.T + model.observation_offset, model.likelihood
@@ -166,7 +205,7 @@ def _observe(model: Model | GeneralModel, states: Floats, rng: np.random.Generat
                 f"a mean count reaches exp({signal.max():.3g}); the state is the logarithm of the mean"
             )
         return rng.poisson(np.exp(signal)).astype(np.float64)
-    noise = rng.standard_normal(signal.shape) @ root(model.noise_cov).T
+    noise = rng.standard_normal(signal.shape) @ root(model.noise_cov).T * np.sqrt(scales)[..., None]
     if isinstance(model, Model) and likelihood == "student":
         noise /= np.sqrt(rng.chisquare(model.degrees_of_freedom, (len(noise), 1)) / model.degrees_of_freedom)
     return np.asarray(signal + noise)

@@ -12,7 +12,9 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_GRID_BYTES
 from switchsde._data.recording import Recording
+from switchsde._kernel.samples import typical_gap
 from switchsde._models.general import GeneralModel
+from switchsde._models.lags import published
 from switchsde._models.model import Law, Model
 from switchsde._simulation.simulate import ordered_times, simulate, start_of
 from switchsde.exact._flow import DENSE_SIZE, flow_of
@@ -49,6 +51,8 @@ def smooth(
     """
     if not isinstance(recording, Recording):
         raise InputError(f"recording must be one Recording, not {type(recording).__name__}")
+    if isinstance(model, Model):
+        model = published(model, typical_gap([recording]), "The grid solver")
     law, count = start_of(model), len(recording)
     _check_memory(count, model.n_modes, np.array([_FEWEST_POINTS]))
     samples = Samples(model, recording.values, recording.errors)
@@ -65,6 +69,8 @@ def prior(
 ) -> Solution:
     """The law of mode and state at `times`, from the initial law at ``times[0]``. Options are `smooth`'s."""
     law, stamps = start_of(model), ordered_times(times)
+    if isinstance(model, Model):
+        model = published(model, float(np.ptp(stamps)) / len(stamps) or 1.0, "The grid solver")
     samples = Samples(model, np.broadcast_to(np.nan, (len(stamps), model.n_channels)), None)
     return _solve(model, law, samples, stamps, np.diff(stamps), bounds, points, step)
 

@@ -120,7 +120,7 @@ class Stays:
 def levels_of(model: Model) -> Ints:
     """For each mode, the first that differs from it only in its rates."""
     looks = np.hstack([x.reshape(model.n_modes, -1) for x in (model.drift_matrix, model.diffusion)])
-    looks = np.hstack([looks, model.drift_offset])
+    looks = np.hstack([looks, model.drift_offset, model.noise_scales[:, None], model.wander])
     return np.asarray((looks[:, None] == looks).all(axis=2).argmax(axis=1))
 
 
@@ -156,7 +156,9 @@ def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
             break
         real = posteriors[index].corrected[:left]
         try:
-            values = simulate(model, real.times, seed=seed).recording.values
+            values = simulate(
+                model, np.arange(len(real)) * real.dt if real.dt else real.times, seed=seed
+            ).recording.values
         except InputError:
             # An unstable model cannot be simulated, though it can be fitted.
             return []

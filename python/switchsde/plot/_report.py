@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
+from numpy.lib.stride_tricks import sliding_window_view
 
 from switchsde._infer.posterior import Posterior
 from switchsde._results.result import Fit
@@ -19,6 +20,8 @@ from switchsde.plot._style import plain
 
 _WIDTH, _LINE = 12.0, 0.155
 _MOST_LINES, _MOST_WARNINGS, _MOST_CHANNELS, _MOST_LEVELS = 22, 6, 3, 8
+# A close-up has few enough samples that single ones can be seen.
+_CLOSE_SWITCHES, _FEWEST_CLOSE_ROWS, _MOST_CLOSE_ROWS = 20, 200, 3000
 
 
 def report(result: Result, figure: Figure | None = None) -> Figure:
@@ -123,20 +126,26 @@ def _checks(part: SubFigure, result: Result, shown: Result, *, planar: bool) -> 
 
 
 def _close_up(posterior: Posterior) -> Window:
-    """About twenty switches, where the most modes are visited. None if the whole is short enough to read."""
+    """Twenty switches in a row, among as many modes as can be. None if the whole is short enough to read."""
     whole = view(posterior, None)
     modes, times = whole.posterior.modes[whole.rows], whole.recording.times
+    if len(modes) < 2 * _FEWEST_CLOSE_ROWS:
+        return None
     switches = np.flatnonzero(np.diff(modes))
-    length = int(np.clip(20 * len(modes) / max(len(switches), 1), 200, 3000))
+    first, last = (switches[0], switches[-1]) if len(switches) else (0, 0)
+    if len(switches) > _CLOSE_SWITCHES:
+        lengths = switches[_CLOSE_SWITCHES:] - switches[:-_CLOSE_SWITCHES]
+        visited = sliding_window_view(modes[switches], _CLOSE_SWITCHES + 1)
+        variety = sum((visited == mode).any(axis=1) for mode in range(posterior.model.n_modes))
+        varied = np.flatnonzero(variety == np.max(variety))
+        # A little busier than is typical, so that it is in a burst and not a rest, and yet is no freak.
+        chosen = varied[np.argsort(lengths[varied], kind="stable")[len(varied) // 4]]
+        first, last = switches[chosen], switches[chosen + _CLOSE_SWITCHES]
+    length = int(np.clip(1.1 * (last - first), _FEWEST_CLOSE_ROWS, _MOST_CLOSE_ROWS))
     if len(modes) < 2 * length:
         return None
-    blocks = modes[: len(modes) // length * length].reshape(-1, length)
-    shares = np.stack([(blocks == mode).mean(axis=1) for mode in range(posterior.model.n_modes)])
-    first = int(np.sqrt(shares).sum(axis=0).argmax()) * length
-    # A burst holds many more switches than the average.
-    inside = switches[switches >= first]
-    last = min(first + length - 1, max(inside[40], first + 200) if len(inside) > 40 else len(modes))
-    start, stop = float(times[first]), float(times[last])
+    first = int(np.clip(first - max((length - last + first) // 2, length // 20), 0, len(modes) - length))
+    start, stop = float(times[first]), float(times[first + length - 1])
     return (start, stop) if start < stop else None
 
 

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
 from switchsde._infer.marginals import moments
+from switchsde._infer.posterior import Posterior
 from switchsde._signal.correction import elapsed
 from switchsde.plot._source import (
     Result,
@@ -31,15 +32,19 @@ _MOST_DOTS = 3000
 
 
 def trace(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:
-    """One channel's corrected data and fitted signal, over the colour of the mode. Dashes mark the levels."""
+    """One channel's corrected data under the idealised steps, over the colour of the mode.
+
+    Dashes mark the levels.
+    """
     shown = view(result, window)
     posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
     channel = checks.whole("channel", channel, 0, model.n_channels - 1)
     ax, times, tints = axes(ax, wide=True), recording.times, colours(model.n_modes)
-    values, signal = recording.values[:, channel], posterior._marginals.signal[shown.rows, channel]
-    lines = [line(ax, times, values, color=DATA, lw=0.9), line(ax, times, signal, color=INK, lw=0.7)]
+    values, steps = recording.values[:, channel], _idealised(posterior, times, channel)
+    lines = [line(ax, times, values, color=DATA, lw=0.9)]
+    lines += ax.plot(*steps, color=INK, lw=1.0 if len(steps[0]) < _COLUMNS // 4 else 0.35, zorder=3)
     # A stray sample must not flatten the rest.
-    ax.set_ylim(padded(np.append(values, signal)))
+    ax.set_ylim(padded(values) if np.isfinite(values).any() else padded(steps[1]))
     _levels(ax, model.levels[:, channel])
     edges, shares = _columns(times, posterior.mode_probs[shown.rows])
     shade = (0.78 + 0.22 * shares @ tints).clip(0, 1)
@@ -47,8 +52,30 @@ def trace(result: Result, ax: Axes | None = None, *, window: Window = None, chan
     ax.set_ylabel(label(recording.channels[channel], recording.units[channel]))
     name = "data" if posteriors_of(result)[0].corrected is posteriors_of(result)[0].recording else "corrected"
     patches = [Patch(color=tint, alpha=0.5) for tint in tints]
-    legend(ax, [*lines, *patches], [name, "fitted", *mode_labels(result, model)], above=True)
+    legend(ax, [*lines, *patches], [name, "idealised", *mode_labels(result, model)], above=True)
     return _timed(ax, shown, edges)
+
+
+def _idealised(posterior: Posterior, times: Floats, channel: int) -> tuple[Floats, Floats]:
+    """The corners of the steps from the first of these times to the last.
+
+    Where stays outnumber pixels, the least and greatest level in each column.
+    """
+    events = posterior._events
+    first, last = np.searchsorted(events["start"], times[[0, -1]], side="right").clip(1)
+    starts = events["start"][first - 1 : last].clip(times[0])
+    levels = posterior.model.levels[events["mode"][first - 1 : last], channel]
+    if len(starts) <= _COLUMNS:
+        return np.append(starts, times[-1]).repeat(2)[1:-1], levels.repeat(2)
+    firsts = _firsts(starts)
+    lasts = np.append(firsts[1:], len(levels)) - 1
+    corners = (
+        np.minimum.reduceat(levels, firsts),
+        np.maximum.reduceat(levels, firsts),
+        levels[lasts],
+        levels[lasts],
+    )
+    return np.append(starts[firsts], times[-1]).repeat(4)[1:-3], np.column_stack(corners).ravel()
 
 
 def corrections(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:

@@ -89,8 +89,11 @@ impl Problem<'_> {
             let settings = Settings { grid, margin, widest_margin, tolerance, threads, isa, interrupted };
             solver(&Model::new(parameters, likelihood)?, &data, &settings)
         })?;
-        let gradient =
-            report.gradient.iter().flat_map(|gradient| Parameters::NAMES.into_iter().zip(gradient.arrays()));
+        let gradient = report
+            .gradient
+            .iter()
+            .flat_map(|gradient| Parameters::NAMES.into_iter().zip(gradient.arrays()))
+            .filter(|(name, _)| self.parameters.contains_key(*name));
         Ok(Report {
             objectives: table(py, report.objectives.concat(), pieces.len())?,
             gradient: gradient

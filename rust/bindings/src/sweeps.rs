@@ -1,11 +1,13 @@
 //! The filter and the sweeps.
 
+use numpy::{PyArray2, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
-use switchsde_core::Detail;
 use switchsde_core::coupled::Coupled;
 use switchsde_core::filter::Filter;
+use switchsde_core::{Data, Detail, Piece, Whitened};
 
-use crate::problem::{Problem, Report, refuse};
+use crate::call::detached;
+use crate::problem::{Problem, Report, refuse, row_major, table};
 
 pub fn detail_named(name: &str) -> PyResult<Detail> {
     match name {
@@ -19,10 +21,32 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, twinned = false))]
-pub fn filter(py: Python, problem: Problem, gradient: bool, rows: bool, twinned: bool) -> PyResult<Report> {
-    let run = if twinned { Filter::run_twinned } else { Filter::run };
-    problem.solve(py, |model, data, settings| run(&Filter { gradient, rows }, model, data, settings))
+#[pyo3(signature = (problem, *, gradient = false, rows = false, groups = 0, twinned = false))]
+pub fn filter(
+    py: Python,
+    problem: Problem,
+    gradient: bool,
+    rows: bool,
+    groups: usize,
+    twinned: bool,
+) -> PyResult<Report> {
+    let job = Filter { gradient, rows, groups, twinned };
+    problem.solve(py, |model, data, settings| job.run(model, data, settings))
+}
+
+#[pyfunction]
+pub fn whitened(
+    py: Python,
+    values: PyReadonlyArray2<f64>,
+    weights: PyReadonlyArray2<f64>,
+) -> PyResult<[Py<PyArray2<f64>>; 2]> {
+    let (rows, channels) = (values.shape()[0], values.shape()[1]);
+    let (values, weights) = (row_major(&values)?, row_major(&weights)?);
+    let (gaps, pieces) = (vec![1.0; rows], [Piece { rows: 0..rows, core: 0..rows }]);
+    let data = Data { values, variances: None, gaps: &gaps, pieces: &pieces };
+    let found = detached(py, |_| Whitened::new(&data, weights, channels))?;
+    let gains = table(py, found.log_gains(), 1)?;
+    Ok([table(py, found.values, channels)?, gains])
 }
 
 #[pyfunction]

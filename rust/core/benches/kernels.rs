@@ -21,7 +21,7 @@ fn measure(criterion: &mut Criterion, name: &str, case: &Case, isa: Option<Isa>)
     let mut settings = Settings { isa, ..Settings::new(1.0) };
     group.throughput(Throughput::Elements(cells as u64));
     for (label, gradient) in [("filter", false), ("filter and gradient", true)] {
-        let filter = Filter { gradient, rows: false };
+        let filter = Filter { gradient, groups: 1, ..Filter::default() };
         settings.margin = filter.run(model, data, &settings).unwrap().margin;
         group.bench_function(label, |bencher| bencher.iter(|| filter.run(model, data, &settings).unwrap()));
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::error::{Result, require, require_length};
+use crate::grid::all_equal;
 
 /// Consecutive rows of one recording. Results cover `core`; the rest of `rows` is context for it.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -23,6 +24,14 @@ pub struct Data<'a> {
 }
 
 impl Data<'_> {
+    /// The one gap between all rows, if there is one. Pieces must have been checked.
+    pub(crate) fn even_gap(&self) -> Option<f64> {
+        let mut timed = self.pieces.iter().map(|piece| &self.gaps[piece.rows.start + 1..piece.rows.end]);
+        let gap = timed.clone().find_map(<[f64]>::first).copied().unwrap_or(1.0);
+        (gap > 0.0 && timed.all(|gaps| gaps.first().is_none_or(|&first| first == gap) && all_equal(gaps)))
+            .then_some(gap)
+    }
+
     pub(crate) fn check(&self, channels: usize) -> Result<()> {
         require_length("values", self.values.len(), self.gaps.len() * channels)?;
         require_length("variances", self.variances.unwrap_or(self.values).len(), self.values.len())?;

@@ -84,7 +84,7 @@ impl Grid {
     }
 }
 
-fn all_equal(gaps: &[f64]) -> bool {
+pub fn all_equal(gaps: &[f64]) -> bool {
     // No early exit within a chunk, so that the loop vectorises.
     gaps.chunks(256).all(|chunk| chunk.iter().fold(true, |all, &gap| all & (gap == gaps[0])))
 }

@@ -67,7 +67,7 @@ impl<L: Lane, N: Dim> Gaussian<L, N> {
 
     /// The same for weights that sum to `1 / scale`.
     #[inline(always)]
-    fn set_weighted(&mut self, weights: &[L], scale: L, parts: &[Self]) {
+    pub fn set_weighted(&mut self, weights: &[L], scale: L, parts: &[Self]) {
         let parts = &parts[..weights.len()];
         for a in self.mean.row_indices(0) {
             let mut sum = weights[0] * parts[0].mean[a];

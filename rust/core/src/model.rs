@@ -7,6 +7,7 @@ pub struct Sizes {
     pub modes: usize,
     pub dimensions: usize,
     pub channels: usize,
+    pub lags: usize,
 }
 
 impl Sizes {
@@ -18,6 +19,11 @@ impl Sizes {
     /// The entries of a probability, a mean and a covariance for each mode.
     pub(crate) fn law(self) -> usize {
         self.modes * (1 + self.gaussian())
+    }
+
+    /// The entries of a gradient in a cell's sample, which only the lag weights need.
+    pub(crate) fn pulls(self) -> usize {
+        if self.lags > 0 { self.channels } else { 0 }
     }
 
     /// The entries of a linear Gaussian step.
@@ -58,10 +64,14 @@ pub struct Parameters {
     pub initial_mean: Vec<f64>,
     /// (K, n, n)
     pub initial_cov: Vec<f64>,
+    /// s (K): the noise in a mode is s R.
+    pub noise_scales: Vec<f64>,
+    /// w (m, lags + 1); see `lags`. With no lags they are not used.
+    pub lag_weights: Vec<f64>,
 }
 
 impl Parameters {
-    pub const NAMES: [&'static str; 10] = [
+    pub const NAMES: [&'static str; 12] = [
         "rates",
         "drift_matrix",
         "drift_offset",
@@ -72,27 +82,31 @@ impl Parameters {
         "initial_probs",
         "initial_mean",
         "initial_cov",
+        "noise_scales",
+        "lag_weights",
     ];
 
     /// From arrays in the order of [`Self::NAMES`].
-    pub fn from_arrays(arrays: [Vec<f64>; 10]) -> Self {
-        let [rates, drift_matrix, drift_offset, diffusion, matrix, offset, noise_cov, probs, mean, cov] =
-            arrays;
+    pub fn from_arrays(arrays: [Vec<f64>; 12]) -> Self {
+        let mut arrays = arrays.into_iter();
+        let mut next = || arrays.next().unwrap_or_default();
         Self {
-            rates,
-            drift_matrix,
-            drift_offset,
-            diffusion,
-            observation_matrix: matrix,
-            observation_offset: offset,
-            noise_cov,
-            initial_probs: probs,
-            initial_mean: mean,
-            initial_cov: cov,
+            rates: next(),
+            drift_matrix: next(),
+            drift_offset: next(),
+            diffusion: next(),
+            observation_matrix: next(),
+            observation_offset: next(),
+            noise_cov: next(),
+            initial_probs: next(),
+            initial_mean: next(),
+            initial_cov: next(),
+            noise_scales: next(),
+            lag_weights: next(),
         }
     }
 
-    pub fn arrays(&self) -> [&[f64]; 10] {
+    pub fn arrays(&self) -> [&[f64]; 12] {
         [
             &self.rates,
             &self.drift_matrix,
@@ -104,6 +118,8 @@ impl Parameters {
             &self.initial_probs,
             &self.initial_mean,
             &self.initial_cov,
+            &self.noise_scales,
+            &self.lag_weights,
         ]
     }
 
@@ -128,21 +144,30 @@ pub struct Model {
 }
 
 impl Model {
-    pub fn new(parameters: Parameters, likelihood: Likelihood) -> Result<Self> {
+    /// Noise scales and lag weights may be left empty.
+    pub fn new(mut parameters: Parameters, likelihood: Likelihood) -> Result<Self> {
         let (k, m) = (parameters.initial_probs.len(), parameters.observation_offset.len());
         let n = parameters.drift_offset.len() / k.max(1);
         require(k > 0 && n > 0 && m > 0, "the number of modes, dimensions and channels", "positive")?;
         let noise = if parameters.noise_cov.len() == m { m } else { m * m };
-        let lengths = [k * k, k * n * n, k * n, k * n * n, m * n, m, noise, k, k * n, k * n * n];
+        for (array, length) in [(&mut parameters.noise_scales, k), (&mut parameters.lag_weights, m)] {
+            if array.is_empty() {
+                array.resize(length, 1.0);
+            }
+        }
+        let taps = parameters.lag_weights.len().div_ceil(m);
+        let lengths = [k * k, k * n * n, k * n, k * n * n, m * n, m, noise, k, k * n, k * n * n, k, m * taps];
         for ((name, array), expected) in Parameters::NAMES.into_iter().zip(parameters.arrays()).zip(lengths) {
             require_length(name, array.len(), expected)?;
             require(array.iter().all(|x| x.is_finite()), name, "finite")?;
         }
+        require(parameters.noise_scales.iter().all(|&scale| scale > 0.0), "noise_scales", "positive")?;
+        require(taps == 1 || likelihood != Likelihood::Poisson, "lag_weights", "left out for counts")?;
         if let Likelihood::Student(freedom) = likelihood {
             require(freedom > 0.0 && freedom.is_finite(), "degrees_of_freedom", "positive")?;
         }
         Ok(Self {
-            sizes: Sizes { modes: k, dimensions: n, channels: m },
+            sizes: Sizes { modes: k, dimensions: n, channels: m, lags: taps - 1 },
             parameters,
             likelihood,
             twinned: false,

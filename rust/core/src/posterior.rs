@@ -98,7 +98,7 @@ fn write_cells<L: Lane, S: Shape>(
     record: &mut [L],
     sink: &mut Sink,
 ) -> Result<()> {
-    let Task { shape, model, tape, watch } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let (modes, mut law, no_gain) = (shape.k().len(), Law::new(shape), Square::<L, _>::square(shape.n()));
     for cell in 0..tape.cells {
         watch.tick(cell)?;

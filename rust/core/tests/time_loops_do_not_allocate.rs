@@ -31,7 +31,9 @@ static ALLOCATOR: Counting = Counting;
 fn allocations(case: &Case, likelihood: Likelihood) -> usize {
     let settings = Settings { margin: usize::MAX, isa: Some(Isa::available()[0]), ..Settings::new(1.0) };
     let (model, data, before) = (&case.model, &case.data(), ALLOCATIONS.get());
-    Filter { gradient: true, rows: true }.run(model, data, &settings).unwrap();
+    for groups in [0, 2] {
+        Filter { gradient: true, rows: true, groups, twinned: false }.run(model, data, &settings).unwrap();
+    }
     for detail in [Detail::Components, Detail::FullChain] {
         Coupled { sweeps: 1, gradient: true, detail }.run(model, data, &settings).unwrap();
     }
@@ -50,8 +52,9 @@ fn allocations(case: &Case, likelihood: Likelihood) -> usize {
 #[test]
 fn more_rows_take_no_more_allocations() {
     for likelihood in [Likelihood::Gaussian, Likelihood::Student(4.0), Likelihood::Poisson] {
-        for sizes in [[2, 1, 1], [3, 1, 1], [4, 1, 1], [2, 2, 3], [2, 3, 3]] {
-            let [long, short] = [12, 6].map(|rows| Case::new(sizes, likelihood, false, rows));
+        let sizes = [[2, 1, 1], [3, 1, 1], [4, 1, 1], [2, 2, 3], [2, 3, 3]];
+        for (sizes, regular) in sizes.into_iter().flat_map(|sizes| [(sizes, false), (sizes, true)]) {
+            let [long, short] = [12, 6].map(|rows| Case::new(sizes, likelihood, regular, rows));
             // The first call grows the working memory that later ones reuse.
             let counts = [&long, &long, &short].map(|case| allocations(case, likelihood));
             assert_eq!(counts[1], counts[2], "{likelihood:?} {sizes:?}");

@@ -7,7 +7,7 @@ import re
 import secrets
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ import numpy as np
 from switchsde import _core
 from switchsde._app.export.folder import clear, write_results, write_text
 from switchsde._app.export.results import Smoothed, as_json, collected, document, fit_alike
-from switchsde._app.export.signal import read_file
 from switchsde._base.errors import InputError
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
+from switchsde._read import read
 from switchsde._results.result import Fit
 
 Outcome = dict[str, Any] | str
@@ -91,12 +91,14 @@ class Job:
 
     def _write(self, draft: Path) -> dict[str, Any]:
         recipe, stamp = self.recipe, _stamp(self.path)
-        recordings = read_file(self.path, recipe.reading)
+        with collected() as notes:
+            recordings = read(self.path, **recipe.reading)
         record = {"input": str(self.path), "stamp": stamp, "sha256": _digest(self.path)}
         if recipe.model is None:
             result: Fit | Smoothed = fit_alike(recordings, **recipe.options)
         else:
             result = Smoothed.of(recipe.model, recordings, **recipe.options)
+        result = replace(result, warnings=(*notes, *result.warnings))
         write_results(draft, result, per_sample=recipe.per_sample, report=recipe.report)
         if _stamp(self.path) != stamp:
             raise InputError("the file changed while it was being analysed; run the batch again")

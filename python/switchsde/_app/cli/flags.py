@@ -32,6 +32,12 @@ def _setting(text: str) -> tuple[str, Any]:
     return name.strip().replace("-", "_"), parsed
 
 
+def _lags(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is neither a number of lags nor auto")
+    return text if text == "auto" else int(text)
+
+
 def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
@@ -90,6 +96,15 @@ FITTING: Flags = {
     },
     "dimensions": {"type": int, "metavar": "N", "help": "of the state; by default one for each channel"},
     "likelihood": {"choices": ("gaussian", "student", "poisson"), "help": "the law of a sample"},
+    "lags": {
+        "type": _lags,
+        "metavar": "N",
+        "help": "samples to regress on, to undo a filter; auto by default",
+    },
+    "noise": {
+        "choices": ("auto", "shared", "by-mode"),
+        "help": "whether modes differ in noise; auto by default",
+    },
     "robust": {**_SWITCH, "help": "Student-t noise, for data with spikes"},
     "refine": {"action": BooleanOptionalAction, "help": "end on the filter's likelihood (the default)"},
     "max_iterations": {"type": int, "metavar": "N", "help": "stop there, with a warning"},

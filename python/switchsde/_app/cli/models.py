@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from switchsde._base.decode import decoded
 from switchsde._base.errors import InputError
 from switchsde._kernel.samples import typical_gap
 from switchsde._models.model import FIELDS, Model
@@ -24,7 +25,7 @@ class Described(NamedTuple):
 def open_model(path: str) -> Described:
     if Path(path).suffix.lower() == ".toml":
         try:
-            return _from_toml(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+            return _from_toml(tomllib.loads(decoded(Path(path).read_bytes())))
         except (OSError, ValueError) as error:
             raise InputError(f"the model {path} cannot be read: {error}") from None
     fit = load(path)

@@ -20,6 +20,7 @@ from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.smooth import smooth
+from switchsde._models.lags import corners
 from switchsde._models.model import Model
 from switchsde._models.uncertainty import QUANTITIES
 from switchsde._read.table import listing
@@ -132,6 +133,9 @@ def document(result: Result) -> dict[str, Any]:
         "mode_names": mode_names(result),
         "likelihood": model.likelihood,
         **{name: getattr(model, name) for name in QUANTITIES},
+        "corner_frequencies": corners(model, model.lag_spacing)
+        if model.n_lags and model.lag_spacing
+        else None,
         "log_likelihood": result.log_likelihood,
         "time_unit": first.time_unit,
         "units": first.units,
@@ -150,6 +154,8 @@ def document(result: Result) -> dict[str, Any]:
             "fixed",
             "baseline",
             "mains",
+            "lags",
+            "noise",
             "n_outliers",
         )
         found |= {name: getattr(result, name) for name in names}

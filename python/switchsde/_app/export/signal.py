@@ -1,12 +1,10 @@
 """Simulated recordings as CSV."""
 
-from os import PathLike
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from switchsde._app.export.csv import heading, signal_format, write_numbers, write_rows
 from switchsde._app.export.tables import TIME_FORMAT
 from switchsde._data.recording import Recording
-from switchsde._read import read
 from switchsde._read.formats.delimited import ALL_CHANNELS
 from switchsde._simulation.simulate import Simulation
 
@@ -25,7 +23,3 @@ def write_truth(file: BinaryIO, run: Simulation) -> None:
     write_rows(file, [[heading("time", run.recording.time_unit), "mode", *states]])
     columns = [(column, signal_format(column)) for column in run.states.T]
     write_numbers(file, [(run.recording.times, TIME_FORMAT), (run.modes, "%d"), *columns])
-
-
-def read_file(path: str | PathLike[str], options: dict[str, Any]) -> list[Recording]:
-    return read(path, **options)

@@ -13,7 +13,7 @@ from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.stages import Optimum
-from switchsde._learn.family.layout import Layout, set_points
+from switchsde._learn.family.layout import Layout, normalised, set_points
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed
 
@@ -90,7 +90,7 @@ class Peak:
     def _quantities(self, theta: Floats) -> dict[str, Floats]:
         """In the user's scales, but about the data's centre, so that a large offset costs no precision."""
         spec, p = self.layout.spec, moves.taking(self.layout.parameters(theta), self.order)
-        frame = spec.frame
+        frame, p = spec.frame, normalised(spec, p)
         if spec.likelihood != "poisson" and not np.isnan(spec.held["observation_matrix"]).any():
             frame = replace(frame, centre=0 * frame.centre, state_centre=0 * frame.state_centre)
         arrays = frame.restore(p)

@@ -1,6 +1,6 @@
 """Takes a start to the optimum: on growing shares of the data, and last on all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +12,7 @@ from switchsde._base.progress import Tick
 from switchsde._kernel import engine
 from switchsde._kernel.engine import Engine, Settings
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.grid import grid_step, needs_twins
+from switchsde._kernel.grid import grid_step, groups_for, needs_twins
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
@@ -23,6 +23,13 @@ from switchsde._learn.family.spec import Spec
 _GROWTH = 8
 _MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 5e8
 _BOUND_SWEEPS = 12
+# Additions are decided on this many rows, or on an eighth of a long recording up to the second number. What
+# does not show there moves no rate by much.
+_DECIDING_ROWS = 2**15, 2**17
+# Rows of a stretch that only give the others their lags.
+_LEAD = 64
+# In nats. A trial need only be near its peak, and has this many iterations to get there.
+_NEAR, _TRIAL_ITERATIONS = 0.1, 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,18 @@ class Optimum:
     """Whether it used all its iterations."""
     stationary: bool
     """Whether the initial law is the stationary one."""
+
+    @property
+    def layout(self) -> Layout:
+        return self.objective.layout
+
+    @property
+    def rows(self) -> int:
+        return self.objective.engine.samples.rows
+
+    @property
+    def spec(self) -> Spec:
+        return self.objective.layout.spec
 
     @property
     def parameters(self) -> Parameters:
@@ -65,8 +84,17 @@ class Stages:
             1.0, spec.likelihood, spec.degrees_of_freedom, tolerance=seam, threads=threads
         )
 
-    def climb(self, finalists: Sequence[Parameters], *, refine: bool = True) -> Optimum:
-        """`refine` maximises the filter's log-likelihood, and otherwise the coupled bound."""
+    def climb(
+        self,
+        finalists: Sequence[Parameters],
+        *,
+        refine: bool = True,
+        extend: Callable[[Optimum], Optimum] | None = None,
+    ) -> Optimum:
+        """`refine` maximises the filter's log-likelihood, and otherwise the coupled bound.
+
+        `extend` may give a richer model in place of the best on a first share of the data.
+        """
         spec, rows = self.spec, sum(map(len, self.spec.sample))
         sizes = [spec.rows]
         while sizes[0] > 2 * _GROWTH * rows:
@@ -74,19 +102,21 @@ class Stages:
         needs = self._resolving(finalists[0], replace(self.settings, step=np.inf))
         if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
             sizes.insert(0, rows)
-        first = self._share(sizes[0])
-        best = self._begin(finalists[0], first)
+        if extend is not None:
+            deciding = int(np.clip(spec.rows // _GROWTH, *_DECIDING_ROWS))
+            deciding = deciding if spec.rows > 1.5 * deciding else spec.rows
+            sizes = [deciding, *(size for size in sizes if size > 4 * deciding or size == spec.rows)]
+        first, rough = self._share(sizes[0]), extend is not None
+        best = self._begin(spec, finalists[0], first, rough=rough)
         for start in finalists[1:]:
-            rival = self._begin(start, first)
-            best = (
-                rival
-                if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + 0.1
-                else best
-            )
+            rival = self._begin(spec, start, first, rough=rough)
+            if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + 0.1:
+                best = rival
+        best = best if extend is None else extend(best)
         for size in sizes[1:]:
             best = self._resume(best, self._share(size))
         if self._starts_differ(best):
-            best = self._begin(best.parameters, self.samples, learn_initial=True)
+            best = self._begin(best.spec, best.parameters, self.samples, learn_initial=True)
         if not refine:
             best = self._resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
         return best
@@ -97,12 +127,65 @@ class Stages:
         if rows >= spec.rows:
             return self.samples
         length = max(max(map(len, sample)), rows // 64)
-        return Samples([*stretches(self.samples.recordings, rows, length), *sample[-4:]], spec.frame)
+        return Samples(
+            [*stretches(self.samples.recordings, rows, length), *sample[-4:]], spec.frame, lead=_LEAD
+        )
 
-    def _begin(self, start: Parameters, samples: Samples, *, learn_initial: bool = False) -> Optimum:
-        layout = Layout(self.spec, start, learn_initial=learn_initial)
+    def near(
+        self,
+        layout: Layout,
+        rival: Optimum,
+        theta: Floats | None = None,
+        *,
+        mark: float = -np.inf,
+        patience: int = 0,
+        enough: bool = False,
+    ) -> Optimum:
+        """Ascends on the samples and settings of `rival`, from `theta` of its own layout or else the start.
+
+        After `patience` iterations, it gives up as soon as `mark` seems out of reach. If reaching that
+        is `enough`, it ends there.
+        """
+        earlier, settings = rival.objective, rival.settings
+        samples, start = earlier.engine.samples, layout.parameters(layout.start)
+        if settings.groups and not groups_for(self.spec.wide_law() | start, self.spec.likelihood):
+            settings = self._resolving(self.spec.wide_law() | start, replace(settings, groups=0))
+        objective = Objective(
+            layout, samples, settings, earlier.law, whole=samples is self.samples, tick=self.tick
+        )
+        inverse = rival.ascent.inverse
+        if theta is None:
+            inverse = layout.inherited(rival.layout, rival.ascent.theta, inverse, samples.rows)
+        ascent = Ascent(objective, layout.start if theta is None else theta, layout.limit, inverse)
+        burst, most = patience or len(layout), min(self.iterations, _TRIAL_ITERATIONS)
+        while (left := most + 1 - len(ascent.history)) > 0:
+            before = ascent.value
+            stopped = ascent.run(min(burst, left), _NEAR)
+            # An ascent gains less in each burst than in the last, and a rough curvature promises too little.
+            if not ascent.value + 2 * (ascent.value - before) * (not stopped) + 4 * ascent.promise > mark:
+                break
+            if enough and ascent.value > mark:
+                break
+            if stopped and "lag_weights" in start and ascent.value - before > 10 * _NEAR:
+                # The relaxation and the weights trade along a curved ridge, which BFGS is slow to see.
+                ascent.measure()
+            elif stopped:
+                break
+            burst = min(2 * burst, len(layout))
+        return Optimum(objective, ascent, False, False, rival.stationary)
+
+    def _begin(
+        self,
+        spec: Spec,
+        start: Parameters,
+        samples: Samples,
+        *,
+        learn_initial: bool = False,
+        rough: bool = False,
+    ) -> Optimum:
+        layout = Layout(spec, start, learn_initial=learn_initial)
         inverse = np.diag(1 / layout.curvature(samples.rows))
-        return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood)
+        return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood, rough=rough)
 
     def _resume(
         self, earlier: Optimum, samples: Samples, sweep: engine.Sweep = engine.log_likelihood
@@ -112,14 +195,24 @@ class Stages:
         return self._ascend(earlier.objective.layout, earlier.ascent.theta, inverse, samples, sweep)
 
     def _ascend(
-        self, layout: Layout, theta: Floats, inverse: Floats, samples: Samples, sweep: engine.Sweep
+        self,
+        layout: Layout,
+        theta: Floats,
+        inverse: Floats,
+        samples: Samples,
+        sweep: engine.Sweep,
+        *,
+        rough: bool = False,
     ) -> Optimum:
-        """The grid is refined as the parameters move, and never made coarser again, so this ends."""
+        """The grid is refined as the parameters move, and never made coarser again, so this ends.
+
+        A `rough` ascent will be resumed, so it need not reach the very peak.
+        """
         spec, whole = self.spec, samples is self.samples
         # What a smaller share of the data put at 0 may not be 0 on this one, and at 0 there is no slope.
         least = np.minimum(0.5 * np.sqrt(np.abs(np.diag(inverse))), 0.5)
         theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
-        settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole
+        settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole and not rough
         while True:
             p = layout.parameters(theta)
             law = initial.stationary_law(p) if stationary else None
@@ -132,9 +225,11 @@ class Stages:
                 raise InputError(
                     "the data have no finite likelihood at the start; check the units of start and fixed"
                 )
-            measured = self._measurable(samples.rows, len(layout), settings)
+            measured = not rough and self._measurable(samples.rows, len(layout), settings)
             # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
-            tolerance = 1e-5 if whole and measured else max(0.01 if whole else 0.05, 1e-3 * len(layout))
+            tolerance = (
+                1e-5 if whole and measured else max(0.01 if whole and not rough else 0.05, 1e-3 * len(layout))
+            )
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
@@ -151,8 +246,12 @@ class Stages:
         return rows <= _MOST_MEASURED_ROWS and work * parameters <= _MOST_MEASURED_WORK
 
     def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
-        twinned = so_far.twinned or needs_twins(p, self.spec.likelihood)
-        return replace(so_far, step=min(so_far.step, grid_step(p, self.spec.likelihood)), twinned=twinned)
+        """An exact step across each gap needs no grid."""
+        likelihood = self.spec.likelihood
+        if self.samples.even and (groups := groups_for(p, likelihood)):
+            return replace(so_far, step=1.0, groups=max(groups, so_far.groups))
+        twinned = so_far.twinned or needs_twins(p, likelihood)
+        return replace(so_far, step=min(so_far.step, grid_step(p, likelihood)), twinned=twinned)
 
     def _starts_differ(self, found: Optimum) -> bool:
         """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""

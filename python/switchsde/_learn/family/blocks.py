@@ -14,6 +14,10 @@ from switchsde._models.scheme import Scheme
 
 # A root may grow to this, in standard units, where nothing else limits it.
 UNLIMITED = 1e6
+# No mode's noise is more than about a hundred times another's, in deviation.
+_WIDEST_LOG_SCALE = 6.5
+# Of the largest variance; any less is rounding.
+_LEAST_SHARE = 1e-14
 
 
 class Roots(NamedTuple):
@@ -145,6 +149,52 @@ class Probabilities:
         return np.asarray(
             2 * roots * np.delete(gradient - gradient @ value, self._anchor) / (1 + roots @ roots)
         )
+
+
+class Scales:
+    """Positive factors, one for each group of modes.
+
+    Their product is 1 unless what they multiply is `held`.
+    """
+
+    def __init__(self, start: Floats, groups: Ints, stays: Floats, held: bool) -> None:
+        members = groups == np.unique(groups)[:, None]
+        # Orthonormal columns, each summing to 0 over the groups.
+        contrasts = np.eye(len(members)) if held else np.linalg.svd(np.ones((1, len(members))))[2][1:].T
+        self._basis = members.T @ contrasts
+        logs = members @ np.log(start) / members.sum(axis=1)
+        self.roots = roots_of(logs @ contrasts, 1.0, _WIDEST_LOG_SCALE, False, stays @ self._basis**2 / 4)
+
+    def value(self, roots: Floats) -> Floats:
+        return np.asarray(np.exp(self._basis @ roots))
+
+    def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
+        return np.asarray((gradient * value) @ self._basis)
+
+
+class Weights:
+    """Each channel's lag weights: the start, plus weights on the differences of samples, so their sum stays
+    1.
+
+    Lagged samples are nearly collinear. Roots are therefore taken along axes on which the differences, whose
+    mean products are `grams` (channels, lags, lags), are uncorrelated and as large as the `noise`
+    (channels,).
+    """
+
+    def __init__(self, start: Floats, grams: Floats, noise: Floats) -> None:
+        lags = start.shape[1] - 1
+        variances, axes = np.linalg.eigh(grams)
+        variances = np.maximum(variances, _LEAST_SHARE * variances[:, -1:])
+        differences = np.eye(lags + 1, lags) - np.eye(lags + 1, lags, -1)
+        self._start = start
+        self._basis = differences @ (axes * np.sqrt(noise[:, None] / variances)[:, None])
+        self.roots = roots_of(np.zeros(len(start) * lags), 1.0, UNLIMITED, False, 1.0)
+
+    def value(self, roots: Floats) -> Floats:
+        return np.asarray(self._start + (self._basis @ roots.reshape(len(self._start), -1, 1))[..., 0])
+
+    def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
+        return np.asarray(gradient[:, None] @ self._basis).ravel()
 
 
 def _pooled(free: NDArray[np.bool_], groups: Ints, each: Roots) -> tuple[Ints, Roots]:

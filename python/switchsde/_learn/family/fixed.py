@@ -8,7 +8,7 @@ import numpy as np
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
-from switchsde._models.parameters import LAW, TABLE
+from switchsde._models.parameters import ADDITIONS, LAW, TABLE
 from switchsde._models.scheme import Scheme
 
 Held = dict[str, Floats]
@@ -28,7 +28,7 @@ def held_values(
         except (TypeError, ValueError) as error:
             raise InputError(f"fixed[{name!r}] must be an array of real numbers: {error}") from None
         label, free = f"fixed[{name!r}]", np.isnan(array)
-        if free.any() and name in LAW:
+        if free.any() and name in LAW + ADDITIONS:
             raise InputError(f"{label} must be given in full, without NaN")
         held[name] = TABLE[name].shaped(label, np.where(free, 0.0, array), sizes)
         if free.any():
@@ -39,6 +39,11 @@ def held_values(
             raise InputError(f"fixed may hold {first} or {second}, not both")
     if ("initial_mean" in held) != ("initial_cov" in held):
         raise InputError("fixed must hold initial_mean and initial_cov together, or neither")
+    if ("wander" in held) != ("wander_relaxation" in held):
+        raise InputError("fixed must hold wander and wander_relaxation together, or neither")
+    for name in {"noise_scales", "wander_relaxation"} & set(held):
+        if (held[name] <= 0).any():
+            raise InputError(f"fixed[{name!r}] must be positive")
     if likelihood == "poisson" and "noise_cov" in held:
         raise InputError("Poisson counts have no noise_cov; leave it out of fixed")
     if "drift_matrix" in held:

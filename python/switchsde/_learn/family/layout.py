@@ -6,18 +6,18 @@ Each parameter is a block of roots, and a root is ``size · sinh θ``: a logarit
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._base.errors import InputError
-from switchsde._base.limits import MAX_PARAMETERS
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.blocks import Block, Entries, Probabilities, Rates, Squares
-from switchsde._learn.family.spec import Spec
+from switchsde._learn.family.blocks import Block, Entries, Probabilities, Rates, Scales, Squares, Weights
+from switchsde._learn.family.spec import Spec, check_count
 from switchsde._models import stationary
-from switchsde._models.parameters import PER_MODE
+from switchsde._models.parameters import ADDITIONS, PER_MODE
 
 # In standard units: per typical gap, and as a share of the signal's variance.
 FASTEST_RATE = 10.0
 FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
+# Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
+_SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 1.0
 
 
 class Layout:
@@ -27,20 +27,20 @@ class Layout:
         start: θ at the start.
         limit: the largest |θ|.
         radial: which entries of θ have a stationary point at 0 by symmetry alone.
+        tied: whether each mode's noise scale applies to the diffusion too.
         places: which entries belong to each parameter.
     """
 
     def __init__(self, spec: Spec, start: Parameters, *, learn_initial: bool = False) -> None:
+        self.tied = spec.scales_diffusion(start)
+        if self.tied:
+            start = start | {"diffusion": start["diffusion"] / start["noise_scales"][:, None, None]}
         self.spec, self._blocks = spec, _blocks(spec, start)
         if learn_initial:
             self._blocks["initial_probs"] = Probabilities(start["initial_probs"])
         columns = zip(*(block.roots for block in self._blocks.values()), strict=True)
         roots, self._size, largest, radial, information = map(np.concatenate, columns)
-        if len(roots) > MAX_PARAMETERS:
-            raise InputError(
-                f"the model has {len(roots):,} free parameters, past the limit of {MAX_PARAMETERS:,}; "
-                "use fewer modes, or dimensions= or shared="
-            )
+        check_count(len(roots))
         ends = np.cumsum([0, *(len(block.roots.start) for block in self._blocks.values())]).tolist()
         self.places = dict(zip(self._blocks, map(slice, ends, ends[1:]), strict=True))
         self.radial, self.limit = radial.astype(bool), np.arcsinh(largest / self._size)
@@ -54,11 +54,30 @@ class Layout:
         """A rough diagonal of minus the Hessian at the start."""
         return np.asarray(rows * self._information + 1)
 
+    def inherited(self, earlier: "Layout", theta: Floats, inverse: Floats, rows: int) -> Floats:
+        """An inverse curvature at the start, from one at `theta` of a layout that has some of these
+        blocks."""
+        own, theirs = list[int](), list[int]()
+        for name, place in self.places.items():
+            other = earlier.places.get(name)
+            # Lag weights are taken along axes of their own.
+            if other and other.stop - other.start == place.stop - place.start and name != "lag_weights":
+                own += range(place.start, place.stop)
+                theirs += range(other.start, other.stop)
+        # A root may have come back with the other sign.
+        slopes = (earlier._size * np.cosh(theta) * np.where(earlier.radial & (theta < 0), -1, 1))[theirs]
+        ratios = slopes / (self._size * np.cosh(self.start))[own]
+        found = np.diag(1 / self.curvature(rows))
+        found[np.ix_(own, own)] = inverse[np.ix_(theirs, theirs)] * np.outer(ratios, ratios)
+        return found
+
     def parameters(self, theta: Floats) -> Parameters:
         """Everything but the initial law, of which only learned probabilities are included."""
         roots = self._size * np.sinh(theta)
         p = {name: block.value(roots[self.places[name]]) for name, block in self._blocks.items()}
         p["drift_matrix"] = -p["relaxation"]
+        if self.tied:
+            p["diffusion"] = p["diffusion"] * p["noise_scales"][:, None, None]
         if "set_points" in p:
             p["drift_offset"] = (p["relaxation"] @ p["set_points"][..., None])[..., 0]
         return p
@@ -69,6 +88,12 @@ class Layout:
         if "set_points" in p:
             g["relaxation"] += g["drift_offset"][..., None] * p["set_points"][:, None]
             g["set_points"] = (g["drift_offset"][:, None] @ p["relaxation"])[:, 0]
+        if self.tied:
+            scales = p["noise_scales"]
+            g["noise_scales"] = (
+                g["noise_scales"] + (g["diffusion"] * p["diffusion"]).sum(axis=(1, 2)) / scales
+            )
+            g["diffusion"] = g["diffusion"] * scales[:, None, None]
         parts = [
             block.pull(roots[self.places[name]], p[name], g[name]) for name, block in self._blocks.items()
         ]
@@ -104,7 +129,37 @@ def _blocks(spec: Spec, start: Parameters) -> dict[str, Block]:
     blocks["diffusion"] = Squares(start["diffusion"], *given("diffusion"))
     for name in "observation_matrix", "observation_offset":
         blocks[name] = Entries(start[name], *given(name))
-    return blocks | {"noise_cov": _noise(spec, start["noise_cov"])}
+    return blocks | {"noise_cov": _noise(spec, start["noise_cov"])} | _additions(spec, start, guess)
+
+
+def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Block]:
+    """Those that the start has, or that are held."""
+    own, blocks = spec.scheme._levels, dict[str, Block]()
+    if "lag_weights" in start:
+        weights = start["lag_weights"]
+        blocks["lag_weights"] = Weights(weights, spec.lag_grams(weights.shape[1] - 1), surprise(start))
+    if "noise_scales" in start:
+        blocks["noise_scales"] = Scales(start["noise_scales"], own, guess["stays"], _noise_held(spec))
+    if "wander" in start:
+        size, rate = np.abs(start["wander"]).max().clip(1e-6), start["wander_relaxation"]
+        # Slow noise takes a new value about once in each of its relaxation times.
+        information = guess["stays"][:, None] * rate / size**2
+        blocks["wander"] = Entries(start["wander"], None, own, information, size)
+        blocks["wander_relaxation"] = Squares(
+            rate[:, None, None], None, own[:1], np.ones(1), _SLOWEST_WANDER, _FASTEST_WANDER, (1,)
+        )
+    for name in set(ADDITIONS) & set(spec.held):
+        held = spec.held[name]
+        blocks[name] = Entries(held, held, np.arange(len(held)), np.ones(1))
+    return blocks
+
+
+def surprise(p: Parameters) -> Floats:
+    """(channels,): about the variance of a sample, given those before it and the mode."""
+    noise, matrix = p["noise_cov"], p["observation_matrix"]
+    memory = 1 / max(2 * np.abs(p["drift_matrix"]).max(), 1)
+    moved = np.diag(matrix @ p["diffusion"].mean(axis=0) @ matrix.T) * memory
+    return np.asarray((noise if noise.ndim == 1 else np.diag(noise)) + moved)
 
 
 def _noise(spec: Spec, start: Floats) -> Block:
@@ -118,6 +173,18 @@ def _noise(spec: Spec, start: Floats) -> Block:
     if m == 1 or (held is not None and held.ndim == 1):
         return Squares(np.diag(cov)[:, None, None], held, each, information, floor, shape=(m,))
     return Squares(cov[None], held, each[:1], information[None, :, 0], floor, shape=(m, m))
+
+
+def _noise_held(spec: Spec) -> bool:
+    return not np.isnan(spec.held.get("noise_cov", np.nan)).all()
+
+
+def normalised(spec: Spec, p: Parameters) -> Parameters:
+    """The same model, with noise scales whose mean over time is 1: `noise_cov` is then the average noise."""
+    if "noise_scales" not in p or "noise_scales" in spec.held or _noise_held(spec):
+        return p
+    mean = stationary.mode_law(p["rates"]) @ p["noise_scales"]
+    return p | {"noise_scales": p["noise_scales"] / mean, "noise_cov": p["noise_cov"] * mean}
 
 
 def set_points(p: Parameters) -> Floats:

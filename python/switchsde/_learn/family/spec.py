@@ -1,19 +1,21 @@
 """What is to be learned and what is held, in standard units."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from switchsde._base import checks
+from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
-from switchsde._base.limits import MAX_DIMENSIONS
+from switchsde._base.limits import MAX_DIMENSIONS, MAX_PARAMETERS
 from switchsde._data.recording import Recording
+from switchsde._infer.setup import check_counts
 from switchsde._kernel.frame import Frame, Parameters
-from switchsde._kernel.samples import typical_gap
-from switchsde._kernel.setup import check_counts
+from switchsde._kernel.samples import even_gap, typical_gap
 from switchsde._learn.family.fixed import Held, held_values
+from switchsde._learn.family.lagged import difference_grams
 from switchsde._learn.family.readout import first_readout
 from switchsde._learn.family.signal import Signal, check_independent, roughness, signal_of
 from switchsde._learn.family.survey import survey
@@ -23,6 +25,8 @@ from switchsde._models.parameters import LAW, PER_MODE
 from switchsde._models.scheme import Scheme
 
 SHAREABLE = ("relaxation", "diffusion")
+# The first rows of a recording lack their lags, so a shorter one would hardly use them.
+_ROWS_PER_LAG, _FEWEST_TRIED_LAGS = 4, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,9 @@ class Spec:
         asked: the same in the user's units.
         readout: a first observation matrix and offset.
         rough: the state as read off `sample`, a small share of the data.
+        lags: how many were asked for by number.
+        tried: the additions that the data are to decide on, and "diffusion" if they may stop sharing it.
+        ties: whether the user has left it open how the modes' diffusions are related.
         rows, samples: the rows in all the data, and those of them that hold a value.
     """
 
@@ -49,6 +56,10 @@ class Spec:
     sample: list[Recording]
     rows: int
     samples: int
+    lags: int = 0
+    tried: frozenset[str] = frozenset()
+    ties: bool = False
+    _grams: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def modes(self) -> int:
@@ -64,6 +75,17 @@ class Spec:
         arrays = [self.held[name] for name in PER_MODE if name in self.held]
         alike = all(np.array_equal(a, np.broadcast_to(a[0], a.shape), equal_nan=True) for a in arrays)
         return alike and self.scheme._is_plain()
+
+    def lag_grams(self, lags: int) -> Floats:
+        """(channels, lags, lags): the mean products of lagged differences of the samples, in standard
+        units."""
+        if lags not in self._grams:
+            self._grams[lags] = difference_grams(self, lags)
+        return self._grams[lags]
+
+    def scales_diffusion(self, p: Parameters) -> bool:
+        """Under lags the diffusion is the amplifier's noise too, so a mode's scale is to apply to both."""
+        return {"lag_weights", "noise_scales"} <= set(p) and "diffusion" in self.shared and self.ties
 
     def wide_law(self) -> Parameters:
         """An initial law that covers the data, whatever the parameters."""
@@ -98,6 +120,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
     n = _dimensions(options.dimensions, fixed, start, m)
     scheme, held = held_values(fixed, scheme, n, m, likelihood)
     common = _shared(options.shared, m)
+    check_count(_fewest_parameters(scheme, held, common, min(n, m)), "at least ")
     if likelihood == "poisson":
         check_counts(recordings)
 
@@ -147,7 +170,56 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         found.sample,
         rows,
         found.present,
+        *_additions(recordings, options, held),
+        options.shared is None and "diffusion" not in held,
     )
+
+
+def check_count(parameters: int, qualifier: str = "") -> None:
+    if parameters > MAX_PARAMETERS:
+        raise InputError(
+            f"the model has {qualifier}{parameters:,} free parameters, past the limit of {MAX_PARAMETERS:,}; "
+            "use fewer modes, or dimensions= or shared="
+        )
+
+
+def _fewest_parameters(scheme: Scheme, held: Held, shared: tuple[str, ...], n: int) -> int:
+    """A bound that needs no work on the data, for `n` freely moving dimensions."""
+    levels, sizes = int(scheme._levels.max()) + 1, {"relaxation": n * n, "diffusion": n * (n + 1) // 2}
+    own = sum(size * (1 if name in shared else levels) for name, size in sizes.items() if name not in held)
+    return (
+        own + len(scheme._rate_map(1.0).free) + levels * n * (not {"set_points", "drift_offset"} & set(held))
+    )
+
+
+def _additions(recordings: Sequence[Recording], options: Options, held: Held) -> tuple[int, frozenset[str]]:
+    """The lags that were asked for, and what is to be tried. What cannot be had is refused."""
+    lags = options.lags if isinstance(options.lags, int) else 0
+    if "lag_weights" in held and options.lags not in ("auto", lags := held["lag_weights"].shape[1] - 1):
+        raise InputError(f"lags is {options.lags}, but fixed['lag_weights'] has {lags}; give one of the two")
+    counts, known = options.likelihood == "poisson", any(one.errors is not None for one in recordings)
+    if (counts or known) and (lags or options.noise == "by-mode" or "noise_scales" in held):
+        cause = "Poisson counts have" if counts else "samples with known errors have"
+        raise InputError(f"{cause} no lags, and no noise for each mode; leave those options out")
+    if lags and even_gap(recordings) is None:
+        raise InputError(
+            "lags need samples that are evenly spaced, alike in every recording; mark absent rows with NaN, "
+            "or leave lags out"
+        )
+    if lags and max(map(len, recordings)) < _ROWS_PER_LAG * lags:
+        raise InputError(f"the recordings are too short for {lags} lags; ask for fewer")
+
+    single, auto = recordings[0].n_channels == 1, options.noise == "auto" and options.scheme._levels.any()
+    # A noise that the user states is that of the samples as recorded, in every mode.
+    free = not (counts or known) and np.isnan(held.get("noise_cov", np.nan)).all()
+    long = max(map(len, recordings)) >= _ROWS_PER_LAG * _FEWEST_TRIED_LAGS and even_gap(recordings)
+    tried = {
+        "lag_weights": single and free and long and options.lags == "auto",
+        "wander": single and options.lags != 0,
+        "noise_scales": single and free and auto,
+        "diffusion": auto and options.shared is None and not counts,
+    }
+    return lags, frozenset(name for name, wanted in tried.items() if wanted and name not in held)
 
 
 def _shared(shared: str | Iterable[str] | None, channels: int) -> tuple[str, ...]:

@@ -22,8 +22,9 @@ from switchsde._learn.mixture.starts import from_clusters, from_model
 from switchsde._learn.mixture.update import FASTEST_RELAXATION, Family
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
+from switchsde._models.lags import published
 from switchsde._models.model import Model
-from switchsde._models.parameters import LAW
+from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.result import Fit
 
 _GROWTH = 8
@@ -36,11 +37,16 @@ def learn(
 ) -> Fit:
     _check_options(options, recordings[0].n_channels)
     spec = specify(recordings, options)
-    family, model = _family(spec), options.start
+    family, model = (
+        _family(spec),
+        options.start and published(options.start, spec.frame.tick, "method='mixture'"),
+    )
     if options.kmeans:
         found = from_clusters(spec, np.random.default_rng(options.seed))
     else:
-        rough = replace(options, method="coupled", max_iterations=Options.max_iterations)
+        rough = replace(
+            options, method="coupled", lags=0, noise="shared", max_iterations=Options.max_iterations
+        )
         model = model or coupled.learn(recordings, rough, tick, place).model
         found = from_model(spec, model)
     if spec.held.get("noise_cov", found["noise_cov"]).ndim < found["noise_cov"].ndim or spec.dimensions == 1:
@@ -79,6 +85,8 @@ def learn(
         channels=first.channels,
         _step=climb.settings.step * spec.frame.tick,
         _threads=options.threads,
+        lags=options.lags,
+        noise=options.noise,
         _gradient=options.gradient,
         _errors="method='mixture' does not support them, since its estimates are biased and its objective is "
         "no bound; use method='coupled'",
@@ -97,6 +105,9 @@ def _check_options(options: Options, channels: int) -> None:
         "an observation matrix or offset": indirect
         or {"observation_matrix", "observation_offset"} & set(fixed),
         "refine": not options.refine,
+        "lags": options.lags not in (0, "auto"),
+        "noise='by-mode'": options.noise == "by-mode",
+        "lag weights, noise scales or wander": set(ADDITIONS) & set(fixed),
     }
     for name, asked in unsupported.items():
         if asked:

@@ -14,7 +14,7 @@ use crate::schedule::Task;
 /// Moves the anchors, and returns how far the sites understated the cores' mean cost.
 #[inline(always)]
 pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &mut Process<L, S>) -> Result<L> {
-    let Task { shape, model, tape, watch } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let (mut sensor, mut law, mut anchors) = (Sensor::new(shape, model), Law::new(shape), Law::new(shape));
     let mut shortfall = L::zero();
     for cell in 0..tape.cells {

@@ -21,7 +21,7 @@ use crate::schedule::Task;
 
 #[inline(always)]
 pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &mut Process<L, S>) -> Result<()> {
-    let Task { shape, model, tape, watch } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let (n, modes) = (shape.n(), shape.k().len());
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, false)?;
     let mut sensor = Sensor::new(shape, model);
@@ -84,6 +84,7 @@ pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &mut Process<L
         for i in 0..modes {
             ahead.cost.set_scaled(L::one(), &mixed[i]);
             if observed {
+                sensor.set_mode(i);
                 sensor.fit_site(&law.states[i]);
                 ahead.centre.set(&sensor.site.centre);
                 ahead.cost.move_origin(&ahead.centre);

@@ -16,10 +16,15 @@ use crate::matrix::{Square, Vector};
 use crate::model::Parameters;
 use crate::observation::Sensor;
 use crate::schedule::Task;
+use crate::tape::Table;
 
 #[inline(always)]
-pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L, S>) -> Result<Parameters> {
-    let Task { shape, model, tape, watch } = *task;
+pub(super) fn pass<L: Lane, S: Shape>(
+    task: &Task<L, S>,
+    process: &Process<L, S>,
+    by_samples: &mut Table<L>,
+) -> Result<Parameters> {
+    let Task { shape, model, tape, watch, .. } = *task;
     let (n, modes) = (shape.n(), shape.k().len());
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, true)?;
     let mut sensor = Sensor::new(shape, model);
@@ -53,12 +58,11 @@ pub(super) fn pass<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L, S>
                 dynamics.node.adjoint.gain[(i, j)] += weight * jump[(i, j)] / dynamics.node.step.gain[(i, j)];
             }
             if observed {
+                sensor.set_mode(i);
                 sensor.add_expected_gradient(weight, &end.states[i]);
             }
         }
-        if observed {
-            sensor.end_cell();
-        }
+        sensor.end_cell(observed, by_samples.get_mut(cell));
         start.set_mixed(&end, &jump, &mut weights);
     }
 

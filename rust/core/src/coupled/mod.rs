@@ -88,6 +88,7 @@ impl Job for Sweeps {
             + posterior::control_width(sizes)
             + self.pull_width(sizes)
             + self.anchor_width(sizes)
+            + sizes.pulls()
     }
 
     fn run<L: Lane, S: Shape>(
@@ -124,7 +125,9 @@ impl Job for Sweeps {
         }
         let mut gradient = None;
         if self.gradient {
-            gradient = Some(outlined!(L, gradient::pass(task, &process))?);
+            let mut by_samples = Table::carve(&mut memory, cells, sizes.pulls());
+            let found = outlined!(L, gradient::pass(task, &process, &mut by_samples))?;
+            gradient = Some(task.with_lag_gradient(found, &by_samples));
         }
         posterior::write(self.detail, task, &process.laws, &process.controls, sink)?;
         Ok(Tally::new(task.tape, &objectives, &process.laws, gradient))

@@ -14,7 +14,7 @@ use crate::schedule::Task;
 
 #[inline(always)]
 pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &mut Trace<L>) -> Result<()> {
-    let Task { shape, model, tape, watch } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, false)?;
     let mut sensor = Sensor::new(shape, model);
     let (mut start, mut end) = (Law::new(shape), Law::new(shape));
@@ -33,6 +33,7 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &mut Trace<L>) -> Resul
         for i in 0..shape.k().len() {
             dynamics.modes[i].step.apply(&start.states[i], &mut prior, &mut cross);
             if observed {
+                sensor.set_mode(i);
                 let (factor, cost) = sensor.update(&prior, &mut tilt, &mut end.states[i]);
                 (end.probs[i], per_mode[i]) = (factor * start.probs[i], cost);
             } else {

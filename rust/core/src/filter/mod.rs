@@ -1,6 +1,11 @@
-//! The Gaussian-sum filter: one Gaussian for each mode, merged by its moments at every node.
+//! The Gaussian-sum filter, with one Gaussian for each mode.
+//!
+//! Between even rows it crosses each gap in one step (`groups`). Otherwise, and to start a sweep, it goes cell
+//! by cell, and merges what flows into a mode at every node.
 
+mod adjoint;
 mod forward;
+mod groups;
 mod reverse;
 mod rows;
 mod twins;
@@ -18,20 +23,30 @@ pub struct Filter {
     /// Whether to differentiate the log-likelihood.
     pub gradient: bool,
     /// Whether to give a record for each row: the mode probabilities (K) and the state's mean and covariance
-    /// given the rows so far, its mean and covariance given the earlier rows, and the row's log-likelihood.
+    /// given the rows so far; its mean and covariance, and the mean scale of the noise, given the earlier
+    /// rows; and the row's log-likelihood, without the gain of the lags.
     pub rows: bool,
+    /// Into how many groups to split the paths that switch between even rows. With 0 it goes cell by cell.
+    pub groups: usize,
+    /// Whether, cell by cell, to keep two Gaussians for each mode. It then gives no rows and no last law.
+    pub twinned: bool,
 }
 
 impl Filter {
     /// The report's objective is the log-likelihood.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
-        schedule::run(self, model, data, settings)
-    }
-
-    /// The log-likelihood and its gradient alone, more closely: with two Gaussians for each mode.
-    pub fn run_twinned(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
+        data.check(model.sizes.channels)?;
+        require(self.groups <= 16, "groups", "at most 16")?;
+        if self.groups > 0
+            && let Some(report) = groups::run(self, model, data, settings)
+        {
+            return report;
+        }
+        if !self.twinned {
+            return schedule::run(self, model, data, settings);
+        }
         require(!self.rows, "rows", "left out of a twinned filter")?;
-        let report = self.run(&twins::doubled(model), data, settings)?;
+        let report = schedule::run(self, &twins::doubled(model), data, settings)?;
         let gradient = report.gradient.map(|gradient| twins::halved(gradient, model.sizes.modes));
         Ok(Report { gradient, last_law: Vec::new(), ..report })
     }
@@ -52,13 +67,17 @@ impl<'a, L: Lane> Trace<'a, L> {
         sizes.law() + 1
     }
 
-    /// Filters a tape.
-    pub fn new<S: Shape>(task: &Task<L, S>, memory: &mut &'a mut [L]) -> Result<Self> {
-        let mut trace = Self {
+    fn empty<S: Shape>(task: &Task<L, S>, memory: &mut &'a mut [L]) -> Self {
+        Self {
             laws: Table::carve(memory, task.tape.cells, task.model.sizes.law()),
             costs: Table::carve(memory, task.tape.cells, 1),
             log_likelihood: L::zero(),
-        };
+        }
+    }
+
+    /// Filters a tape, cell by cell.
+    pub fn new<S: Shape>(task: &Task<L, S>, memory: &mut &'a mut [L]) -> Result<Self> {
+        let mut trace = Self::empty(task, memory);
         outlined!(L, forward::pass(task, &mut trace))?;
         Ok(trace)
     }
@@ -72,7 +91,7 @@ impl Job for Filter {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes)
+        Trace::<f64>::width(sizes) + sizes.pulls()
     }
 
     fn run<L: Lane, S: Shape>(
@@ -84,7 +103,9 @@ impl Job for Filter {
         let trace = Trace::new(task, &mut memory)?;
         let mut gradient = None;
         if self.gradient {
-            gradient = Some(outlined!(L, reverse::pass(task, &trace))?);
+            let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
+            let found = outlined!(L, reverse::pass(task, &trace, &mut pulls))?;
+            gradient = Some(task.with_lag_gradient(found, &pulls));
         }
         if self.rows {
             outlined!(L, rows::write(task, &trace, sink))?;

@@ -7,22 +7,49 @@ use crate::error::Result;
 use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
 use crate::matrix::{Square, Vector};
-use crate::model::Sizes;
+use crate::model::{Model, Sizes};
 use crate::schedule::Task;
 use crate::tape::Sink;
 
 pub fn width(sizes: Sizes) -> usize {
-    sizes.modes + 2 * sizes.gaussian() + 1
+    sizes.modes + 2 * sizes.gaussian() + 2
+}
+
+/// As [`super::Filter::rows`] describes.
+pub struct Record<L: Lane, S: Shape> {
+    entries: Vec<L>,
+    noise_scales: Vector<L, S::K>,
+    state: Gaussian<L, S::N>,
+}
+
+impl<L: Lane, S: Shape> Record<L, S> {
+    #[inline(always)]
+    pub fn new(shape: S, model: &Model) -> Self {
+        let mut noise_scales = Vector::vector(shape.k());
+        noise_scales.splat(&model.parameters.noise_scales, 0);
+        Self { entries: vec![L::zero(); width(model.sizes)], noise_scales, state: Gaussian::new(shape.n()) }
+    }
+
+    #[inline(always)]
+    pub fn of(&mut self, probs: &Vector<L, S::K>, law: &Law<L, S>, predicted: &Law<L, S>, cost: L) -> &[L] {
+        outlined!(L, {
+            law.marginal(&mut self.state);
+            let rest = self.state.write(probs.write(&mut self.entries));
+            predicted.marginal(&mut self.state);
+            self.state.write(rest).copy_from_slice(&[predicted.probs.dot(&self.noise_scales), -cost]);
+        });
+        &self.entries
+    }
 }
 
 #[inline(always)]
 pub fn write<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>, sink: &mut Sink) -> Result<()> {
-    let Task { shape, model, tape, watch } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, false)?;
     let mut to_row = Dynamics::new(shape, &model.parameters, tape.longest, false)?;
     let (mut start, mut end, mut probs) = (Law::new(shape), Law::new(shape), Vector::vector(shape.k()));
-    let (mut state, mut cross) = (Gaussian::new(shape.n()), Square::square(shape.n()));
-    let (mut predicted, mut record) = (Gaussian::new(shape.n()), vec![L::zero(); width(model.sizes)]);
+    let (mut predicted, mut cross) = (Law::new(shape), Square::square(shape.n()));
+    let mut record = Record::new(shape, model);
     for cell in 0..tape.cells {
         watch.tick(cell)?;
         if !sink.wants_row(tape, cell) {
@@ -37,17 +64,15 @@ pub fn write<L: Lane, S: Shape>(task: &Task<L, S>, trace: &Trace<L>, sink: &mut 
         }
         dynamics.set_cell(tape.length(cell));
         for i in 0..shape.k().len() {
-            dynamics.modes[i].step.apply(&start.states[i], &mut end.states[i], &mut cross);
+            dynamics.modes[i].step.apply(&start.states[i], &mut predicted.states[i], &mut cross);
         }
-        predicted.set_mixture(start.probs.flat(), end.states.as_ref());
+        predicted.probs.set(&start.probs);
 
         // A cell's mode is that of its middle, half a cell before the row.
         to_row.set_node(tape.length(cell).half());
         end.read(trace.laws.get(cell));
         probs.set_product(to_row.jump().t(), &end.probs);
-        end.marginal(&mut state);
-        predicted.write(state.write(probs.write(&mut record)))[0] = -trace.costs.get(cell)[0];
-        sink.put_row(tape, cell, &record);
+        sink.put_row(tape, cell, record.of(&probs, &end, &predicted, trace.costs.get(cell)[0]));
     }
     Ok(())
 }

@@ -26,6 +26,8 @@ pub fn read_samples<L: Lane, S: Shape>(task: &Task<L, S>, process: &mut Process<
             divergence.fill(L::zero());
             let record = process.sites.get_mut(cell);
             if sensor.read(task.tape.sample(cell)) {
+                // All modes have the same noise here.
+                sensor.set_mode(0);
                 sensor.fit_site(&unused);
                 let site = &mut sensor.site;
                 site.centre.scale(-L::one());

@@ -41,11 +41,12 @@ fn samples<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>, sums: &mu
         for cell in 0..tape.cells {
             task.watch.tick(cell)?;
             if sensor.read(tape.sample(cell)) {
+                sensor.set_mode(0);
                 for mode in 0..task.model.sizes.modes {
                     process.read_state(n, cell, mode, &mut state);
                     sensor.add_expected_gradient(tape.in_core(cell) * process.laws.get(cell)[mode], &state);
                 }
-                sensor.end_cell();
+                sensor.end_cell(true, &mut []);
             }
         }
         sensor.add_gradient(sums);

@@ -10,13 +10,17 @@ use crate::dims::{Dim, Shape};
 use crate::inverse::invert;
 use crate::lanes::Lane;
 use crate::matrix::{Matrix, Square, Vector};
+use crate::model::Parameters;
 use crate::quadratic::Quadratic;
 
 pub struct Noise<L: Lane, S: Shape> {
-    /// The sample's cost without `normaliser`.
+    /// The sample's cost in the current mode, without `normaliser`.
     pub misfit: Quadratic<L, S::N>,
     /// `½ ln|2πR|`
     pub normaliser: L,
+    /// The same two for a scale of 1.
+    unscaled: (Quadratic<L, S::N>, L),
+    scales: Scales<L, S::K>,
     /// Nearly C's pseudo-inverse. It only chooses the centre, so it need not be exact.
     anchor: Matrix<L, S::N, S::M>,
     independent: Independent<L, S::M>,
@@ -29,6 +33,15 @@ pub struct Noise<L: Lane, S: Shape> {
     exposure: Exposure<L, S::N>,
     plain_mass: L,
     spread: Matrix<L, S::M, S::N>,
+}
+
+/// Each mode's noise is s R.
+struct Scales<L: Lane, K: Dim> {
+    mode: usize,
+    inverse: Vector<L, K>,
+    half_log: Vector<L, K>,
+    /// In ln s.
+    gradient: Vector<L, K>,
 }
 
 struct Independent<L: Lane, M: Dim> {
@@ -118,10 +131,16 @@ impl<L: Lane, M: Dim> Correlated<L, M> {
 }
 
 impl<L: Lane, S: Shape> Noise<L, S> {
-    /// `cov` is R or its diagonal.
     #[inline(always)]
-    pub fn new(shape: S, readout: &Readout<L, S>, cov: &[f64]) -> Self {
-        let (n, m) = (shape.n(), shape.m());
+    pub fn new(shape: S, readout: &Readout<L, S>, parameters: &Parameters) -> Self {
+        let (n, m, cov) = (shape.n(), shape.m(), &parameters.noise_cov[..]);
+        let zero = Vector::vector(shape.k());
+        let mut scales = Scales { mode: 0, inverse: zero.clone(), half_log: zero.clone(), gradient: zero };
+        for mode in shape.k().indices(0) {
+            let scale = parameters.noise_scales[mode];
+            (scales.inverse[mode], scales.half_log[mode]) =
+                (L::splat(1.0 / scale), L::splat(scale.ln() / 2.0));
+        }
         let (mut gram, mut inverse, mut anchor) = (Square::square(n), Square::square(n), Matrix::zeros(n, m));
         let diagonal = cov.len() == m.len();
         // A precise channel must be matched closely, or its cost at the centre would swamp the rest.
@@ -136,6 +155,8 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         Self {
             misfit: Quadratic::new(n),
             normaliser: L::zero(),
+            unscaled: (Quadratic::new(n), L::zero()),
+            scales,
             anchor,
             independent: Independent::new(m, diagonal.then_some(cov)),
             correlated: if S::M::SINGLE || diagonal { None } else { Some(Correlated::new(m, cov)) },
@@ -156,7 +177,7 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         readout: &Readout<L, S>,
         centre: &mut Vector<L, S::N>,
     ) {
-        let Self { residual, weighted, gain, misfit, .. } = self;
+        let Self { residual, weighted, gain, unscaled: (misfit, normaliser), .. } = self;
         for c in 0..residual.rows() {
             residual[c] = sample.seen[c] * (sample.values[c] - readout.offset[c]);
         }
@@ -164,12 +185,12 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         residual.add_product(-L::one(), &readout.matrix, &*centre);
         match &mut self.correlated {
             Some(correlated) if !S::M::SINGLE => {
-                self.normaliser = correlated.read(sample, extra);
+                *normaliser = correlated.read(sample, extra);
                 weighted.set_product(&correlated.precision, &*residual);
                 gain.set_product(&correlated.precision, &readout.matrix);
             }
             _ => {
-                self.normaliser = self.independent.read(sample, extra);
+                *normaliser = self.independent.read(sample, extra);
                 for c in 0..residual.rows() {
                     weighted[c] = self.independent.precision[c] * residual[c];
                     for a in 0..centre.rows() {
@@ -183,22 +204,39 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         misfit.constant = residual.dot(weighted).half();
     }
 
-    /// Gathers an exposure to the site whose precision is `scale · R⁻¹`.
+    /// `seen` counts the sample's channels.
     #[inline(always)]
-    pub fn expose(&mut self, exposure: &Exposure<L, S::N>, scale: L) {
+    pub fn set_mode(&mut self, mode: usize, seen: L) {
+        self.scales.mode = mode;
+        self.misfit.set_scaled(self.scales.inverse[mode], &self.unscaled.0);
+        self.normaliser = seen.mul_add(self.scales.half_log[mode], self.unscaled.1);
+    }
+
+    /// Gathers an exposure to the site whose precision is `scale` times the current mode's.
+    #[inline(always)]
+    pub fn expose(&mut self, exposure: &Exposure<L, S::N>, scale: L, seen: L) {
+        let (Quadratic { curvature, slope, constant }, mode) = (&self.misfit, self.scales.mode);
+        let misfit =
+            *constant * exposure.mass - slope.dot(&exposure.first) + curvature.dot(&exposure.second).half();
+        self.scales.gradient[mode] += scale * misfit - seen.half() * exposure.mass;
+        let scale = scale * self.scales.inverse[mode];
         self.plain_mass += exposure.mass;
         self.exposure.mass = scale.mul_add(exposure.mass, self.exposure.mass);
         self.exposure.first.add_scaled(scale, &exposure.first);
         self.exposure.second.add_scaled(scale, &exposure.second);
     }
 
-    /// Turns the gathered exposure (M₀, M₁, M₂) into gradients. With `a = R⁻¹e` and `B = R⁻¹C`:
+    /// Turns the gathered exposure (M₀, M₁, M₂) into gradients, and returns ∂d. With `a = R⁻¹e` and `B = R⁻¹C`:
     ///
     /// ```text
     /// ∂d = M₀ a − B M₁     U = a M₁ᵀ − B M₂     ∂C = ∂d y₀ᵀ + U     ∂R = ½ (∂d aᵀ − U Bᵀ − M₀ R⁻¹)
     /// ```
     #[inline(always)]
-    pub fn add_gradient(&mut self, centre: &Vector<L, S::N>, gradient: &mut Readout<L, S>) {
+    pub fn add_gradient(
+        &mut self,
+        centre: &Vector<L, S::N>,
+        gradient: &mut Readout<L, S>,
+    ) -> &Vector<L, S::M> {
         let Self { residual: pull, weighted, gain, spread, exposure, .. } = self;
         pull.set_scaled(exposure.mass, weighted);
         pull.add_product(-L::one(), &*gain, &exposure.first);
@@ -226,10 +264,15 @@ impl<L: Lane, S: Shape> Noise<L, S> {
         (self.plain_mass, exposure.mass) = (L::zero(), L::zero());
         exposure.first.clear();
         exposure.second.clear();
+        pull
     }
 
     #[inline(always)]
-    pub fn sum_gradient(&self, totals: &mut [f64]) {
+    pub fn sum_gradient(&self, totals: &mut Parameters) {
+        for mode in self.scales.gradient.row_indices(0) {
+            totals.noise_scales[mode] += (self.scales.gradient[mode] * self.scales.inverse[mode]).sum();
+        }
+        let totals = &mut totals.noise_cov;
         match &self.correlated {
             Some(correlated) => correlated.gradient.sum_into(totals, 0),
             None => self.independent.gradient.sum_into(totals, 0),

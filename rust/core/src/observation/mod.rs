@@ -79,7 +79,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
                     seen: Vector::vector(shape.m()),
                     count: L::zero(),
                 },
-                noise: Noise::new(shape, &readout, &model.parameters.noise_cov),
+                noise: Noise::new(shape, &readout, &model.parameters),
                 tails: Tails::new(shape.n(), shape.m(), likelihood),
                 counts: Counts::new(shape),
                 readout,
@@ -96,6 +96,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     }
 
     /// Takes a tape's sample. False if no lane has one; the sites are then not to be used.
+    /// Call [`Self::set_mode`] next.
     #[inline(always)]
     pub fn read(&mut self, record: &[L]) -> bool {
         outlined_unless!(S::M::FIXED, L, {
@@ -117,6 +118,12 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
             }
             true
         })
+    }
+
+    /// Chooses the mode whose noise the next sites have.
+    #[inline(always)]
+    pub fn set_mode(&mut self, mode: usize) {
+        self.noise.set_mode(mode, self.sample.count);
     }
 
     /// For a sweep: sets the site that has the true cost's mean, and its gradients, under `state`.
@@ -178,7 +185,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
                 &mut self.readout_gradient,
             );
         } else {
-            self.noise.expose(&self.exposure, scale);
+            self.noise.expose(&self.exposure, scale, self.sample.count);
         }
     }
 
@@ -233,6 +240,19 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         (L::one(), cost)
     }
 
+    /// As [`Self::update`], if [`Self::restore_component`] will need its `posterior`.
+    #[inline(always)]
+    pub fn find_peak(
+        &mut self,
+        prior: &Gaussian<L, S::N>,
+        tilt: &mut Tilt<L, S::N>,
+        posterior: &mut Gaussian<L, S::N>,
+    ) {
+        if !S::GAUSSIAN && self.counts_events() {
+            outlined!(L, self.update(prior, tilt, posterior));
+        }
+    }
+
     /// Sets a site that [`Self::update`] used to reach `posterior`, and returns its scale of the precision.
     #[inline(always)]
     pub fn restore_component(&mut self, component: usize, posterior: &Gaussian<L, S::N>) -> L {
@@ -267,15 +287,19 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
                 &mut self.readout_gradient,
             );
         } else {
-            self.noise.expose(exposure, scale);
+            self.noise.expose(exposure, scale, self.sample.count);
         }
     }
 
+    /// `pull` is empty, or else takes minus the gradient in the sample. `observed` is what `read` returned.
     #[inline(always)]
-    pub fn end_cell(&mut self) {
+    pub fn end_cell(&mut self, observed: bool, pull: &mut [L]) {
         outlined_unless!(S::M::FIXED, L, {
-            if S::GAUSSIAN || !self.counts_events() {
-                self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
+            if observed && (S::GAUSSIAN || !self.counts_events()) {
+                let found = self.noise.add_gradient(&self.site.centre, &mut self.readout_gradient);
+                if !pull.is_empty() {
+                    found.write(pull);
+                }
             }
         })
     }
@@ -285,7 +309,7 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         outlined_unless!(S::GAUSSIAN, L, {
             self.readout_gradient.matrix.sum_into(&mut gradient.observation_matrix, 0);
             self.readout_gradient.offset.sum_into(&mut gradient.observation_offset, 0);
-            self.noise.sum_gradient(&mut gradient.noise_cov);
+            self.noise.sum_gradient(gradient);
         })
     }
 }

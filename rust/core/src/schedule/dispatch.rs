@@ -6,17 +6,21 @@ use crate::data::{Data, Piece};
 use crate::dims::{Dynamic, Fixed, Instance, Shape};
 use crate::error::Result;
 use crate::grid::Grid;
+use crate::lags::Whitened;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Likelihood, Model, Sizes};
 use crate::tape::{Sink, Tape};
 
 type OneChannel<K, const GAUSSIAN: bool> = Instance<Fixed<1>, K, Fixed<1>, GAUSSIAN>;
+/// One channel of a state with a second axis, such as slow noise.
+type SecondAxis<K> = Instance<Fixed<2>, K, Fixed<1>, true>;
 type AnyChannels<N> = Instance<N, Dynamic, Dynamic, false>;
 
 pub struct Order<'a, J> {
     pub job: &'a J,
     pub model: &'a Model,
     pub data: &'a Data<'a>,
+    pub whitened: Option<&'a Whitened>,
     pub grid: Grid,
     pub windows: &'a [Piece],
     pub watch: &'a Watch<'a>,
@@ -38,7 +42,7 @@ impl<J: Job> Order<'_, J> {
     }
 
     fn on_lanes<L: Lane>(&self, memory: &mut Memory, sink: &mut Sink) -> Result<Tally> {
-        let Sizes { modes, dimensions, channels } = self.model.sizes;
+        let Sizes { modes, dimensions, channels, .. } = self.model.sizes;
         let mut cells = 0;
         for Piece { rows, .. } in self.windows {
             cells = cells.max(1 + self.grid.count(self.data.gaps, rows.clone(), rows.start)?);
@@ -47,6 +51,20 @@ impl<J: Job> Order<'_, J> {
         let mut memory = memory.lanes::<L>(cells, width)?;
         let tape = &Tape::lay(self.data, channels, self.grid, self.windows, cells, &mut memory)?;
 
+        if const { L::WIDTH > 1 && J::LEARNS } {
+            match (dimensions, channels, modes, self.model.likelihood) {
+                (1, 1, 4.., Likelihood::Gaussian) => {
+                    return self.on::<L, OneChannel<Dynamic, true>>(tape, memory, sink);
+                }
+                (2, 1, 2, Likelihood::Gaussian) => {
+                    return self.on::<L, SecondAxis<Fixed<2>>>(tape, memory, sink);
+                }
+                (2, 1, _, Likelihood::Gaussian) => {
+                    return self.on::<L, SecondAxis<Dynamic>>(tape, memory, sink);
+                }
+                _ => {}
+            }
+        }
         // Each instance adds seconds to the build, so the scalar fallback has only the two general ones.
         if const { L::WIDTH > 1 } {
             match (dimensions, channels, modes, self.model.likelihood) {
@@ -67,7 +85,13 @@ impl<J: Job> Order<'_, J> {
     }
 
     fn on<L: Lane, S: Shape>(&self, tape: &Tape<L>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
-        let task = Task { shape: S::new(self.model.sizes), model: self.model, tape, watch: self.watch };
+        let task = Task {
+            shape: S::new(self.model.sizes),
+            model: self.model,
+            tape,
+            watch: self.watch,
+            whitened: self.whitened,
+        };
         self.job.run(&task, memory, sink)
     }
 }

@@ -15,6 +15,7 @@ use crate::data::Data;
 use crate::dims::Shape;
 use crate::error::{Result, require, require_finite};
 use crate::grid::Grid;
+use crate::lags::Whitened;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Parameters, Sizes};
 use crate::tape::{Sink, Table, Tape, copy_lane};
@@ -67,6 +68,8 @@ pub struct Report {
     pub margin: usize,
     /// The largest disagreement at a seam.
     pub seam: f64,
+    /// The total of the sums that a job keeps for itself.
+    pub(crate) sums: Vec<f64>,
 }
 
 /// The records that a job writes to its sink, and their width.
@@ -80,6 +83,8 @@ pub(crate) enum Output {
 pub(crate) trait Job: Sync {
     /// Whether results depend on later rows, so that windows need a margin on both sides.
     const LOOKS_AHEAD: bool;
+    /// Whether fits spend their time in it, which earns it more compiled instances.
+    const LEARNS: bool = false;
 
     fn output(&self, sizes: Sizes) -> Output;
     /// The entries of `Task::memory` needed for each cell.
@@ -93,6 +98,25 @@ pub(crate) struct Task<'a, L, S> {
     pub model: &'a Model,
     pub tape: &'a Tape<'a, L>,
     pub watch: &'a Watch<'a>,
+    /// Where the tape's samples came from, if the model has lags.
+    pub whitened: Option<&'a Whitened>,
+}
+
+impl<L: Lane, S> Task<'_, L, S> {
+    /// `pulls` holds minus the gradient in each cell's sample.
+    pub fn with_lag_gradient(&self, mut gradient: Parameters, pulls: &Table<L>) -> Parameters {
+        if let Some(whitened) = self.whitened {
+            whitened.add_gradient(self.tape, pulls, &mut gradient.lag_weights);
+        }
+        gradient
+    }
+}
+
+/// The samples as the kernels see them.
+#[derive(Clone, Copy)]
+struct Input<'a> {
+    data: Data<'a>,
+    whitened: Option<&'a Whitened>,
 }
 
 /// What a job found on one tape.
@@ -101,6 +125,7 @@ pub(crate) struct Tally {
     gradient: Option<Parameters>,
     /// For each window, the law at the row before its core, at its core's last row and at its very end.
     edges: Vec<[Vec<f64>; 3]>,
+    sums: Vec<f64>,
 }
 
 impl Tally {
@@ -120,7 +145,11 @@ impl Tally {
             [core.start.saturating_sub(1), core.end - 1, tape.cells - 1].map(|cell| law_at(lane, cell))
         });
         let objectives = objectives.iter().map(|pass| pass.lanes()[..tape.cores.len()].to_vec());
-        Self { objectives: objectives.collect(), gradient, edges: edges.collect() }
+        Self { objectives: objectives.collect(), gradient, edges: edges.collect(), sums: Vec::new() }
+    }
+
+    pub fn with_sums(self, sums: Vec<f64>) -> Self {
+        Self { sums, ..self }
     }
 }
 
@@ -133,11 +162,27 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
         "one that this processor has",
     )?;
     require(settings.tolerance >= 0.0, "tolerance", "at least 0")?;
+    if model.sizes.lags == 0 {
+        return settled(job, model, Input { data: *data, whitened: None }, settings);
+    }
+    let weights = &model.parameters.lag_weights;
+    let whitened = Whitened::new(data, weights, model.sizes.channels)?;
+    let input = Input { data: Data { values: &whitened.values, ..*data }, whitened: Some(&whitened) };
+    let mut report = settled(job, model, input, settings)?;
+    let gradient = report.gradient.as_mut().map(|gradient| gradient.lag_weights.as_mut_slice());
+    whitened.add_gains(data, weights, &mut report.objectives, gradient);
+    report.objectives.iter().try_for_each(|pass| require_finite(pass))?;
+    Ok(report)
+}
+
+/// Widens the margins until the seams agree.
+fn settled<J: Job>(job: &J, model: &Model, input: Input, settings: &Settings) -> Result<Report> {
+    let data = &input.data;
     let mut margin = settings.margin.clamp(1, data.gaps.len());
     let widest = settings.widest_margin.min(data.gaps.len());
     let rows: usize = data.pieces.iter().map(|piece| piece.core.len()).sum();
     loop {
-        let (report, seams) = attempt(job, model, data, settings, margin)?;
+        let (report, seams) = attempt(job, model, input, settings, margin)?;
         if report.seam <= settings.tolerance || margin >= widest {
             return Ok(report);
         }
@@ -146,7 +191,8 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
         while margin < widest && 16 * PROBED_SEAMS * margin <= rows {
             let pieces: Vec<_> =
                 seams.iter().take(PROBED_SEAMS).map(|seam| seam.neighbourhood(data, margin)).collect();
-            let (probe, _) = attempt(job, model, &Data { pieces: &pieces, ..*data }, settings, margin)?;
+            let near = Input { data: Data { pieces: &pieces, ..*data }, ..input };
+            let (probe, _) = attempt(job, model, near, settings, margin)?;
             if probe.seam <= settings.tolerance {
                 break;
             }
@@ -159,14 +205,15 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
 fn attempt<J: Job>(
     job: &J,
     model: &Model,
-    data: &Data,
+    input: Input,
     settings: &Settings,
     margin: usize,
 ) -> Result<(Report, Vec<Seam>)> {
+    let data = &input.data;
     let plan = Plan::new(job, model.sizes, data, settings, margin)?;
     let (width, lengths) = plan.output_lengths(job.output(model.sizes), data, settings.grid)?;
     let mut output = memory::zeros(lengths.iter().sum())?;
-    let tallies = workers::run(job, model, data, settings, &plan, &lengths, &mut output)?;
+    let tallies = workers::run(job, model, input, settings, &plan, &lengths, &mut output)?;
 
     let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
     let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
@@ -190,10 +237,13 @@ fn attempt<J: Job>(
     let seam = seams.first().map_or(0.0, |seam| seam.distance);
     let gradient =
         tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
+    let sums: Vec<f64> =
+        (0..tallies[0].sums.len()).map(|i| tallies.iter().map(|tally| tally.sums[i]).sum()).collect();
     let last_law = edges[edges.len() - 1][2].clone();
 
     objectives.iter().try_for_each(|pass| require_finite(pass))?;
     gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
     require_finite(&last_law)?;
-    Ok((Report { objectives, gradient, output, width, last_law, margin, seam }, seams))
+    require_finite(&sums)?;
+    Ok((Report { objectives, gradient, output, width, last_law, margin, seam, sums }, seams))
 }

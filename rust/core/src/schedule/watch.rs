@@ -21,7 +21,7 @@ pub struct Watch<'a> {
 
 impl<'a> Watch<'a> {
     pub(crate) fn new(sizes: Sizes, stop: &'a AtomicBool, interrupted: &'a dyn Fn() -> bool) -> Self {
-        let Sizes { modes: k, dimensions: n, channels: m } = sizes;
+        let Sizes { modes: k, dimensions: n, channels: m, .. } = sizes;
         let per_cell = k * n * n * (n + k + m) + k * k * k + m * m * m;
         Self {
             stop,

@@ -7,8 +7,7 @@ use std::thread;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::watch::{POLL, Watch};
-use super::{Job, Settings, Tally, dispatch};
-use crate::data::Data;
+use super::{Input, Job, Settings, Tally, dispatch};
 use crate::error::{Error, Result, require_finite};
 use crate::model::Model;
 
@@ -16,7 +15,7 @@ use crate::model::Model;
 pub fn run<J: Job>(
     job: &J,
     model: &Model,
-    data: &Data,
+    Input { data, whitened }: Input,
     settings: &Settings,
     plan: &Plan,
     lengths: &[usize],
@@ -34,7 +33,7 @@ pub fn run<J: Job>(
         let mut memory = Memory::borrow();
         while let Some((group, mut parts, result)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
             let windows: Vec<_> = group.iter().map(|&window| plan.windows[window].clone()).collect();
-            let order = dispatch::Order { job, model, data, grid, windows: &windows, watch };
+            let order = dispatch::Order { job, model, data: &data, whitened, grid, windows: &windows, watch };
             *result = watch.check().and_then(|()| order.run(plan.isa, &mut memory, &mut parts));
             if let Err(error) = parts.iter().try_for_each(|part| require_finite(part)) {
                 *result = Err(error);

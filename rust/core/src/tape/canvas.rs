@@ -56,11 +56,9 @@ impl Canvas<'_> {
         }
 
         let mut cores = Vec::new();
-        for (Piece { rows, core }, ends) in windows.iter().zip(&mut ends) {
-            let context = core.start - rows.start;
-            ends.truncate(context + core.len());
-            let start = ends.drain(..context).next_back().map_or(0, |cell| cell + 1);
-            cores.push(start..ends[ends.len() - 1] + 1);
+        for (Piece { rows, core }, ends) in windows.iter().zip(&ends) {
+            let start = ends[..core.start - rows.start].last().map_or(0, |cell| cell + 1);
+            cores.push(start..ends[core.end - rows.start - 1] + 1);
         }
         Ok(Layout { longest, cores, row_cells: ends })
     }

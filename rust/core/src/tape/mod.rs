@@ -50,8 +50,9 @@ pub struct Tape<'a, L> {
     lengths: Table<'a, L>,
     /// The values at the cell's end, and then their known variances if there are any.
     samples: Table<'a, L>,
-    /// For each window, the cell that each of its core's rows ends.
+    /// For each window, the cell that each of its rows ends.
     row_cells: Vec<Vec<usize>>,
+    windows: Vec<Piece>,
 }
 
 impl<'a, L: Lane> Tape<'a, L> {
@@ -82,7 +83,29 @@ impl<'a, L: Lane> Tape<'a, L> {
             core_start.lanes_mut()[lane] = core.start as f64;
             core_end.lanes_mut()[lane] = core.end as f64;
         }
-        Ok(Self { cells, longest, cores, core_start, core_end, lengths, samples, row_cells })
+        Ok(Self {
+            cells,
+            longest,
+            cores,
+            core_start,
+            core_end,
+            lengths,
+            samples,
+            row_cells,
+            windows: windows.to_vec(),
+        })
+    }
+
+    /// For each window, its first row in the data, and the cell that each of its rows ends.
+    pub fn rows(&self) -> impl Iterator<Item = (usize, &[usize])> {
+        self.windows.iter().zip(&self.row_cells).map(|(window, cells)| (window.rows.start, cells.as_slice()))
+    }
+
+    /// Whether this row of a window's core ends the cell.
+    #[inline(always)]
+    fn ends(&self, lane: usize, row: usize, cell: usize) -> bool {
+        let Piece { rows, core } = &self.windows[lane];
+        row < core.len() && self.row_cells[lane][core.start - rows.start + row] == cell
     }
 
     #[inline(always)]
@@ -135,14 +158,14 @@ impl<'a, 'b> Sink<'a, 'b> {
     /// Whether a core row ends at this cell in any lane. Ask for the cells in order.
     #[inline(always)]
     pub fn wants_row<L: Lane>(&self, tape: &Tape<L>, cell: usize) -> bool {
-        tape.row_cells.iter().zip(&self.written).any(|(cells, &next)| cells.get(next) == Some(&cell))
+        self.written.iter().enumerate().any(|(lane, &next)| tape.ends(lane, next, cell))
     }
 
     /// For a result with one record for each row.
     #[inline(always)]
     pub fn put_row<L: Lane>(&mut self, tape: &Tape<L>, cell: usize, record: &[L]) {
         for lane in 0..self.written.len() {
-            if tape.row_cells[lane].get(self.written[lane]) == Some(&cell) {
+            if tape.ends(lane, self.written[lane], cell) {
                 self.put(lane, record);
             }
         }
@@ -153,7 +176,7 @@ impl<'a, 'b> Sink<'a, 'b> {
     pub fn put_cell<L: Lane>(&mut self, tape: &Tape<L>, cell: usize, record: &mut [L]) {
         for lane in 0..self.written.len() {
             if tape.cores[lane].contains(&cell) {
-                let ends_row = tape.row_cells[lane][self.written[lane]] == cell;
+                let ends_row = tape.ends(lane, self.written[lane], cell);
                 record[0].lanes_mut()[lane] = f64::from(ends_row);
                 copy_lane(
                     record,

@@ -34,9 +34,11 @@ impl Case {
             initial_probs: vec![1.0 / k as f64; k],
             initial_mean: levels,
             initial_cov: matrices(k, n, 0.05, 0.0),
+            noise_scales: Vec::new(),
+            lag_weights: Vec::new(),
         };
         let model = Model::new(parameters, likelihood).unwrap();
-        assert_eq!(model.sizes(), Sizes { modes: k, dimensions: n, channels: m });
+        assert_eq!(model.sizes(), Sizes { modes: k, dimensions: n, channels: m, lags: 0 });
 
         let (mut rng, mut state) = (Pcg64Mcg::seed_from_u64(0), 0.0);
         let values = (0..rows * m).map(|entry| {

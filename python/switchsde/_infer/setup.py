@@ -12,16 +12,19 @@ from switchsde._base.errors import InputError, as_input_error
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters, anchored
-from switchsde._kernel.grid import grid_step, needs_twins, softened, sweep_step
+from switchsde._kernel.grid import grid_step, groups_for, needs_twins, softened, sweep_step
 from switchsde._kernel.samples import Samples, stretches, typical_gap
+from switchsde._models.lags import suited
 from switchsde._models.model import Model
+from switchsde._signal.whitening import Whitened
 
 
 class Setup(NamedTuple):
     model: Model
-    """With an initial law, if it has no stationary one."""
+    """With an initial law if it has no stationary one, and without lags that do not suit the recording."""
     frame: Frame
     parameters: Parameters
+    """Without the lag weights: they describe a recording that is `Whitened`."""
     settings: Settings
 
     @classmethod
@@ -30,15 +33,16 @@ class Setup(NamedTuple):
         check_pair(model, recording)
         tick, head = typical_gap([recording]), recording.read(0, 1024)
         first = head[np.isnan(head).argmin(axis=0), np.arange(recording.n_channels)]
-        model = anchored(model, first, tick)
+        model = anchored(suited(model, recording.dt, tick) if len(recording) > 1 else model, first, tick)
         frame = Frame.around(model, tick)
         parameters = frame.standard(model)
+        parameters.pop("lag_weights", None)
         parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
         cell = grid_step(parameters, model.likelihood) if step is None else step / tick
         settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
-        return cls(
-            model, frame, parameters, replace(settings, twinned=needs_twins(parameters, model.likelihood))
-        )
+        groups = groups_for(parameters, model.likelihood) if recording.dt else 0
+        twinned = needs_twins(parameters, model.likelihood)
+        return cls(model, frame, parameters, replace(settings, groups=groups, twinned=twinned))
 
     def for_sweeps(self) -> Self:
         step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)
@@ -50,8 +54,15 @@ class Setup(NamedTuple):
 
     @as_input_error()
     def log_likelihood(self, recordings: Sequence[Recording]) -> float:
-        engine = Engine(Samples(recordings, self.frame), self.settings)
-        return float(engine.run(partial(log_likelihood, gradient=False), self.parameters).objectives[0])
+        """Of samples as recorded."""
+        seen = [Whitened(self.model, one) for one in recordings]
+        engine = Engine(Samples([one.recording for one in seen], self.frame), self.settings)
+        outcome = engine.run(partial(log_likelihood, gradient=False), self.parameters)
+        return float(outcome.objectives[0]) + sum(one.log_gain for one in seen)
+
+
+def log_likelihood_of(model: Model, recordings: Sequence[Recording], threads: int) -> float:
+    return sum(Setup.of(model, one, threads=threads).log_likelihood([one]) for one in recordings)
 
 
 def check_pair(model: Model, recording: Recording) -> None:

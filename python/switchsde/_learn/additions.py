@@ -1,0 +1,171 @@
+"""Decides what a fit adds to the published model: lags, slow noise, and noise that differs between modes.
+
+Each addition is tried by a short ascent from the best model so far, on a share of the data, and is kept if it
+gains more than its price. A trial that shows no promise ends after a few passes.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from switchsde._kernel.frame import Parameters
+from switchsde._learn.ascent.stages import Optimum, Stages
+from switchsde._learn.family.lagged import first_weights
+from switchsde._learn.family.layout import Layout, set_points, surprise
+from switchsde._learn.family.spec import Spec
+from switchsde._models import stationary
+from switchsde._models.lags import recorded_noise
+
+Starts = Callable[[Parameters], Sequence[Parameters]]
+"""Gives starts for a model with the lag weights that it is given."""
+
+# This many lags show whether any are needed.
+_PROBE_LAGS, _MOST_LAGS = 4, 64
+# What an addition must gain for each row, in nats, beyond its price by the BIC. Lags must gain what a
+# correlation of 0.1 is worth. The others must pass the filter's own error, with exact steps or with cells.
+_LAG_GAIN, _GAIN, _GAIN_IN_CELLS = 5e-3, 2e-4, 1e-3
+# Three times what a needless parameter gains by chance.
+_LEAST_LAG_PRICE = 1.5
+# Slow noise starts at this share of the fast noise's deviation, with a memory of about thirty samples.
+_WANDER_SHARE, _WANDER_RATE = 0.4, 0.03
+# Per sample. Faster than this it also mends the shape of a step, so it must gain as much as lags.
+_FAST_WANDER = 0.15
+# The iterations after which a trial is first judged. One that starts far from the best model needs more.
+_GLANCE, _LOOK = 2, 12
+# Levels this many deviations of the noise apart are plain to see. If noise of a mode's own then leaves under
+# half of the switches, and moves a level by a tenth of the gap, it has taken a burst for one noisy stay.
+_CLEAR, _SWITCHES_LEFT, _LEVEL_MOVED = 5.0, 0.5, 0.1
+
+
+class Additions:
+    """`bursts` tells whether an addition was refused because it read bursts of switches as noise."""
+
+    def __init__(self, stages: Stages, starts: Starts) -> None:
+        self._stages, self._starts, self.bursts = stages, starts, False
+
+    def __call__(self, best: Optimum) -> Optimum:
+        """`best` has what the user asked for by name, and what a given start had."""
+        tried, rough = best.spec.tried, best.parameters
+        if "lag_weights" in tried and "lag_weights" not in rough:
+            best, rough = self._with_lags(best)
+        if "lag_weights" not in best.parameters:
+            return self._with_unequal_noise(best)
+        if "wander" in tried and "wander" not in rough:
+            best = self._with_wander(best, rough)
+        best = self._with_unequal_noise(best)
+        return self._with_best_count(best) if "lag_weights" in tried else best
+
+    def _with_lags(self, plain: Optimum) -> tuple[Optimum, Parameters]:
+        """Also the start that led there.
+
+        A model without lags may have gone to the slopes of smooth noise, so the search begins again.
+        """
+        spec, probed = plain.spec, plain.parameters | {"lag_weights": np.eye(1, _PROBE_LAGS + 1)}
+        probe = self._tried(plain, spec, probed, _LAG_GAIN, enough=True)
+        if probe is None:
+            return plain, plain.parameters
+        start = self._starts({"lag_weights": first_weights(spec)})[0]
+        field = [(self._stages.near(Layout(spec, start), plain), start)]
+        if not _outside(plain):
+            field.append((self._stages.near(probe.layout, probe, probe.ascent.theta), probed))
+        best, start = max(field, key=lambda pair: (not _outside(pair[0]), _merit(pair[0])))
+        return (best, start) if _outside(plain) or not _outside(best) else (plain, plain.parameters)
+
+    def _with_wander(self, best: Optimum, rough: Parameters) -> Optimum:
+        """Weights that were learned with slow noise unexplained have bent to it, so it starts from
+        `rough`."""
+        spec, size = best.spec, _WANDER_SHARE * np.sqrt(surprise(best.parameters).mean())
+        along = np.linalg.pinv(rough["observation_matrix"]).sum(axis=1)
+        start = rough | {"wander": np.tile(size * along, (spec.modes, 1))}
+        start["wander_relaxation"] = np.array([_WANDER_RATE])
+        found = self._tried(best, spec, start, _GAIN_IN_CELLS, _LOOK)
+        if found is None or not _sound(best, found) or self._swallows(best, found):
+            return best
+        slow = found.parameters["wander_relaxation"][0] < _FAST_WANDER
+        return found if slow or _merit(found) > _merit(best) + _LAG_GAIN * best.rows else best
+
+    def _with_unequal_noise(self, best: Optimum) -> Optimum:
+        """The better of a noise scale and a diffusion for each mode, and then the other too if it gains."""
+        while True:
+            spec, p, trials = best.spec, best.parameters, []
+            if "noise_scales" in spec.tried and "noise_scales" not in p:
+                trials.append((spec, p | {"noise_scales": np.ones(spec.modes)}))
+            if "diffusion" in spec.tried and "diffusion" in spec.shared:
+                trials.append((replace(spec, shared=tuple(x for x in spec.shared if x != "diffusion")), p))
+            gain = _GAIN if best.settings.groups else _GAIN_IN_CELLS
+            found = (self._tried(best, *trial, gain) for trial in trials)
+            kept = [one for one in found if one and _sound(best, one) and not self._swallows(best, one)]
+            if not kept:
+                return best
+            # Under lags the two can be the same model, and then the scales say it better.
+            best = kept[-1] if _merit(kept[-1]) > _merit(kept[0]) + 1 else kept[0]
+
+    def _with_best_count(self, best: Optimum) -> Optimum:
+        """Doubles the lags for as long as that gains, or else halves them.
+
+        Too few bias the step and too many only cost time, so a lag pays its share of its price on all the
+        data.
+        """
+        first, price = best, max(np.log(best.spec.rows) / 2 * best.rows / best.spec.rows, _LEAST_LAG_PRICE)
+        for factor, patience in (2, 2 * _GLANCE), (0.5, _LOOK):
+            while 0 < (lags := int(factor * (best.parameters["lag_weights"].shape[1] - 1))) <= _MOST_LAGS:
+                p = best.parameters
+                weights = np.pad(p["lag_weights"], [(0, 0), (0, lags)])[:, : lags + 1]
+                weights[:, -1] += 1 - weights.sum(axis=1)
+                found = self._tried(best, best.spec, p | {"lag_weights": weights}, 0, patience, price)
+                if found is None or not _sound(best, found):
+                    break
+                best = found
+            if best is not first:
+                break
+        return best
+
+    def _tried(
+        self,
+        best: Optimum,
+        spec: Spec,
+        start: Parameters,
+        gain: float,
+        patience: int = _GLANCE,
+        price: float | None = None,
+        enough: bool = False,
+    ) -> Optimum | None:
+        """None unless it gains `gain` for each row, and `price` for each further parameter."""
+        layout = Layout(spec, start)
+        more = len(layout) - len(best.layout)
+        mark = best.ascent.value + more * (price or np.log(best.rows) / 2) + gain * best.rows
+        found = self._stages.near(layout, best, mark=mark, patience=patience, enough=enough)
+        return found if found.ascent.value > mark else None
+
+    def _swallows(self, before: Optimum, after: Optimum) -> bool:
+        """Whether noise of a mode's own has taken the place of switches that were plain to see."""
+        old, new, frame = before.parameters, after.parameters, before.spec.frame
+        if _switches(new) > _SWITCHES_LEFT * _switches(old) or _outside(before):
+            return False
+        was, now = frame.model(old), frame.model(new)
+        gaps = np.diff(np.unique(was.levels[:, 0]))
+        clear = len(gaps) and gaps.min() > _CLEAR * np.sqrt(recorded_noise(was, frame.tick)[0])
+        swallows = bool(clear and np.abs(now.levels - was.levels).max() > _LEVEL_MOVED * gaps.min())
+        self.bursts |= swallows
+        return swallows
+
+
+def _merit(found: Optimum) -> float:
+    """The log-likelihood, less the price of the parameters."""
+    return float(found.ascent.value - len(found.layout) * np.log(found.rows) / 2)
+
+
+def _switches(p: Parameters) -> float:
+    return float(-stationary.mode_law(p["rates"]) @ np.diag(p["rates"]))
+
+
+def _sound(before: Optimum, after: Optimum) -> bool:
+    return _outside(before) or not _outside(after)
+
+
+def _outside(found: Optimum) -> bool:
+    """Whether a level lies outside the data, as it does when modes have become slopes."""
+    levels, values = set_points(found.parameters), found.spec.rough.values
+    shown = np.ptp(values, axis=0) > 0
+    return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())

@@ -1,0 +1,103 @@
+"""What the samples say of their own lags, before any model. All in standard units."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from switchsde._base.checks import Floats
+from switchsde._data.recording import Recording
+from switchsde._kernel.frame import Frame
+
+# Enough for a start and for a basis; more would only cost time.
+_MOST_ROWS = 2**13
+# Quiet stretches are looked for among blocks of this many rows, which fit between a busy channel's events.
+_BLOCK = 48
+_FIRST_LAGS = (4, 8, 16)
+# A relaxing state in white noise has differences that are never positively correlated. A four-pole filter
+# sampled at five times its corner gives 0.15.
+_SMOOTH_CORRELATION = 0.05
+
+
+class Sampled(Protocol):
+    @property
+    def sample(self) -> Sequence[Recording]: ...
+
+    @property
+    def frame(self) -> Frame: ...
+
+
+def difference_grams(data: Sampled, lags: int) -> Floats:
+    """(channels, lags, lags): the mean products of the samples' lagged differences."""
+    steps = [np.diff(_windows(x, lags + 1), axis=1) for x in _channels(data)]
+    return np.array([x.T @ x / len(x) if len(x) > lags and x.any() else np.eye(lags) for x in steps])
+
+
+def first_weights(data: Sampled, lags: int | None = None) -> Floats:
+    """(channels, lags + 1): those that whiten the quiet stretches.
+
+    By default the BIC chooses their number.
+    """
+    if lags is None:
+        (x,) = _channels(data)
+        rows = _quiet_rows(x, _FIRST_LAGS[-1])
+        # The rows overlap, and each sample is in about two blocks.
+        count = max(len(rows) / 2, 2)
+        lags = min(_FIRST_LAGS, key=lambda p: count * np.log(_regressed(rows, p)[1]) + p * np.log(count))
+    return np.array([_regressed(_quiet_rows(x, lags), lags)[0] for x in _channels(data)])
+
+
+def quiet_noise(data: Sampled, weights: Floats) -> Floats:
+    """(channels,): the deviation that these weights leave in the quiet stretches."""
+    rows = [_quiet_rows(x, len(w) - 1) @ w for x, w in zip(_channels(data), weights, strict=True)]
+    return np.array([max(x.std(), 1e-6) if len(x) else 1.0 for x in rows])
+
+
+def is_smooth(data: Sampled) -> bool:
+    """Whether the noise has been through a steep filter. Holes do no harm, and nor does a floor of white
+    noise, since differences are taken over several spans."""
+    x = _channels(data)[0]
+    for span in 1, 2, 4:
+        steps = x[span:] - x[:-span]
+        agree = np.sign(steps[span:] * steps[:-span])
+        agree = agree[~np.isnan(agree) & (agree != 0)]
+        # Signs pass over switches. For Gaussian noise their mean is (2/π) arcsin of the correlation.
+        if len(agree) and np.sin(np.pi / 2 * agree.mean()) > _SMOOTH_CORRELATION + 4 / np.sqrt(len(agree)):
+            return True
+    return False
+
+
+def _channels(data: Sampled) -> list[Floats]:
+    """Each from the latest sample back, with a hole between stretches."""
+    hole = np.full((1, len(data.frame.scale)), np.nan)
+    joined = np.concatenate([piece for part in data.sample for piece in (part.values, hole)])
+    return list(((joined[::-1] - data.frame.centre) / data.frame.scale).T)
+
+
+def _windows(x: Floats, length: int, stride: int = 1) -> Floats:
+    """(count, length): runs with nothing missing."""
+    if len(x) < length:
+        return np.zeros((0, length))
+    holes = np.append(0, np.isnan(x).cumsum())
+    firsts = np.flatnonzero(holes[length:] == holes[:-length])[::stride]
+    return np.asarray(sliding_window_view(x, length)[firsts[:: len(firsts) * stride // (4 * _MOST_ROWS) + 1]])
+
+
+def _quiet_rows(x: Floats, lags: int) -> Floats:
+    """(count, lags + 1): samples with their lags, from the quieter half of the blocks, each about its
+    mean."""
+    blocks = _windows(x, _BLOCK + lags, _BLOCK // 2)
+    if len(blocks) < 4:
+        return np.zeros((0, lags + 1))
+    blocks = blocks - blocks.mean(axis=1, keepdims=True)
+    power = (blocks**2).sum(axis=1)
+    return sliding_window_view(blocks[power <= np.median(power)], lags + 1, axis=1).reshape(-1, lags + 1)
+
+
+def _regressed(rows: Floats, lags: int) -> tuple[Floats, float]:
+    """Weights that sum to 1, and the mean square of the error of prediction."""
+    gram = rows[:, : lags + 1].T @ rows[:, : lags + 1] / max(len(rows), 1)
+    weights = np.append(1, -np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], 1e-14)[0])
+    error = max(float(weights @ gram @ weights), 1e-300)
+    return (weights / weights.sum() if weights.sum() > 0 else np.eye(lags + 1)[0]), error

@@ -1,0 +1,147 @@
+//! A weighted Gaussian as its raw moments, on which a [`Crossing`](super::crossing::Crossing) acts.
+
+use super::crossing::{count, reach};
+use crate::dims::Dim;
+use crate::filter::adjoint::Adjoint;
+use crate::lanes::Lane;
+use crate::law::Gaussian;
+use crate::matrix::{Square, Vector};
+
+/// `q`, `q E[y]` and the lower triangle of `q E[y yᵀ]`; or a gradient with respect to those.
+#[derive(Clone)]
+pub struct Moments<L: Lane, N: Dim> {
+    mass: L,
+    first: Vector<L, N>,
+    second: Square<L, N>,
+}
+
+/// Runs a block for each moment within a reach, in the order of `place`, with its index and a reference to it.
+macro_rules! each {
+    ($($borrow:ident)? [$moments:expr], $reach:expr, |$index:ident, $value:ident| $body:block) => {{
+        let (n, mut $index) = ($moments.first.rows(), 0);
+        let $value = &$($borrow)? $moments.mass;
+        $body
+        for a in 0..if $reach > 1 { n } else { 0 } {
+            $index += 1;
+            let $value = &$($borrow)? $moments.first[a];
+            $body
+        }
+        for a in 0..if $reach > n + 1 { n } else { 0 } {
+            for b in 0..a + 1 {
+                $index += 1;
+                let $value = &$($borrow)? $moments.second[(a, b)];
+                $body
+            }
+        }
+    }};
+}
+
+/// The entries of the map from one mode to another.
+#[inline(always)]
+pub fn pair_entries(n: usize) -> usize {
+    1 + n * (n + 1) + (count(n) - n - 1) * count(n)
+}
+
+impl<L: Lane, N: Dim> Moments<L, N> {
+    #[inline(always)]
+    pub fn new(n: N) -> Self {
+        Self { mass: L::zero(), first: Vector::vector(n), second: Square::square(n) }
+    }
+
+    #[inline(always)]
+    pub fn clear(&mut self) {
+        self.mass = L::zero();
+        self.first.clear();
+        self.second.clear();
+    }
+
+    #[inline(always)]
+    pub fn set(&mut self, weight: L, law: &Gaussian<L, N>) {
+        self.mass = weight;
+        self.first.set_scaled(weight, &law.mean);
+        self.second.set_scaled(weight, &law.cov);
+        self.second.add_product(L::one(), &self.first, law.mean.t());
+    }
+
+    /// The reverse of [`Self::set`]. Returns the weight.
+    #[inline(always)]
+    pub fn get(&self, law: &mut Gaussian<L, N>) -> L {
+        let share = self.mass.recip();
+        law.mean.set_scaled(share, &self.first);
+        for a in 0..law.mean.rows() {
+            for b in 0..a + 1 {
+                let spread = share * self.second[(a, b)] - law.mean[a] * law.mean[b];
+                // Rounding must not leave a variance below 0.
+                let spread = if a == b { L::zero().max(spread) } else { spread };
+                (law.cov[(a, b)], law.cov[(b, a)]) = (spread, spread);
+            }
+        }
+        self.mass
+    }
+
+    /// `self += map · from`
+    #[inline(always)]
+    pub fn add_mapped(&mut self, map: &[f64], from: &Self) {
+        inlined!(L, {
+            let (n, mut first) = (self.first.rows(), 0);
+            let map = &map[..pair_entries(n)];
+            each!(mut [self], count(n), |moment, total| {
+                each!([from], reach(n, moment), |index, value| {
+                    *total = L::splat(map[first + index]).mul_add(*value, *total);
+                });
+                first += reach(n, moment);
+            });
+            debug_assert_eq!(first, map.len());
+        })
+    }
+
+    /// The adjoint of [`Self::add_mapped`], where `self` is the gradient in its result.
+    #[inline(always)]
+    pub fn undo_mapped(&self, map: &[f64], from: &Self, by_from: &mut Self, by_map: &mut [L]) {
+        inlined!(L, {
+            let (n, mut first) = (self.first.rows(), 0);
+            let (map, by_map) = (&map[..pair_entries(n)], &mut by_map[..pair_entries(n)]);
+            each!([self], count(n), |moment, slope| {
+                each!([from], reach(n, moment), |index, value| {
+                    by_map[first + index] = slope.mul_add(*value, by_map[first + index]);
+                });
+                each!(mut [by_from], reach(n, moment), |index, total| {
+                    *total = L::splat(map[first + index]).mul_add(*slope, *total);
+                });
+                first += reach(n, moment);
+            });
+            debug_assert_eq!(first, map.len());
+        })
+    }
+
+    /// Becomes the coefficients of `B(y) = α + βᵀδ + ½ δᵀΓ δ − ½ tr(Γ v)`, for `δ = y − m` and N(m, v) `about`.
+    #[inline(always)]
+    pub fn set_coefficients(&mut self, adjoint: &Adjoint<L, N>, about: &Gaussian<L, N>) {
+        self.first.set(&adjoint.slope);
+        self.first.add_product(-L::one(), &adjoint.curvature, &about.mean);
+        let linear = adjoint.slope.dot(&about.mean) + self.first.dot(&about.mean);
+        self.mass = adjoint.mean - (linear + adjoint.curvature.dot(&about.cov)).half();
+        self.second.set(&adjoint.curvature);
+        for a in 0..self.first.rows() {
+            self.second[(a, a)] = self.second[(a, a)].half();
+        }
+    }
+
+    /// The reverse: adds `factor` times the function with these coefficients to `adjoint`.
+    #[inline(always)]
+    pub fn add_to(&self, factor: L, adjoint: &mut Adjoint<L, N>, about: &Gaussian<L, N>) {
+        let mut mean = self.mass + self.first.dot(&about.mean);
+        adjoint.slope.add_scaled(factor, &self.first);
+        for a in 0..self.first.rows() {
+            for b in 0..a + 1 {
+                let (second, scaled) = (self.second[(a, b)], factor * self.second[(a, b)]);
+                mean = second.mul_add(about.mean[a].mul_add(about.mean[b], about.cov[(a, b)]), mean);
+                adjoint.slope[a] = scaled.mul_add(about.mean[b], adjoint.slope[a]);
+                adjoint.slope[b] = scaled.mul_add(about.mean[a], adjoint.slope[b]);
+                adjoint.curvature[(a, b)] += scaled;
+                adjoint.curvature[(b, a)] += scaled;
+            }
+        }
+        adjoint.mean = factor.mul_add(mean, adjoint.mean);
+    }
+}

@@ -1,0 +1,98 @@
+//! The gradient of the log-likelihood, by carrying each mode's [`Adjoint`] back through every group.
+
+use super::Gap;
+use super::crossing::Crossing;
+use super::moments::Moments;
+use crate::dims::{Dim, Shape};
+use crate::error::Result;
+use crate::filter::Trace;
+use crate::filter::adjoint::{
+    Adjoint, Visit, Work, add_initial_gradient, add_step_gradient, undo_step, undo_update,
+};
+use crate::lanes::Lane;
+use crate::law::{Gaussian, Law};
+use crate::matrix::Vector;
+use crate::model::Parameters;
+use crate::observation::Sensor;
+use crate::schedule::Task;
+use crate::tape::Table;
+
+/// Also returns the gradient in the crossing's entries, and leaves that in each sample in `pulls`.
+#[inline(always)]
+pub fn pass<L: Lane, S: Shape, G: Dim>(
+    task: &Task<L, S>,
+    crossing: &Crossing,
+    trace: &Trace<L>,
+    pulls: &mut Table<L>,
+) -> Result<(Parameters, Vec<f64>)> {
+    let Task { shape, model, tape, watch, .. } = *task;
+    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups()));
+    let (mut gap, mut sensor) = (Gap::new(task, crossing, true)?, Sensor::new(shape, model));
+    let (mut start, mut end, mut work) = (Law::new(shape), Law::new(shape), Work::new(n));
+    let (mut prior, mut updated) = (Gaussian::new(n), Gaussian::new(n));
+    let (mut at_end, mut at_start) = (k.each(Adjoint::new(n)), k.each(Adjoint::new(n)));
+    let (mut at_prior, mut by_group, mut by_start) =
+        (Adjoint::new(n), Moments::new(n), k.each(Moments::new(n)));
+    let (mut by_entries, mut by_exits) = (vec![L::zero(); crossing.entries.len()], Vector::<L, _>::vector(k));
+
+    for cell in (0..tape.cells).rev() {
+        watch.tick(cell)?;
+        end.read(trace.laws.get(cell));
+        if cell > 0 {
+            start.read(trace.laws.get(cell - 1));
+        } else {
+            start.set_initial(&model.parameters);
+        }
+        gap.begin(tape.length(cell), &start);
+        let (observed, cost) = (sensor.read(tape.sample(cell)), trace.costs.get(cell)[0]);
+        // The sample's own term, less what normalising takes back, makes B's mean 1 in the core and 0 outside.
+        let mut shift = tape.in_core(cell);
+        for mode in k.indices(0) {
+            shift -= end.probs[mode] * at_start[mode].mean;
+            at_end[mode].set(&at_start[mode]);
+            by_start[mode].clear();
+        }
+        for mode in k.indices(0) {
+            at_end[mode].mean += shift;
+            sensor.set_mode(mode);
+            for group in each.indices(0) {
+                let (prob, merged) = (gap.predict(&start, mode, group, &mut prior), &end.states[mode]);
+                if observed {
+                    sensor.find_peak(&prior, &mut work.tilt, &mut updated);
+                    let visit = Visit { prob, prior: &prior, updated: &updated, merged, cost, ratio: None };
+                    undo_update(&visit, &at_end[mode], &mut at_prior, &mut sensor, &mut work);
+                } else {
+                    at_prior.mean = at_end[mode].recentre(merged, &prior, &mut at_prior.slope);
+                    at_prior.curvature.set(&at_end[mode].curvature);
+                }
+                if group == 0 {
+                    let (own, mean) = (&mut gap.dynamics.modes[mode], &start.states[mode].mean);
+                    add_step_gradient(prob, &at_prior, mean, &gap.cross, &mut own.adjoint);
+                    by_exits[mode] += gap.length * prob * at_prior.mean;
+                    undo_step(&own.step, &at_prior, &mut at_start[mode], &mut work.square);
+                    at_start[mode].scale(gap.stays[mode]);
+                    continue;
+                }
+                by_group.set_coefficients(&at_prior, &prior);
+                for from in k.indices(0) {
+                    let first = gap.first_entry(group, mode, from);
+                    let (map, by_map) = (&crossing.entries[first..], &mut by_entries[first..]);
+                    by_group.undo_mapped(map, &gap.moments[from], &mut by_start[from], by_map);
+                }
+            }
+        }
+        sensor.end_cell(observed, pulls.get_mut(cell));
+        for mode in k.indices(0) {
+            by_start[mode].add_to(gap.timed, &mut at_start[mode], &start.states[mode]);
+        }
+    }
+
+    let mut gradient = model.parameters.zeroed();
+    gap.dynamics.add_gradient(&mut gradient);
+    sensor.add_gradient(&mut gradient);
+    add_initial_gradient(&start, &mut at_start, &mut gradient);
+    for mode in k.indices(0) {
+        gradient.rates[mode * (k.len() + 1)] += by_exits[mode].sum();
+    }
+    Ok((gradient, by_entries.into_iter().map(Lane::sum).collect()))
+}

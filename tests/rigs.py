@@ -53,6 +53,8 @@ RIGS = {
 }
 # Shut, shut and open, where the second shut state lasts 50 µs.
 TWO_SHUT = Rig(((0, 200, 0), (4000, 0, 16_000), (0, 1000, 0)), 0.1, 8, 10, levels=(0, 0, 1))
+# examples/recording.csv, in pA: 30,000 samples of seed 0.
+EXAMPLE = Rig(_SLOW, 0.8, 8, 10, corner=1000, levels=(0, 5), quantum=0.01)
 
 
 class Run(NamedTuple):

@@ -57,6 +57,20 @@ def test_the_gradient_in_free_parameters_matches_finite_differences(name, option
     np.testing.assert_allclose(objective(theta)[1], slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("shared", [None, ()])
+def test_the_gradient_in_the_additions_matches_finite_differences(shared):
+    recordings, rng = [SCENARIOS["channel"].run(0, 200).recording], np.random.default_rng(0)
+    spec = specify(recordings, Options(scheme=sw.Scheme(3, levels=[0, 0, 1]), shared=shared))
+    added = {"lag_weights": np.array([[1.3, -0.4, 0.1]]), "noise_scales": np.array([1, 1, 2.0])}
+    added |= {"wander": np.full((3, 1), 0.2), "wander_relaxation": np.array([0.05])}
+    layout = Layout(spec, next(starts(spec, rng)) | added)
+    settings = Settings(1, tolerance=1e-13, margin=200, groups=2)
+    objective = Objective(layout, Samples(recordings, spec.frame), settings, None)
+    theta = layout.start + 0.03 * rng.normal(size=len(layout))
+    slopes = [(objective(theta + s)[0] - objective(theta - s)[0]) / 2e-6 for s in 1e-6 * np.eye(len(layout))]
+    np.testing.assert_allclose(objective(theta)[1], slopes, rtol=1e-5, atol=1e-5)
+
+
 @pytest.mark.parametrize("name", ["two-mode", "slow-filter"])
 def test_intervals_cover_the_true_rates(name):
     case, scores, covered = SCENARIOS[name], [], []

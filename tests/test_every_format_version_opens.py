@@ -39,3 +39,28 @@ def test_version_1_of_the_mixture_without_data():
     assert (fit.method, fit.recordings) == ("mixture", ())
     np.testing.assert_allclose([fit.model.rates[0, 1], fit.objective], [12.99751615, 97.12021608])
     assert "2 modes" in fit.summary()
+
+
+def test_version_1_has_no_additions():
+    fit = sw.load(SAVED / "version-1-coupled.zip")
+    assert (fit.lags, fit.noise, fit.model.n_lags, fit.model.noise_scales.tolist()) == (
+        0,
+        "shared",
+        0,
+        [1, 1],
+    )
+    assert not fit.standard_errors["noise_scales"].any()
+
+
+def test_version_2_with_lags_slow_noise_and_scales():
+    fit = sw.load(SAVED / "version-2-lags.zip")
+    model = fit.model
+    assert (fit.lags, fit.noise, model.n_lags, model.lag_spacing) == ("auto", "by-mode", 4, 4e-5)
+    np.testing.assert_allclose(model.lag_weights[0, :2], [0.93179754, -0.28021136])
+    np.testing.assert_allclose(
+        [*model.noise_scales, *model.wander_relaxation], [0.84446939, 1.00624612, 1115.40120493]
+    )
+    np.testing.assert_allclose(model.wander[:, 0], [0.01915373, 0.06151611], rtol=1e-6)
+    np.testing.assert_allclose(fit.standard_errors["noise_scales"], [0.12815449, 0.0052441], rtol=1e-5)
+    np.testing.assert_allclose(fit.posteriors[0].occupancy, [0.042, 0.958], atol=0.005)
+    assert fit.score(fit.recordings) == pytest.approx(5828.69, abs=5)

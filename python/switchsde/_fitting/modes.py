@@ -7,7 +7,6 @@ from itertools import combinations
 
 import numpy as np
 
-from switchsde._signal.correction import chunks
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
@@ -21,6 +20,7 @@ from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE
 from switchsde._results.result import Fit
+from switchsde._signal.correction import chunks
 from switchsde._signal.whitening import Whitened
 
 _ROWS = 2**13
@@ -196,7 +196,10 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
 
 
 def _never(level: Floats, beyond: Floats, recordings: Sequence[Recording]) -> bool:
-    """`beyond` is how far a level lies outside a share of the data, in ranges. A rare one may be in the rest."""
+    """`beyond` is how far a level lies outside a share of the data, in ranges.
+
+    A rare one may be in the rest.
+    """
     if not (beyond > _OUTSIDE).all():
         return False
     parts = (values for one in recordings for _, values in chunks(one))
@@ -221,7 +224,9 @@ def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> I
             "the modes describe slopes of the signal and not levels. If the signal drifts, give "
             "baseline=True."
         )
-    elif model.n_dimensions == 1 and (far := [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]):
+    elif model.n_dimensions == 1 and (
+        far := [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]
+    ):
         yield (
             f"{_named(fit, far)} at a level outside the data, which the signal never reaches. If it went "
             "through a steep filter, the modes may describe the slopes of its noise: fit it with lags, which "

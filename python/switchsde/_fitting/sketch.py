@@ -9,12 +9,13 @@ from switchsde._base.progress import silent
 from switchsde._data.recording import Recording
 from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
-from switchsde._learn.family.lagged import first_weights, is_smooth
+from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.spec import specify
 from switchsde._learn.options import Options
 from switchsde._learn.search.race import Search
 from switchsde._learn.search.whitened import whitened
 from switchsde._models.model import Model
+from switchsde._signal.smoothness import is_smooth
 
 
 def share_of(recordings: Sequence[Recording]) -> list[Recording]:
@@ -26,7 +27,7 @@ def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:
     spec = specify(share, replace(options, start=None))
     spec = spec if spec.sortable else spec.one_mode_per_level()
     # Without lags, modes would go to the slopes of smooth noise.
-    lagged = ("lag_weights" in spec.tried or spec.lags) and is_smooth(spec)
+    lagged = ("lag_weights" in spec.tried or spec.lags) and is_smooth(spec.sample)
     weights = first_weights(spec, spec.lags or None) if lagged else np.ones((1, 1))
     search = Search(whitened(spec, weights) if lagged else spec, options.threads, 100, silent)
     found = search.sketch(np.random.default_rng(options.seed))

@@ -47,6 +47,11 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
         counted = sum(np.nansum(part.values[:, :_MOST_CHANNELS], axis=0) for part in parts) >= 50
         residuals = [np.where(counted, z, np.nan) for z in residuals]
     found = [_hum(setup, parts, residuals, cleaning)]
+    if model.wander.any() and not found[0]:
+        # Slow noise may have taken the hum up.
+        rigid = {name: array for name, array in setup.parameters.items() if not name.startswith("wander")}
+        without = setup._replace(model=model.replace(wander=0), parameters=rigid)
+        found = [_hum(setup, parts, [_innovations(without, part).clip(-6, 6) for part in parts], cleaning)]
     if model.likelihood != "poisson" and _drifts(residuals, _harmless_drift(setup, gap)):
         found.append(_DRIFT_LEFT if cleaning.baseline else DRIFT)
     return [message for message in found if message] or _correlated(residuals)

@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.ascent.stages import Optimum, Stages
 from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.layout import Layout, set_points, surprise
 from switchsde._learn.family.spec import Spec
 from switchsde._models import stationary
-from switchsde._models.lags import recorded_noise
 
 Starts = Callable[[Parameters], Sequence[Parameters]]
 """Gives starts for a model with the lag weights that it is given."""
@@ -29,13 +29,18 @@ _LAG_GAIN, _GAIN, _GAIN_IN_CELLS = 5e-3, 2e-4, 1e-3
 _LEAST_LAG_PRICE = 1.5
 # Slow noise starts at this share of the fast noise's deviation, with a memory of about thirty samples.
 _WANDER_SHARE, _WANDER_RATE = 0.4, 0.03
-# Per sample. Faster than this it also mends the shape of a step, so it must gain as much as lags.
+# Per sample. Faster than this it is not slow noise: it gives slack to brief stays, and pulls their level in.
 _FAST_WANDER = 0.15
 # The iterations after which a trial is first judged. One that starts far from the best model needs more.
 _GLANCE, _LOOK = 2, 12
-# Levels this many deviations of the noise apart are plain to see. If noise of a mode's own then leaves under
-# half of the switches, and moves a level by a tenth of the gap, it has taken a burst for one noisy stay.
-_CLEAR, _SWITCHES_LEFT, _LEVEL_MOVED = 5.0, 0.5, 0.1
+# An addition has taken a burst for one noisy stay if it leaves under this share of the switches, moves a
+# level by this share of the gap between levels, and makes one mode's variance this many times another's.
+_SWITCHES_LEFT, _LEVEL_MOVED, _NOISIER = 0.5, 0.1, 1.5
+# Modes whose levels are within this many deviations differ in their noise alone, which is then what was
+# sought.
+_SAME_LEVEL = 0.3
+# A stay that lasts this many of the filter's delays reaches its level.
+_SETTLING = 3.0
 
 
 class Additions:
@@ -43,18 +48,27 @@ class Additions:
 
     def __init__(self, stages: Stages, starts: Starts) -> None:
         self._stages, self._starts, self.bursts = stages, starts, False
+        # The model before any mode had noise of its own.
+        self._first: Optimum | None = None
 
     def __call__(self, best: Optimum) -> Optimum:
         """`best` has what the user asked for by name, and what a given start had."""
         tried, rough = best.spec.tried, best.parameters
         if "lag_weights" in tried and "lag_weights" not in rough:
             best, rough = self._with_lags(best)
-        if "lag_weights" not in best.parameters:
-            return self._with_unequal_noise(best)
-        if "wander" in tried and "wander" not in rough:
-            best = self._with_wander(best, rough)
+        first = self._first = best
+        lagged = "lag_weights" in best.parameters
         best = self._with_unequal_noise(best)
-        return self._with_best_count(best) if "lag_weights" in tried else best
+        if (
+            lagged
+            and "wander" in tried
+            and "wander" not in rough
+            and (slow := self._with_wander(best, rough))
+        ):
+            best = self._with_unequal_noise(slow)
+        # Where one kind of unequal noise takes up the bursts, any other may slide there too.
+        best = first if self.bursts else best
+        return self._with_best_count(best) if lagged and "lag_weights" in tried else best
 
     def _with_lags(self, plain: Optimum) -> tuple[Optimum, Parameters]:
         """Also the start that led there.
@@ -72,22 +86,27 @@ class Additions:
         best, start = max(field, key=lambda pair: (not _outside(pair[0]), _merit(pair[0])))
         return (best, start) if _outside(plain) or not _outside(best) else (plain, plain.parameters)
 
-    def _with_wander(self, best: Optimum, rough: Parameters) -> Optimum:
+    def _with_wander(self, best: Optimum, rough: Parameters) -> Optimum | None:
         """Weights that were learned with slow noise unexplained have bent to it, so it starts from
         `rough`."""
+        if self.bursts:
+            return None
         spec, size = best.spec, _WANDER_SHARE * np.sqrt(surprise(best.parameters).mean())
         along = np.linalg.pinv(rough["observation_matrix"]).sum(axis=1)
-        start = rough | {"wander": np.tile(size * along, (spec.modes, 1))}
+        p = best.parameters
+        scales = {"noise_scales": p["noise_scales"]} if "noise_scales" in p else {}
+        ratios = np.trace(p["diffusion"], 0, 1, 2) / max(np.trace(p["diffusion"], 0, 1, 2).mean(), 1e-300)
+        start = rough | scales | {"diffusion": rough["diffusion"] * ratios[:, None, None]}
+        start |= {"wander": np.tile(size * along, (spec.modes, 1))}
         start["wander_relaxation"] = np.array([_WANDER_RATE])
         found = self._tried(best, spec, start, _GAIN_IN_CELLS, _LOOK)
-        if found is None or not _sound(best, found) or self._swallows(best, found):
-            return best
-        slow = found.parameters["wander_relaxation"][0] < _FAST_WANDER
-        return found if slow or _merit(found) > _merit(best) + _LAG_GAIN * best.rows else best
+        if found is None or not _sound(best, found) or self.swallows(found):
+            return None
+        return found if found.parameters["wander_relaxation"][0] < _FAST_WANDER else None
 
     def _with_unequal_noise(self, best: Optimum) -> Optimum:
         """The better of a noise scale and a diffusion for each mode, and then the other too if it gains."""
-        while True:
+        while not self.bursts:
             spec, p, trials = best.spec, best.parameters, []
             if "noise_scales" in spec.tried and "noise_scales" not in p:
                 trials.append((spec, p | {"noise_scales": np.ones(spec.modes)}))
@@ -95,11 +114,12 @@ class Additions:
                 trials.append((replace(spec, shared=tuple(x for x in spec.shared if x != "diffusion")), p))
             gain = _GAIN if best.settings.groups else _GAIN_IN_CELLS
             found = (self._tried(best, *trial, gain) for trial in trials)
-            kept = [one for one in found if one and _sound(best, one) and not self._swallows(best, one)]
+            kept = [one for one in found if one and _sound(best, one) and not self.swallows(one)]
             if not kept:
                 return best
             # Under lags the two can be the same model, and then the scales say it better.
             best = kept[-1] if _merit(kept[-1]) > _merit(kept[0]) + 1 else kept[0]
+        return best
 
     def _with_best_count(self, best: Optimum) -> Optimum:
         """Doubles the lags for as long as that gains, or else halves them.
@@ -138,17 +158,35 @@ class Additions:
         found = self._stages.near(layout, best, mark=mark, patience=patience, enough=enough)
         return found if found.ascent.value > mark else None
 
-    def _swallows(self, before: Optimum, after: Optimum) -> bool:
-        """Whether noise of a mode's own has taken the place of switches that were plain to see."""
-        old, new, frame = before.parameters, after.parameters, before.spec.frame
+    def swallows(self, after: Optimum) -> bool:
+        """Whether noise of a mode's own has taken the place of switches between levels."""
+        if (before := self._first) is None:
+            return False
+        old, new = before.parameters, after.parameters
         if _switches(new) > _SWITCHES_LEFT * _switches(old) or _outside(before):
             return False
-        was, now = frame.model(old), frame.model(new)
-        gaps = np.diff(np.unique(was.levels[:, 0]))
-        clear = len(gaps) and gaps.min() > _CLEAR * np.sqrt(recorded_noise(was, frame.tick)[0])
-        swallows = bool(clear and np.abs(now.levels - was.levels).max() > _LEVEL_MOVED * gaps.min())
+        was, now = set_points(old)[:, 0], set_points(new)[:, 0]
+        speeds = np.abs(np.linalg.eigvals(new["drift_matrix"])).max(axis=1)
+        variances = new["diffusion"][:, 0, 0] / (2 * speeds) + new.get("wander", 0 * now[:, None])[:, 0] ** 2
+        variances += new["noise_cov"].flat[0] * new.get("noise_scales", 1)
+        swallows = bool(
+            np.abs(now - was).max() > _LEVEL_MOVED * np.diff(np.unique(was)).min(initial=np.inf)
+            and variances.max() > _NOISIER * variances.min()
+            and np.ptp(now) > _SAME_LEVEL * np.sqrt(variances.min())
+            and _reached(before, int(np.abs(now - was).argmax()), now)
+        )
         self.bursts |= swallows
         return swallows
+
+
+def _reached(found: Optimum, mode: int, rivals: Floats) -> bool:
+    """Whether the signal really goes to a mode's level. If not, its stays were the peaks of loud noise."""
+    p, values = found.parameters, found.spec.rough.values[:, 0]
+    weights = p.get("lag_weights", np.ones((1, 1)))[0]
+    delay = 1 / np.abs(np.linalg.eigvals(p["drift_matrix"][mode])).max() - weights @ np.arange(len(weights))
+    levels = np.array([set_points(p)[mode, 0], rivals[mode]])
+    there, elsewhere = (np.abs(values - levels[:, None]) < np.ptp(levels) / 4).sum(axis=1)
+    return bool(-p["rates"][mode, mode] * max(delay, 1) < 1 / _SETTLING or there > elsewhere)
 
 
 def _merit(found: Optimum) -> float:

@@ -1,6 +1,7 @@
 """From recordings to a fit, by the coupled method."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from switchsde._learn.additions import Additions
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Optimum, Stages
 from switchsde._learn.family import initial
-from switchsde._learn.family.lagged import first_weights, is_smooth
+from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.layout import normalised, set_points
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.incomplete import learn_incomplete
@@ -27,6 +28,7 @@ from switchsde._models.model import Model
 from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.result import Fit
 from switchsde._signal import holes
+from switchsde._signal.smoothness import is_smooth
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
 """Decides where the passes over all the data run."""
@@ -41,7 +43,7 @@ _BURSTS = (
 def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: Placement = Samples) -> Fit:
     spec = specify(recordings, options)
     lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
-    if (lagged or ("lag_weights" in spec.tried and is_smooth(spec))) and holes.are_common(recordings):
+    if (lagged or ("lag_weights" in spec.tried and is_smooth(spec.sample))) and holes.are_common(recordings):
 
         def on_complete(filled: Sequence[Recording], given: Options) -> Fit:
             return _learn(filled, specify(filled, given), given, tick, place)
@@ -69,11 +71,12 @@ def _learn(
     stages = Stages(spec, place(recordings, spec.frame), options.threads, options.max_iterations, tick)
     additions = Additions(stages, starts)
     deciding = options.deciding and spec.tried - (set() if spec.lags else {"wander"})
-    optimum = stages.climb(
-        starts(asked),
-        refine=options.refine,
-        extend=additions if deciding else None,
+    climb = partial(
+        stages.climb, starts(asked), refine=options.refine, extend=additions if deciding else None
     )
+    optimum = climb()
+    if not additions.bursts and additions.swallows(optimum):
+        optimum = climb()
 
     spec = optimum.spec
     found, engine = optimum.parameters, optimum.objective.engine

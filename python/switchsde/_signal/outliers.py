@@ -12,6 +12,7 @@ from switchsde._models import stationary
 from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
+from switchsde._signal.smoothness import glitches, is_smooth
 from switchsde._signal.track import noise_size
 
 # An excursion of this many rows is a visit to a level. One that is `_FAR` ranges away must last longer.
@@ -30,8 +31,10 @@ class _Beyond(NamedTuple):
 
 
 def unsupported(recordings: Sequence[Recording], likelihood: str) -> list[Ints]:
-    """Each recording's rows that lie far past everything that the signal holds or returns to."""
-    sample = np.concatenate([part.values for part in stretches(recordings, 2**15, 2**9)])
+    """Each recording's rows that lie far past everything that the signal holds or returns to, and its
+    glitches."""
+    parts = stretches(recordings, 2**15, 2**9)
+    sample, smooth = np.concatenate([part.values for part in parts]), is_smooth(parts, (1,))
     if likelihood == "poisson" or len(sample) < 20:
         return [np.zeros(0, np.int64) for _ in recordings]
     low, high, noise = np.array([_bulk(column) for column in sample.T]).T
@@ -43,7 +46,11 @@ def unsupported(recordings: Sequence[Recording], likelihood: str) -> list[Ints]:
         limit = 1.25 * _reach(rows, excess, _FAR * span[c], noise[c]) + margin[c]
         # Student-t noise accounts for any spike, but the starts and the units must not see the largest.
         extreme.append(rows[excess > limit + (likelihood == "student") * span[c]])
-    return _by_recording(recordings, extreme)
+    beyond = _by_recording(recordings, extreme)
+    return [
+        np.union1d(rows, glitches(one)) if smooth else rows
+        for one, rows in zip(recordings, beyond, strict=True)
+    ]
 
 
 def unexplained(model: Model, recording: Recording) -> Ints:
@@ -77,9 +84,10 @@ def unexplained(model: Model, recording: Recording) -> Ints:
     rows = np.unique(_beyond([recording], low - noise, high + noise).rows)
     lengths = np.diff(np.flatnonzero(np.diff(rows, prepend=-2, append=-2) != 1))
     brief = rows[np.repeat(lengths < _LASTING_IF_FAR, lengths)]
-    return _by_recording([recording], [brief if len(rows) <= _MOST_SHARE * len(recording) + 1 else rows[:0]])[
-        0
-    ]
+    (rows,) = _by_recording(
+        [recording], [brief if len(rows) <= _MOST_SHARE * len(recording) + 1 else rows[:0]]
+    )
+    return np.union1d(rows, glitches(recording)) if model.n_lags else rows
 
 
 def _bulk(values: Floats) -> tuple[float, float, float]:

@@ -15,9 +15,6 @@ _MOST_ROWS = 2**13
 # Quiet stretches are looked for among blocks of this many rows, which fit between a busy channel's events.
 _BLOCK = 48
 _FIRST_LAGS = (4, 8, 16)
-# A relaxing state in white noise has differences that are never positively correlated. A four-pole filter
-# sampled at five times its corner gives 0.15.
-_SMOOTH_CORRELATION = 0.05
 
 
 class Sampled(Protocol):
@@ -52,20 +49,6 @@ def quiet_noise(data: Sampled, weights: Floats) -> Floats:
     """(channels,): the deviation that these weights leave in the quiet stretches."""
     rows = [_quiet_rows(x, len(w) - 1) @ w for x, w in zip(_channels(data), weights, strict=True)]
     return np.array([max(x.std(), 1e-6) if len(x) else 1.0 for x in rows])
-
-
-def is_smooth(data: Sampled) -> bool:
-    """Whether the noise has been through a steep filter. Holes do no harm, and nor does a floor of white
-    noise, since differences are taken over several spans."""
-    x = _channels(data)[0]
-    for span in 1, 2, 4:
-        steps = x[span:] - x[:-span]
-        agree = np.sign(steps[span:] * steps[:-span])
-        agree = agree[~np.isnan(agree) & (agree != 0)]
-        # Signs pass over switches. For Gaussian noise their mean is (2/π) arcsin of the correlation.
-        if len(agree) and np.sin(np.pi / 2 * agree.mean()) > _SMOOTH_CORRELATION + 4 / np.sqrt(len(agree)):
-            return True
-    return False
 
 
 def _channels(data: Sampled) -> list[Floats]:

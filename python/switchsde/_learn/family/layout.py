@@ -17,7 +17,7 @@ FASTEST_RATE = 10.0
 FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
 # Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
-_SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 1.0
+_SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2
 
 
 class Layout:

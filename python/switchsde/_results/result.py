@@ -1,8 +1,8 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 
@@ -11,18 +11,13 @@ from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.smooth import posterior_maker, score
-from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
-from switchsde._models.uncertainty import Uncertainty
 from switchsde._results import store
-from switchsde._signal.correction import Correction
-
-# Errors cost two passes over the data for each parameter. Past this many they are measured only on request.
-_MOST_UNASKED_PARAMETERS = 200
+from switchsde._results.trust import Trust
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Trust):
     """A fitted model, with what is known of its quality. Posteriors and errors are computed on first use.
 
     Attributes:
@@ -37,7 +32,6 @@ class Fit:
         recordings: empty if the fit was saved without them.
     """
 
-    model: Model
     method: str
     converged: bool
     log_likelihood: float
@@ -45,9 +39,7 @@ class Fit:
     shared: tuple[str, ...]
     fixed: tuple[str, ...]
     scheme: Scheme
-    n_parameters: int
     n_samples: int
-    warnings: tuple[str, ...]
     recordings: tuple[Recording, ...]
     units: tuple[str | None, ...]
     time_unit: str | None
@@ -57,13 +49,10 @@ class Fit:
     lags: int | str = 0
     noise: str = "shared"
     n_outliers: int = 0
-    _corrections: tuple[Correction, ...] = ()
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
     _gradient: str = "natural"
-    _errors: dict[str, Floats] | Callable[[], dict[str, Floats]] | str = field(default="")
-    """The standard errors, a way to measure them, or why there are none."""
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -90,20 +79,6 @@ class Fit:
         """The Bayesian information criterion; lower is better."""
         return self.n_parameters * math.log(self.n_samples) - 2 * self.log_likelihood
 
-    @property
-    def standard_errors(self) -> dict[str, Floats]:
-        """By the name of the model's attribute, and in its shape: 0 if held, and infinite if unidentified."""
-        return {name: errors.copy() for name, errors in self._uncertainty.errors.items()}
-
-    @property
-    def unidentified(self) -> tuple[str, ...]:
-        """The parameters that the data cannot determine, or cannot tell from 0."""
-        return self._uncertainty.unidentified
-
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[Floats, Floats]]:
-        """The lower and upper ends of a confidence interval, by the name of the model's attribute."""
-        return self._uncertainty.intervals(level)
-
     def score(self, recordings: Recording | Iterable[Recording]) -> float:
         """The log-likelihood of other recordings under the model, with the same `baseline` and `mains`."""
         recordings = self._alike(recordings)
@@ -122,22 +97,6 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Fit ({self.method}): {self.model.n_modes} modes, {state}, {len(self.warnings)} warnings>"
-
-    @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        if isinstance(self._errors, str):
-            raise InputError(f"this fit has no standard errors: {self._errors}")
-        return Uncertainty.of(self.model, self._errors() if callable(self._errors) else self._errors)
-
-    def _ready_uncertainty(self) -> Uncertainty | str:
-        """The errors if they are known or cheap, or else why not."""
-        if isinstance(self._errors, str):
-            return self._errors
-        own = self.n_parameters - sum(correction.freedom for correction in self._corrections)
-        costly = callable(self._errors) and own > _MOST_UNASKED_PARAMETERS
-        if costly and "_uncertainty" not in vars(self):
-            return f"with {own} parameters they are measured only if standard_errors is used first"
-        return self._uncertainty
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""

@@ -21,9 +21,8 @@ from switchsde._infer.smooth import posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._kernel.samples import spans
 from switchsde._models.model import Model
-from switchsde._models.parameters import ADDITIONS
 from switchsde._models.scheme import Scheme
-from switchsde._models.uncertainty import QUANTITIES
+from switchsde._results import trust
 from switchsde._signal.request import Cleaning
 from switchsde._signal.saved import read_correction, write_correction
 
@@ -48,7 +47,7 @@ _DAMAGE = (
 def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) -> None:
     """`fit` is a `Fit`, whose module imports this one."""
     with written(path, overwrite=overwrite) as file, closing(Writer(file)) as archive:
-        uncertainty, fields = fit._ready_uncertainty(), fit.model.__getstate__()
+        fields = fit.model.__getstate__()
         document = {
             "format": FORMAT,
             "version": VERSION,
@@ -64,9 +63,7 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "history": fit.history.tolist(),
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
             "scheme": fit.scheme._arguments(),
-            "errors": uncertainty
-            if isinstance(uncertainty, str)
-            else {name: archive.array(errors) for name, errors in uncertainty.errors.items()},
+            **trust.written(fit, archive),
             "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
             "corrections": [write_correction(one, archive) for one in fit._corrections if data],
         }
@@ -95,15 +92,7 @@ def read_fields(path: str | PathLike[str]) -> dict[str, Any]:
 
 
 def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
-    model, scheme, errors = Model(**document["model"]), Scheme(**document["scheme"]), document["errors"]
-    if not isinstance(errors, str):
-        errors = {
-            name: archive.array(errors[name]).reshape(getattr(model, name).shape)
-            for name in QUANTITIES
-            if name in errors or name not in ADDITIONS
-        }
-        if not all((array >= 0).all() for array in errors.values()):
-            raise ValueError("a standard error is negative or NaN")
+    model, scheme = Model(**document["model"]), Scheme(**document["scheme"])
     fields = {name: _typed(document[name], kind) for name, kind in _PLAIN.items()}
     for name in _LISTS:
         kinds = (str, type(None)) if name == "units" else str
@@ -129,7 +118,7 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
         time_unit=_typed(document["time_unit"], (str, type(None))),
         _step=checks.positive("step", document["step"]),
         _threads=thread_count(None),
-        _errors=errors,
+        **trust.read(document, archive, model),
         objective=float(checks.finite("objective", _typed(document["objective"], float))),
         **fields,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from switchsde._models.lags import corners
 from switchsde._models.uncertainty import Uncertainty
+from switchsde._results.caveats import caveats
 from switchsde._signal.hum import seconds_in
 
 if TYPE_CHECKING:
@@ -36,23 +37,8 @@ def summarise(fit: "Fit") -> str:
         _rates(fit, numbers),
         _dynamics(fit, numbers),
     ]
-    if isinstance(uncertainty, str):
-        sections.append(f"No standard errors: {uncertainty}.")
-    else:
-        unknown = uncertainty.unidentified
-        listed = ", ".join(unknown[:12]) + (f" and {len(unknown) - 12} more" if len(unknown) > 12 else "")
-        note = f"\n(?) Not determined by the data, or not distinct from 0: {listed}" if unknown else ""
-        sections.append(f"± is one standard error.{_unmeasured(fit, uncertainty)}{note}")
-    sections.append("\n".join(f"Warning: {warning}" for warning in fit.warnings))
+    sections += caveats(fit, uncertainty)
     return "\n\n".join(section for section in sections if section)
-
-
-def _unmeasured(fit: "Fit", uncertainty: Uncertainty) -> str:
-    """What intervals leave out, once they are narrow enough for it to show."""
-    errors = uncertainty.errors["rates"]
-    if not ((errors > 0) & (errors < 0.02 * fit.model.rates)).any():
-        return ""
-    return " The method's own bias, 1% of a rate or a few % of a rare one, comes on top."
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

@@ -6,6 +6,7 @@ import pytest
 import dense
 import switchsde as sw
 from switchsde._kernel.engine import Settings
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.family.layout import Layout
@@ -64,7 +65,7 @@ def test_the_gradient_in_the_additions_matches_finite_differences(shared):
     added = {"lag_weights": np.array([[1.3, -0.4, 0.1]]), "noise_scales": np.array([1, 1, 2.0])}
     added |= {"wander": np.full((3, 1), 0.2), "wander_relaxation": np.array([0.05])}
     layout = Layout(spec, next(starts(spec, rng)) | added)
-    settings = Settings(1, tolerance=1e-13, margin=200, groups=2)
+    settings = Settings(1, tolerance=1e-13, margin=200, grouping=Grouping(2))
     objective = Objective(layout, Samples(recordings, spec.frame), settings, None)
     theta = layout.start + 0.03 * rng.normal(size=len(layout))
     slopes = [(objective(theta + s)[0] - objective(theta - s)[0]) / 2e-6 for s in 1e-6 * np.eye(len(layout))]

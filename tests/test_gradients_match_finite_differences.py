@@ -14,6 +14,9 @@ OBJECTIVES = {
     "twinned": partial(_core.filter, twinned=True),
     "one group": partial(_core.filter, groups=1),
     "three groups": partial(_core.filter, groups=3),
+    "time spent": lambda problem, **rest: _core.filter(
+        problem, groups=3, classes=(0, 2, 1, 2, 0)[: len(problem.given["rates"])], **rest
+    ),
     "bound": partial(_core.coupled, sweeps=80),
 }
 

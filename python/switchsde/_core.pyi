@@ -29,7 +29,14 @@ def instruction_sets() -> list[str]:
     """Those that this processor has, fastest first."""
 
 def filter(
-    problem: Problem, *, gradient: bool = False, rows: bool = False, groups: int = 0, twinned: bool = False
+    problem: Problem,
+    *,
+    gradient: bool = False,
+    rows: bool = False,
+    chain: bool = False,
+    groups: int = 0,
+    classes: tuple[int, ...] = (),
+    twinned: bool = False,
 ) -> Report: ...
 def whitened(values: Floats, weights: Floats) -> list[Floats]:
     """The values under the lag weights, and (rows, 1): what that adds to each row's log density."""

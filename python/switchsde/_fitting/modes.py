@@ -14,8 +14,9 @@ from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
 from switchsde._kernel.engine import Engine, bound, log_likelihood
 from switchsde._kernel.frame import Parameters
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.family.layout import FASTEST_RATE, set_points
+from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE
@@ -53,7 +54,11 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
         )
     engine = _engine(setup, stretches(seen, _ROWS // 2, 2**10))
     objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
-    if (gap := (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions) > _WIDEST_GAP:
+    gap = (objectives[0] - objectives[-1]) / engine.samples.rows / fit.model.n_dimensions
+    if (
+        gap > _WIDEST_GAP
+        and not Posterior(fit.model, max(recordings, key=len), threads=fit._threads)._confined
+    ):
         yield (
             f"The variational bound and the filter's log-likelihood are far apart ({gap:.2g} nats a "
             "sample), so mode probabilities are rough. That happens when modes switch between samples, or "
@@ -88,7 +93,7 @@ def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
             setup.settings,
             widest_margin=256,
             tolerance=1e-3,
-            groups=min(setup.settings.groups, 1),
+            grouping=Grouping(min(setup.settings.grouping.groups, 1)),
             twinned=False,
         ),
     )
@@ -186,10 +191,11 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
             f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {setup.frame.tick:.3g}{unit} "
             "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
         )
-    for i, j in np.argwhere(p["rates"] > 0.99 * FASTEST_RATE).tolist():
+    fastest = FASTEST_RATE if p["drift_matrix"].any() else FASTEST_WALK_RATE
+    for i, j in np.argwhere(p["rates"] > 0.99 * fastest).tolist():
         if i in modes and (i, j) not in fit.scheme._fixed:
             yield (
-                f"The rate {fit.scheme._label(i, j)} is at its upper limit of {FASTEST_RATE:g} switches a "
+                f"The rate {fit.scheme._label(i, j)} is at its upper limit of {fastest:g} switches a "
                 "sample; the data say only that it is fast."
             )
             break

@@ -13,6 +13,7 @@ from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit_quietly, options_of
 from switchsde._infer.setup import Setup
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import spans
 from switchsde._learn.options import Options
 from switchsde._models.scheme import Scheme
@@ -146,11 +147,15 @@ def _on_one_grid(fits: Sequence[Fit]) -> list[float]:
         for fit, parts in zip(fits, data, strict=True)
     ]
     twinned = any(setup.settings.twinned for setup in setups)
-    groups = [setup.settings.groups for setup in setups]
-    finest: dict[str, Any] = {"twinned": twinned, "groups": max(groups) if all(groups) else 0}
+    groupings = [setup.settings.grouping for setup in setups]
+    by_switch = Grouping(max((one.groups for one in groupings if not one.classes), default=1))
+    # Groups by the time spent are each model's own. If one model is too large for groups, none has them.
+    common = [by_switch.finer(one) if all(x.groups for x in groupings) else Grouping() for one in groupings]
     return [
-        setup._replace(settings=replace(setup.settings, **finest)).log_likelihood(parts)
-        for setup, parts in zip(setups, data, strict=True)
+        setup._replace(settings=replace(setup.settings, twinned=twinned, grouping=grouping)).log_likelihood(
+            parts
+        )
+        for setup, grouping, parts in zip(setups, common, data, strict=True)
     ]
 
 

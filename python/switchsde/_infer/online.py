@@ -17,6 +17,7 @@ from switchsde._infer.setup import Setup, check_pair
 from switchsde._kernel.engine import Problem, filtered_rows, thread_count
 from switchsde._kernel.frame import Frame
 from switchsde._kernel.grid import MOST_CELLS_PER_GAP, cells_per_gap, fastest_rate
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Block, Part, load, typical_gap
 from switchsde._models.lags import SAME_SPACING, suited
 from switchsde._models.model import Model
@@ -115,7 +116,11 @@ class OnlineFilter:
         block = Block(values, None, np.diff(ahead, prepend=[0, 0]), [[0, 0, len(values), len(values)]], 0.0)
         # With no samples to correct it, the grid's own error would show.
         step = max(0.02 / fastest_rate(setup.parameters), ahead[-1] * 1e-14)
-        problem = Problem(setup.parameters, block, replace(setup.settings, step=step, margin=len(values)))
+        problem = Problem(
+            setup.parameters,
+            block,
+            replace(setup.settings, step=step, margin=len(values), grouping=Grouping()),
+        )
         try:
             report = (
                 _core.coupled(problem, sweeps=1, detail="components") if by_mode else filtered_rows(problem)
@@ -182,11 +187,13 @@ class OnlineFilter:
         """Nothing here may depend on how long the first chunk is."""
         model = suited(self.model, first.dt, typical_gap([first])) if len(first) > 1 else self.model
         setup = Setup.of(model, first[:1] if first.dt is not None else first[:2], threads=self._threads)
-        step = setup.settings.step
+        step, grouping = setup.settings.step, setup.settings.grouping
         if first.dt is None:
+            # The first gap says little of the others, which may be long enough to need a second group.
+            grouping = grouping.finer(Grouping(2 * bool(grouping.groups)))
             cells = cells_per_gap(setup.parameters, self.model.likelihood, gap=0.0)
             step = 1 / min(cells, 2 * MOST_CELLS_PER_GAP * fastest_rate(setup.parameters))
-        return setup._replace(settings=replace(setup.settings, step=step, tolerance=1e-11))
+        return setup._replace(settings=replace(setup.settings, step=step, tolerance=1e-11, grouping=grouping))
 
 
 def _continued(block: Block, gap: float) -> Block:

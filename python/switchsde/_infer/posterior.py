@@ -21,7 +21,7 @@ from switchsde._infer.events import Events, tabulate
 from switchsde._infer.marginals import GaussianSums, Marginals, Paths, core_dimensions
 from switchsde._infer.online import Filtered, OnlineFilter
 from switchsde._infer.setup import Setup
-from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows
+from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows, smoothed_chain
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
 from switchsde._models.model import Model
@@ -32,6 +32,9 @@ _SETTLED_GAIN_PER_ROW = 3e-7
 _CHUNK_VALUES = 2**23
 # The likeliest path through a chunk is chosen with this many later rows in view.
 _LOOKAHEAD_ROWS = 2048
+# On signals that suit the coupled family, its bound is within this many nats a row of the log-likelihood, and
+# its mode probabilities within this total variation of the true ones.
+_LOOSE, _APART = 0.015, 0.012
 
 
 class Posterior:
@@ -128,6 +131,8 @@ class Posterior:
         for part, report in self._reports("marginals"):
             seen = part.recording[part.start : part.stop]
             chunk = Marginals.unpack(model, self._setup.frame, seen.times, report.output)
+            if self._confined:
+                chunk = replace(chunk, mode_probs=self._chain(part)[:, 2 : 2 + model.n_modes])
             if model.n_lags:
                 recorded = self._whitened.completed[start : start + len(seen)]
                 chunk = chunk._shifted(colouring.shifts(recorded, seen.values, chunk.mean))
@@ -139,13 +144,15 @@ class Posterior:
         wanted, recording = self._checked_times(times), self._whitened.recording
         ranges = list(spans(len(recording), self._chunk_rows("components")))
         owner = np.searchsorted([recording[start:].start for start, _ in ranges[1:]], wanted, side="right")
-        records = []
+        records, k = [], self.model.n_modes
         for index in np.unique(owner):
             part = part_of(recording, *ranges[index])
             padded, rows, moved = with_rows_at(part.recording, wanted[owner == index])
             start, stop = min(moved[part.start], rows.min()), max(moved[part.stop - 1], rows.max()) + 1
             report = self._solve(Part(padded, int(start), int(stop)), "components")
             records.append(report.output[rows - start])
+            if self._confined:
+                records[-1][:, :k] = self._chain(Part(padded, int(start), int(stop)))[rows - start, 2 : 2 + k]
         in_order = np.concatenate(records)[np.argsort(np.argsort(owner, kind="stable"))]
         found = GaussianSums.unpack(self._setup.model, self._setup.frame, wanted, in_order)
         return found._shifted(self._shifts(wanted)) if self._setup.model.n_lags else found
@@ -172,6 +179,11 @@ class Posterior:
         padded, rows, _ = with_rows_at(self._whitened.recording, wanted)
         chain = self._solve(Part(padded, 0, len(padded)), "full_chain").output
         modes, states = _core.sample_paths(chain, k, core_dimensions(self.model), count, seed)
+        if self._confined:
+            own = np.pad(self._chain(Part(padded, 0, len(padded))), [(0, 0), (0, 3 * k)])
+            # With no length, a cell's mode is that of its row.
+            own[:, 1] = 0
+            modes = _core.sample_paths(own, k, 1, count, seed)[0]
         states = frame.state_centre + frame.state_scale * states[:, rows, :n]
         return Paths(
             wanted, modes[:, rows], states + self._shifts(wanted) if self._setup.model.n_lags else states
@@ -249,6 +261,40 @@ class Posterior:
         return min(needed, most)
 
     @cached_property
+    def _confined(self) -> bool:
+        """Whether the variational family cannot hold the modes' law, which then comes from the filter.
+
+        In the family, the next mode does not depend on the state. That fails where modes differ greatly in
+        their
+        diffusion: the bound is then loose, and the sweep shuns the quiet mode.
+        """
+        setup, k = self._setup, self.model.n_modes
+        if not self.is_bound or not setup.settings.grouping.groups or k == 1:
+            return False
+        probe = [Part(one, 0, len(one)) for one in stretches([self._whitened.recording], 2**12, 2**10)]
+        block, settings = load(probe, setup.frame), replace(setup.settings, widest_margin=256, tolerance=1e-3)
+        with as_input_error():
+            chain = smoothed_chain(Problem(setup.parameters, block, settings))
+            sweep = self._sweep(Problem(setup.parameters, block, settings), "marginals")
+        if not chain.output.size:
+            return False
+        loose = (chain.objectives[0] - sweep.objectives[-1]).sum() / len(block.gaps) > _LOOSE
+        return bool(
+            loose and np.abs(chain.output[:, 2 : 2 + k] - sweep.output[:, :k]).sum(axis=1).mean() / 2 > _APART
+        )
+
+    @as_input_error()
+    def _chain(self, part: Part) -> Floats:
+        """The filter's records of the modes at each row, given all the rows."""
+        setup = self._setup
+        found = _checked(
+            smoothed_chain(Problem(setup.parameters, load([part], setup.frame), setup.settings))
+        ).output
+        if not found.size:
+            raise InputError("a gap is too long for this model's rates; split the recording there")
+        return found
+
+    @cached_property
     def _marginals(self) -> Marginals:
         k, n = self.model.n_modes, self.model.n_dimensions
         if len(self.corrected) * (k + n * (1 + n)) > MAX_RESULT_VALUES:
@@ -281,7 +327,9 @@ class Posterior:
     @cached_property
     def _events(self) -> Events:
         chunks, mode = [], None
-        for part, report in self._reports("mode_chain", ahead=_LOOKAHEAD_ROWS):
+        for part, report in self._reports(
+            "mode_chain", smoothed_chain if self._confined else None, _LOOKAHEAD_ROWS
+        ):
             runs, mode = _core.likeliest_path(
                 report.output, self.model.rates > 0, mode, part.stop - part.start
             )

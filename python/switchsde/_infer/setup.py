@@ -12,7 +12,8 @@ from switchsde._base.errors import InputError, as_input_error
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters, anchored
-from switchsde._kernel.grid import grid_step, groups_for, needs_twins, softened, sweep_step
+from switchsde._kernel.grid import grid_step, needs_twins, softened, sweep_step
+from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Samples, stretches, typical_gap
 from switchsde._models.lags import suited
 from switchsde._models.model import Model
@@ -40,9 +41,9 @@ class Setup(NamedTuple):
         parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
         cell = grid_step(parameters, model.likelihood) if step is None else step / tick
         settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
-        groups = groups_for(parameters, model.likelihood) if recording.dt else 0
+        grouping = grouping_for(parameters, model.likelihood, even=recording.dt is not None)
         twinned = needs_twins(parameters, model.likelihood)
-        return cls(model, frame, parameters, replace(settings, groups=groups, twinned=twinned))
+        return cls(model, frame, parameters, replace(settings, grouping=grouping, twinned=twinned))
 
     def for_sweeps(self) -> Self:
         step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -13,6 +13,7 @@ from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._kernel.frame import Parameters
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import CONTEXT_ROWS, Block, Samples
 from switchsde._models.wander import lifted, lowered
 
@@ -32,10 +33,9 @@ class Settings:
     tolerance: float = 1e-7
     threads: int = 1
     instruction_set: str | None = None
-    groups: int = 0
-    """Of the paths that switch between two even rows. With 0, the filter goes cell by cell."""
+    grouping: Grouping = field(default_factory=Grouping)
     twinned: bool = False
-    """Whether log-likelihoods then come from two Gaussians for each mode."""
+    """Whether log-likelihoods come from two Gaussians for each mode, where the filter goes cell by cell."""
 
 
 class Problem:
@@ -44,7 +44,7 @@ class Problem:
     given: Parameters
     pieces: list[list[int]]
     margin: int
-    groups: int
+    grouping: Grouping
     twinned: bool
 
     def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
@@ -68,11 +68,15 @@ class Outcome(NamedTuple):
 
 
 def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
-    return _core.filter(problem, gradient=gradient, groups=problem.groups, twinned=problem.twinned)
+    return _core.filter(problem, gradient=gradient, twinned=problem.twinned, **problem.grouping._asdict())
 
 
 def filtered_rows(problem: Problem) -> "_core.Report":
-    return _core.filter(problem, rows=True, groups=problem.groups)
+    return _core.filter(problem, rows=True, **problem.grouping._asdict())
+
+
+def smoothed_chain(problem: Problem) -> "_core.Report":
+    return _core.filter(problem, chain=True, **problem.grouping._asdict())
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":

@@ -9,10 +9,6 @@ from switchsde._kernel.frame import Parameters
 
 # On nearly white data relaxation runs to infinity. The step across a cell is exact, so cells need not follow.
 MOST_CELLS_PER_GAP = 4
-# The exact step across a gap is a matrix over all the modes' moments. Past this many, cells are cheaper.
-_MOST_MOMENTS = 64
-# Each further group of paths halves the time within which a late switch is placed.
-_MOST_GROUPS = 4
 
 
 def fastest_rate(parameters: Parameters) -> float:
@@ -76,19 +72,9 @@ def grid_step(
     return float(2 ** np.floor(-np.log2(cells)))
 
 
-def crosses_gaps(modes: int, dimensions: int) -> bool:
-    """Whether the filter takes one exact step from an even row to the next."""
-    return modes * (dimensions + 1) * (dimensions + 2) // 2 <= _MOST_MOMENTS
-
-
-def groups_for(parameters: Parameters, likelihood: str) -> int:
-    """Into how many groups to split the paths that switch between even rows; 0 if the model is too large."""
-    k, n = parameters["drift_offset"].shape
-    if not crosses_gaps(k, n + ("wander" in parameters)):
-        return 0
-    # No switch moves the state further than from one level to another.
-    cells = _kicks(parameters, likelihood).cells / max(fastest_rate(parameters), 1)
-    return int(np.clip(np.ceil(np.log2(max(cells, 1e-9)) + 1), 1, _MOST_GROUPS))
+def timing_cells(parameters: Parameters, likelihood: str) -> float:
+    """Into how many parts a sample can divide the gap before it, as the time of a switch."""
+    return _kicks(parameters, likelihood).cells
 
 
 def needs_twins(parameters: Parameters, likelihood: str) -> bool:

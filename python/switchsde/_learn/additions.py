@@ -112,7 +112,7 @@ class Additions:
                 trials.append((spec, p | {"noise_scales": np.ones(spec.modes)}))
             if "diffusion" in spec.tried and "diffusion" in spec.shared:
                 trials.append((replace(spec, shared=tuple(x for x in spec.shared if x != "diffusion")), p))
-            gain = _GAIN if best.settings.groups else _GAIN_IN_CELLS
+            gain = _GAIN if best.settings.grouping.groups else _GAIN_IN_CELLS
             found = (self._tried(best, *trial, gain) for trial in trials)
             kept = [one for one in found if one and _sound(best, one) and not self.swallows(one)]
             if not kept:

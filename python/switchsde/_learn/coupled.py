@@ -80,7 +80,7 @@ def _learn(
 
     spec = optimum.spec
     found, engine = optimum.parameters, optimum.objective.engine
-    step = grid_step(found, spec.likelihood) if optimum.settings.groups else optimum.settings.step
+    step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
     order = np.lexsort(set_points(found).T[::-1]) if spec.sortable else np.arange(spec.modes)
     doubts = [] if optimum.converged else [_unconverged(optimum, options)]
     if additions.bursts:

@@ -3,7 +3,7 @@
 use numpy::{PyArray2, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::Filter;
+use switchsde_core::filter::{Filter, Grouping};
 use switchsde_core::{Data, Detail, Piece, Whitened};
 
 use crate::call::detached;
@@ -21,16 +21,23 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, groups = 0, twinned = false))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false))]
+#[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
     problem: Problem,
     gradient: bool,
     rows: bool,
+    chain: bool,
     groups: usize,
+    classes: Vec<usize>,
     twinned: bool,
 ) -> PyResult<Report> {
-    let job = Filter { gradient, rows, groups, twinned };
+    let grouping = (groups > 0).then_some(match &classes[..] {
+        [] => Grouping::LastSwitch(groups),
+        of_modes => Grouping::TimeSpent { groups, of_modes },
+    });
+    let job = Filter { gradient, rows, chain, grouping, twinned };
     problem.solve(py, |model, data, settings| job.run(model, data, settings))
 }
 

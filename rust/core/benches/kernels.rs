@@ -9,7 +9,7 @@ use common::Case;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use switchsde_core::Likelihood::{Gaussian, Poisson, Student};
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::Filter;
+use switchsde_core::filter::{Filter, Grouping};
 use switchsde_core::{Detail, Isa, Settings};
 
 const SWEEPS: usize = 10;
@@ -21,7 +21,7 @@ fn measure(criterion: &mut Criterion, name: &str, case: &Case, isa: Option<Isa>)
     let mut settings = Settings { isa, ..Settings::new(1.0) };
     group.throughput(Throughput::Elements(cells as u64));
     for (label, gradient) in [("filter", false), ("filter and gradient", true)] {
-        let filter = Filter { gradient, groups: 1, ..Filter::default() };
+        let filter = Filter { gradient, grouping: Some(Grouping::LastSwitch(1)), ..Filter::default() };
         settings.margin = filter.run(model, data, &settings).unwrap().margin;
         group.bench_function(label, |bencher| bencher.iter(|| filter.run(model, data, &settings).unwrap()));
     }

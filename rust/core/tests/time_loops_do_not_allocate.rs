@@ -5,7 +5,7 @@ use std::cell::Cell;
 
 use common::Case;
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::Filter;
+use switchsde_core::filter::{Filter, Grouping};
 use switchsde_core::mixture::{Direction, Mixture, Records};
 use switchsde_core::{Detail, Isa, Likelihood, Settings};
 
@@ -31,8 +31,12 @@ static ALLOCATOR: Counting = Counting;
 fn allocations(case: &Case, likelihood: Likelihood) -> usize {
     let settings = Settings { margin: usize::MAX, isa: Some(Isa::available()[0]), ..Settings::new(1.0) };
     let (model, data, before) = (&case.model, &case.data(), ALLOCATIONS.get());
-    for groups in [0, 2] {
-        Filter { gradient: true, rows: true, groups, twinned: false }.run(model, data, &settings).unwrap();
+    // A table of uneven gaps grows with their variety.
+    let even = data.gaps.iter().all(|&gap| gap == 1.0);
+    for grouping in [None, even.then_some(Grouping::LastSwitch(2))] {
+        Filter { gradient: true, rows: true, grouping, ..Filter::default() }
+            .run(model, data, &settings)
+            .unwrap();
     }
     for detail in [Detail::Components, Detail::FullChain] {
         Coupled { sweeps: 1, gradient: true, detail }.run(model, data, &settings).unwrap();

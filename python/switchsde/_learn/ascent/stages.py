@@ -12,7 +12,8 @@ from switchsde._base.progress import Tick
 from switchsde._kernel import engine
 from switchsde._kernel.engine import Engine, Settings
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.grid import grid_step, groups_for, needs_twins
+from switchsde._kernel.grid import grid_step, needs_twins
+from switchsde._kernel.groups import Grouping, grouping_for
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
@@ -148,8 +149,9 @@ class Stages:
         """
         earlier, settings = rival.objective, rival.settings
         samples, start = earlier.engine.samples, layout.parameters(layout.start)
-        if settings.groups and not groups_for(self.spec.wide_law() | start, self.spec.likelihood):
-            settings = self._resolving(self.spec.wide_law() | start, replace(settings, groups=0))
+        needs = self._resolving(self.spec.wide_law() | start, replace(settings, grouping=Grouping()))
+        # The trial may be too large to cross gaps as its rival does.
+        settings = needs if settings.grouping.groups and not needs.grouping.groups else settings
         objective = Objective(
             layout, samples, settings, earlier.law, whole=samples is self.samples, tick=self.tick
         )
@@ -248,8 +250,8 @@ class Stages:
     def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
         """An exact step across each gap needs no grid."""
         likelihood = self.spec.likelihood
-        if self.samples.even and (groups := groups_for(p, likelihood)):
-            return replace(so_far, step=1.0, groups=max(groups, so_far.groups))
+        if (grouping := grouping_for(p, likelihood, even=self.samples.even)).groups:
+            return replace(so_far, step=1.0, grouping=so_far.grouping.finer(grouping))
         twinned = so_far.twinned or needs_twins(p, likelihood)
         return replace(so_far, step=min(so_far.step, grid_step(p, likelihood)), twinned=twinned)
 

@@ -14,6 +14,8 @@ from switchsde._models.parameters import ADDITIONS, PER_MODE
 
 # In standard units: per typical gap, and as a share of the signal's variance.
 FASTEST_RATE = 10.0
+# The steps of a walk add up its brief stays, so they tell of faster rates.
+FASTEST_WALK_RATE = 200.0
 FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
 # Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
@@ -112,8 +114,9 @@ def _blocks(spec: Spec, start: Parameters) -> dict[str, Block]:
         rows = own if name in PER_MODE else np.arange(len(start[name]))
         return held.get(name), groups.get(name, rows), guess[name]
 
+    fastest = FASTEST_WALK_RATE if "relaxation" in held and not relaxation.any() else FASTEST_RATE
     blocks: dict[str, Block] = {
-        "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, FASTEST_RATE)
+        "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, fastest)
     }
     if spec.dimensions == 1:
         guess["relaxation"] = guess["relaxation"] * 4 * speed[..., None]

@@ -15,7 +15,8 @@ from switchsde._base.checks import Floats
 from switchsde._infer.mixture_cells import mixture_step
 from switchsde._kernel.engine import Engine, Problem, Settings, log_likelihood
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.grid import groups_for, needs_twins
+from switchsde._kernel.grid import needs_twins
+from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Block, Samples
 from switchsde._learn.family.initial import stationary_law
 from switchsde._learn.mixture.update import LEAST_RATE, Family, confined, spectral, updated
@@ -75,9 +76,9 @@ class Climb:
 
     def log_likelihood(self, p: Parameters) -> float:
         """The filter's, in the user's units."""
-        groups = groups_for(p, "gaussian") if self.samples.even else 0
+        grouping = grouping_for(p, "gaussian", even=self.samples.even)
         engine = Engine(
-            self.samples, replace(self.settings, groups=groups, twinned=needs_twins(p, "gaussian"))
+            self.samples, replace(self.settings, grouping=grouping, twinned=needs_twins(p, "gaussian"))
         )
         return float(engine.run(partial(log_likelihood, gradient=False), p).objectives[0])
 

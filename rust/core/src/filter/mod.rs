@@ -1,7 +1,7 @@
 //! The Gaussian-sum filter, with one Gaussian for each mode.
 //!
-//! Between even rows it crosses each gap in one step (`groups`). Otherwise, and to start a sweep, it goes cell
-//! by cell, and merges what flows into a mode at every node.
+//! It crosses each gap in one step (`groups`). For a large model, and to start a sweep, it goes cell by
+//! cell, and merges what flows into a mode at every node.
 
 mod adjoint;
 mod forward;
@@ -9,6 +9,8 @@ mod groups;
 mod reverse;
 mod rows;
 mod twins;
+
+pub use groups::Grouping;
 
 use crate::data::Data;
 use crate::dims::Shape;
@@ -19,28 +21,35 @@ use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
 use crate::tape::{Sink, Table};
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Filter {
+pub struct Filter<'a> {
     /// Whether to differentiate the log-likelihood.
     pub gradient: bool,
     /// Whether to give a record for each row: the mode probabilities (K) and the state's mean and covariance
     /// given the rows so far; its mean and covariance, and the mean scale of the noise, given the earlier
     /// rows; and the row's log-likelihood, without the gain of the lags.
     pub rows: bool,
-    /// Into how many groups to split the paths that switch between even rows. With 0 it goes cell by cell.
-    pub groups: usize,
+    /// Whether to give records of [`crate::Detail::ModeChain`] instead, with a cell for each row. They are
+    /// given all the rows, and there are none if the filter goes cell by cell.
+    pub chain: bool,
+    /// How to split the paths that switch between two rows. With None it goes cell by cell.
+    pub grouping: Option<Grouping<'a>>,
     /// Whether, cell by cell, to keep two Gaussians for each mode. It then gives no rows and no last law.
     pub twinned: bool,
 }
 
-impl Filter {
+impl Filter<'_> {
     /// The report's objective is the log-likelihood.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
         data.check(model.sizes.channels)?;
-        require(self.groups <= 16, "groups", "at most 16")?;
-        if self.groups > 0
-            && let Some(report) = groups::run(self, model, data, settings)
-        {
-            return report;
+        if let Some(grouping) = self.grouping {
+            require((1..=16).contains(&grouping.groups()), "groups", "from 1 to 16")?;
+            if let Grouping::TimeSpent { groups, of_modes } = grouping {
+                let valid = of_modes.len() == model.sizes.modes && of_modes.iter().all(|&own| own < groups);
+                require(valid && groups > 1, "classes", "one of two or more groups for each mode")?;
+            }
+            if let Some(report) = groups::run(self, grouping, model, data, settings) {
+                return report;
+            }
         }
         if !self.twinned {
             return schedule::run(self, model, data, settings);
@@ -83,7 +92,7 @@ impl<'a, L: Lane> Trace<'a, L> {
     }
 }
 
-impl Job for Filter {
+impl Job for Filter<'_> {
     const LOOKS_AHEAD: bool = false;
 
     fn output(&self, sizes: Sizes) -> Output {

@@ -213,7 +213,7 @@ fn attempt<J: Job>(
     let plan = Plan::new(job, model.sizes, data, settings, margin)?;
     let (width, lengths) = plan.output_lengths(job.output(model.sizes), data, settings.grid)?;
     let mut output = memory::zeros(lengths.iter().sum())?;
-    let tallies = workers::run(job, model, input, settings, &plan, &lengths, &mut output)?;
+    let (tallies, sums) = workers::run(job, model, input, settings, &plan, &lengths, &mut output)?;
 
     let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
     let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
@@ -237,8 +237,6 @@ fn attempt<J: Job>(
     let seam = seams.first().map_or(0.0, |seam| seam.distance);
     let gradient =
         tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
-    let sums: Vec<f64> =
-        (0..tallies[0].sums.len()).map(|i| tallies.iter().map(|tally| tally.sums[i]).sum()).collect();
     let last_law = edges[edges.len() - 1][2].clone();
 
     objectives.iter().try_for_each(|pass| require_finite(pass))?;

@@ -1,5 +1,6 @@
 //! Shares a plan's tapes among threads. They live for one call only, so a forked process can call again.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, mpsc};
 use std::thread;
@@ -11,7 +12,27 @@ use super::{Input, Job, Settings, Tally, dispatch};
 use crate::error::{Error, Result, require_finite};
 use crate::model::Model;
 
-/// Returns a tally for each of the plan's groups. Window i writes the next `lengths[i]` entries of `output`.
+/// The total of the tapes' sums. It is taken in their order as they arrive, since keeping them all is costly.
+#[derive(Default)]
+struct Total {
+    sums: Vec<f64>,
+    added: usize,
+    waiting: BTreeMap<usize, Vec<f64>>,
+}
+
+impl Total {
+    fn add(&mut self, tape: usize, sums: Vec<f64>) {
+        self.waiting.insert(tape, sums);
+        while let Some(sums) = self.waiting.remove(&self.added) {
+            self.sums.resize(sums.len(), 0.0);
+            self.sums.iter_mut().zip(sums).for_each(|(total, part)| *total += part);
+            self.added += 1;
+        }
+    }
+}
+
+/// Returns a tally for each of the plan's groups, and the total of their sums. Window i writes the next
+/// `lengths[i]` entries of `output`.
 pub fn run<J: Job>(
     job: &J,
     model: &Model,
@@ -20,23 +41,29 @@ pub fn run<J: Job>(
     plan: &Plan,
     lengths: &[usize],
     mut output: &mut [f64],
-) -> Result<Vec<Tally>> {
+) -> Result<(Vec<Tally>, Vec<f64>)> {
     let mut parts: Vec<_> =
         lengths.iter().map(|&length| output.split_off_mut(..length).unwrap_or_default()).collect();
     let mut results: Vec<Result<Tally>> = plan.groups().map(|_| Err(Error::Interrupted)).collect();
-    let queue = Mutex::new(plan.groups().zip(&mut results).map(|(group, result)| {
+    let queue = Mutex::new(plan.groups().zip(&mut results).enumerate().map(|(index, (group, result))| {
         let parts: Vec<_> = group.iter().map(|&window| std::mem::take(&mut parts[window])).collect();
-        (group, parts, result)
+        (index, group, parts, result)
     }));
     let (stop, grid) = (AtomicBool::new(false), settings.grid);
+    let total = Mutex::new(Total::default());
     let work = |watch: &Watch| {
         let mut memory = Memory::borrow();
-        while let Some((group, mut parts, result)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
+        while let Some((index, group, mut parts, result)) =
+            queue.lock().ok().and_then(|mut queue| queue.next())
+        {
             let windows: Vec<_> = group.iter().map(|&window| plan.windows[window].clone()).collect();
             let order = dispatch::Order { job, model, data: &data, whitened, grid, windows: &windows, watch };
             *result = watch.check().and_then(|()| order.run(plan.isa, &mut memory, &mut parts));
             if let Err(error) = parts.iter().try_for_each(|part| require_finite(part)) {
                 *result = Err(error);
+            }
+            if let (Ok(tally), Ok(mut total)) = (&mut *result, total.lock()) {
+                total.add(index, std::mem::take(&mut tally.sums));
             }
             if result.is_err() {
                 stop.store(true, Ordering::Relaxed);
@@ -66,6 +93,8 @@ pub fn run<J: Job>(
     match cause {
         Some(error) => Err(error.clone()),
         None if stop.into_inner() => Err(Error::Interrupted),
-        None => results.into_iter().collect(),
+        None => {
+            Ok((results.into_iter().collect::<Result<_>>()?, total.into_inner().unwrap_or_default().sums))
+        }
     }
 }

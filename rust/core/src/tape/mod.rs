@@ -139,7 +139,7 @@ impl<'a, L: Lane> Tape<'a, L> {
     }
 }
 
-fn numbers<L: Lane>(entries: &mut [L]) -> &mut [f64] {
+pub fn numbers<L: Lane>(entries: &mut [L]) -> &mut [f64] {
     // SAFETY: the layout rule of `Lane`.
     unsafe { std::slice::from_raw_parts_mut(entries.as_mut_ptr().cast(), entries.len() * L::WIDTH) }
 }

@@ -6,9 +6,9 @@ pub struct Id(usize);
 
 enum Origin {
     Given,
-    /// `factor · a b`
-    Product(f64, Id, Id),
-    Sum(Id, Id),
+    Product(Id, Id),
+    /// Each term with its factor.
+    Sum(Vec<(f64, Id)>),
 }
 
 pub struct Record {
@@ -32,23 +32,32 @@ impl Record {
     }
 
     pub fn given(&mut self, entries: &[f64]) -> Id {
-        self.push(Origin::Given, entries)
+        self.push(Origin::Given, |out, _| out.copy_from_slice(entries))
     }
 
-    pub fn product(&mut self, factor: f64, a: Id, b: Id) -> Id {
-        let mut out = vec![0.0; self.size * self.size];
-        add_product(self.size, &mut out, factor, self.get(a), self.get(b));
-        self.push(Origin::Product(factor, a, b), &out)
+    pub fn product(&mut self, a: Id, b: Id) -> Id {
+        let (size, left, right) = (self.size, self.place(a), self.place(b));
+        self.push(Origin::Product(a, b), |out, earlier| {
+            add_product(size, out, &earlier[left], &earlier[right])
+        })
     }
 
-    pub fn sum(&mut self, a: Id, b: Id) -> Id {
-        let out: Vec<f64> = self.get(a).iter().zip(self.get(b)).map(|(a, b)| a + b).collect();
-        self.push(Origin::Sum(a, b), &out)
+    pub fn sum(&mut self, terms: &[(f64, Id)]) -> Id {
+        self.push(Origin::Sum(terms.to_vec()), |out, earlier| {
+            for (factor, id) in terms {
+                let term = &earlier[id.0 * out.len()..];
+                out.iter_mut().zip(term).for_each(|(out, x)| *out += factor * x);
+            }
+        })
     }
 
-    fn push(&mut self, origin: Origin, entries: &[f64]) -> Id {
+    /// `fill` gets the new matrix, cleared, and the entries of the earlier ones.
+    fn push(&mut self, origin: Origin, fill: impl FnOnce(&mut [f64], &[f64])) -> Id {
+        let first = self.entries.len();
+        self.entries.resize(first + self.size * self.size, 0.0);
+        let (earlier, out) = self.entries.split_at_mut(first);
+        fill(out, earlier);
         self.origins.push(origin);
-        self.entries.extend_from_slice(entries);
         Id(self.origins.len() - 1)
     }
 
@@ -63,18 +72,21 @@ impl Record {
         for (index, origin) in self.origins.iter().enumerate().rev() {
             let (earlier, own) = gradient.split_at_mut(index * size * size);
             let own = &own[..size * size];
-            match *origin {
+            match origin {
                 Origin::Given => {}
-                Origin::Sum(a, b) => {
-                    for id in [a, b] {
-                        earlier[self.place(id)].iter_mut().zip(own).for_each(|(total, x)| *total += x);
+                Origin::Sum(terms) => {
+                    for &(factor, id) in terms {
+                        earlier[self.place(id)]
+                            .iter_mut()
+                            .zip(own)
+                            .for_each(|(total, x)| *total += factor * x);
                     }
                 }
-                Origin::Product(factor, a, b) => {
+                &Origin::Product(a, b) => {
                     transpose(size, self.get(b), &mut turned);
-                    add_product(size, &mut earlier[self.place(a)], factor, own, &turned);
+                    add_product(size, &mut earlier[self.place(a)], own, &turned);
                     transpose(size, self.get(a), &mut turned);
-                    add_product(size, &mut earlier[self.place(b)], factor, &turned, own);
+                    add_product(size, &mut earlier[self.place(b)], &turned, own);
                 }
             }
         }
@@ -87,11 +99,11 @@ fn transpose(size: usize, matrix: &[f64], out: &mut [f64]) {
     }
 }
 
-fn add_product(size: usize, out: &mut [f64], factor: f64, a: &[f64], b: &[f64]) {
+fn add_product(size: usize, out: &mut [f64], a: &[f64], b: &[f64]) {
     for (out, row) in out.chunks_mut(size).zip(a.chunks(size)) {
         // Most entries of a generator are 0.
         for (entry, other) in row.iter().zip(b.chunks(size)).filter(|(entry, _)| **entry != 0.0) {
-            out.iter_mut().zip(other).for_each(|(out, other)| *out += factor * entry * other);
+            out.iter_mut().zip(other).for_each(|(out, other)| *out += entry * other);
         }
     }
 }

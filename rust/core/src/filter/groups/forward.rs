@@ -22,7 +22,7 @@ pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
     sink: &mut Sink,
 ) -> Result<()> {
     let Task { shape, model, tape, watch, .. } = *task;
-    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups()));
+    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups));
     let (mut gap, mut sensor) = (Gap::new(task, crossing, false)?, Sensor::new(shape, model));
     let (mut law, mut prior, mut tilt) = (Law::new(shape), Gaussian::new(n), Tilt::new(n));
     let (mut groups, mut weights) = (k.each(each.each(prior.clone())), Matrix::<L, _, _>::zeros(k, each));

@@ -1,12 +1,15 @@
-//! The filter for evenly spaced rows: one exact step across each gap, with groups of paths kept apart.
+//! The filter that takes one step across each gap, with groups of paths kept apart.
 //!
 //! The paths that end in a mode are split into those that stayed in it, and groups of those that switched.
 //! Each group meets the sample as a Gaussian of its own, and only then are they merged. Merged first, the rare
 //! wide groups would blur the common narrow one, and a fit would lower the rates to sharpen it.
 
 mod algebra;
+mod chain;
 mod crossing;
+mod equation;
 mod forward;
+mod maps;
 mod moments;
 mod reverse;
 
@@ -21,17 +24,27 @@ use crate::law::{Gaussian, LEAST_PROBABILITY, Law};
 use crate::matrix::{Square, Vector};
 use crate::model::{Model, Sizes};
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
-use crate::tape::{Sink, Table};
+use crate::tape::{Sink, Table, numbers};
 use crossing::Crossing;
+pub use maps::Grouping;
 use moments::{Moments, pair_entries};
 
 /// Staying is never less likely than the exponential of this, so that weights do not underflow.
 const LEAST_LOG_STAY: f64 = -100.0;
 
-/// None if the rows are uneven, or the model is too fast for their gap.
-pub fn run(filter: &Filter, model: &Model, data: &Data, settings: &Settings) -> Option<Result<Report>> {
-    let job = Grouped { filter, crossing: Crossing::new(model, data.even_gap()?, filter.groups)? };
+/// None if a gap is too long for the model.
+pub fn run(
+    filter: &Filter,
+    grouping: Grouping,
+    model: &Model,
+    data: &Data,
+    settings: &Settings,
+) -> Option<Result<Report>> {
+    let job = Grouped { filter, crossing: Crossing::new(model, data, grouping)? };
     let settings = Settings { grid: Grid { step: f64::INFINITY }, ..*settings };
+    if filter.chain {
+        return Some(schedule::run(&chain::Chain(&job.crossing), model, data, &settings));
+    }
     Some(schedule::run(&job, model, data, &settings).map(|mut report| {
         if let Some(gradient) = &mut report.gradient {
             job.crossing.add_gradient(&report.sums, gradient);
@@ -41,7 +54,7 @@ pub fn run(filter: &Filter, model: &Model, data: &Data, settings: &Settings) -> 
 }
 
 struct Grouped<'a> {
-    filter: &'a Filter,
+    filter: &'a Filter<'a>,
     crossing: Crossing,
 }
 
@@ -65,7 +78,7 @@ impl Job for Grouped<'_> {
     ) -> Result<Tally> {
         let mut trace = Trace::empty(task, &mut memory);
         // Most passes of a fit have two groups, which then stay in registers.
-        let (crossing, two) = (&self.crossing, self.crossing.groups() == 1);
+        let (crossing, two) = (&self.crossing, self.crossing.groups == 1);
         if self.filter.rows {
             outlined!(L, forward::pass::<L, S, Dynamic, true>(task, crossing, &mut trace, sink))?;
         } else if const { S::GAUSSIAN } && two {
@@ -77,9 +90,9 @@ impl Job for Grouped<'_> {
         if self.filter.gradient {
             let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
             let found = if const { S::GAUSSIAN } && two {
-                outlined!(L, reverse::pass::<L, S, Fixed<2>>(task, crossing, &trace, &mut pulls))?
+                outlined!(L, reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &mut pulls, &mut ()))?
             } else {
-                outlined!(L, reverse::pass::<L, S, Dynamic>(task, crossing, &trace, &mut pulls))?
+                outlined!(L, reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &mut pulls, &mut ()))?
             };
             (gradient, sums) = (Some(task.with_lag_gradient(found.0, &pulls)), found.1);
         }
@@ -92,8 +105,8 @@ struct Gap<'a, L: Lane, S: Shape> {
     crossing: &'a Crossing,
     dynamics: Dynamics<L, S>,
     length: L,
-    /// 0 in the lanes where no time passes, and 1 in the others.
-    timed: L,
+    /// The crossing's, for each lane's length.
+    entries: Vec<L>,
     /// Λ_ii, and the probability of staying.
     exits: Vector<L, S::K>,
     stays: Vector<L, S::K>,
@@ -116,7 +129,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
             crossing,
             dynamics: Dynamics::new(shape, &model.parameters, tape.longest, gradient)?,
             length: L::splat(-1.0),
-            timed: L::zero(),
+            entries: vec![L::zero(); crossing.width],
             stays: exits.clone(),
             exits,
             moments: shape.k().each(Moments::new(shape.n())),
@@ -129,13 +142,14 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
     fn begin(&mut self, length: L, start: &Law<L, S>) {
         if length.any_differs(self.length) {
             self.dynamics.set_cell(length);
-            (self.length, self.timed) = (length, L::zero().if_less(length, L::one(), L::zero()));
+            self.length = length;
+            blend::<L>(self.crossing, length.lanes(), numbers(&mut self.entries));
             for i in self.exits.row_indices(0) {
                 self.stays[i] = L::splat(LEAST_LOG_STAY).max(self.exits[i] * length).exp();
             }
         }
         for i in self.exits.row_indices(0) {
-            self.moments[i].set(self.timed * start.probs[i], &start.states[i]);
+            self.moments[i].set(start.probs[i], &start.states[i]);
         }
     }
 
@@ -150,7 +164,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
         self.sum.set(L::splat(LEAST_PROBABILITY), law);
         for from in self.exits.row_indices(0) {
             let first = self.first_entry(group, mode, from);
-            self.sum.add_mapped(&self.crossing.entries[first..], &self.moments[from]);
+            self.sum.add_mapped(&self.entries[first..], &self.moments[from]);
         }
         self.sum.get(law)
     }
@@ -160,4 +174,33 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
         let modes = self.exits.rows();
         (((group - 1) * modes + to) * modes + from) * pair_entries(self.cross.rows())
     }
+}
+
+/// Sets `out` (entries, lanes) to the crossing's entries for each lane's gap.
+#[inline(always)]
+fn blend<L: Lane>(crossing: &Crossing, gaps: &[f64], out: &mut [f64]) {
+    outlined!(L, {
+        for (lane, &gap) in gaps.iter().enumerate() {
+            let [(below, first), (above, second)] = crossing.blend(gap);
+            let pairs = crossing.entries[below..].iter().zip(&crossing.entries[above..]);
+            for (out, (a, b)) in out.chunks_exact_mut(L::WIDTH).zip(pairs) {
+                out[lane] = first * a + second * b;
+            }
+        }
+    })
+}
+
+/// The adjoint of [`blend`]: moves `gathered` into `totals`.
+#[inline(always)]
+fn undo_blend<L: Lane>(crossing: &Crossing, gaps: &[f64], gathered: &mut [f64], totals: &mut [f64]) {
+    outlined!(L, {
+        for (lane, &gap) in gaps.iter().enumerate() {
+            for (place, share) in crossing.blend(gap) {
+                for (total, slopes) in totals[place..].iter_mut().zip(gathered.chunks_exact(L::WIDTH)) {
+                    *total += share * slopes[lane];
+                }
+            }
+        }
+        gathered.fill(0.0);
+    })
 }

@@ -1,6 +1,6 @@
 //! A weighted Gaussian as its raw moments, on which a [`Crossing`](super::crossing::Crossing) acts.
 
-use super::crossing::{count, reach};
+use super::equation::{count, reach};
 use crate::dims::Dim;
 use crate::filter::adjoint::Adjoint;
 use crate::lanes::Lane;
@@ -79,15 +79,27 @@ impl<L: Lane, N: Dim> Moments<L, N> {
         self.mass
     }
 
+    /// The mean of the function with these coefficients, times the weight.
+    #[inline(always)]
+    pub fn dot(&self, coefficients: &Self) -> L {
+        let mut sum = self.mass * coefficients.mass + self.first.dot(&coefficients.first);
+        for a in 0..self.first.rows() {
+            for b in 0..a + 1 {
+                sum = self.second[(a, b)].mul_add(coefficients.second[(a, b)], sum);
+            }
+        }
+        sum
+    }
+
     /// `self += map · from`
     #[inline(always)]
-    pub fn add_mapped(&mut self, map: &[f64], from: &Self) {
+    pub fn add_mapped(&mut self, map: &[L], from: &Self) {
         inlined!(L, {
             let (n, mut first) = (self.first.rows(), 0);
             let map = &map[..pair_entries(n)];
             each!(mut [self], count(n), |moment, total| {
                 each!([from], reach(n, moment), |index, value| {
-                    *total = L::splat(map[first + index]).mul_add(*value, *total);
+                    *total = map[first + index].mul_add(*value, *total);
                 });
                 first += reach(n, moment);
             });
@@ -97,7 +109,7 @@ impl<L: Lane, N: Dim> Moments<L, N> {
 
     /// The adjoint of [`Self::add_mapped`], where `self` is the gradient in its result.
     #[inline(always)]
-    pub fn undo_mapped(&self, map: &[f64], from: &Self, by_from: &mut Self, by_map: &mut [L]) {
+    pub fn undo_mapped(&self, map: &[L], from: &Self, by_from: &mut Self, by_map: &mut [L]) {
         inlined!(L, {
             let (n, mut first) = (self.first.rows(), 0);
             let (map, by_map) = (&map[..pair_entries(n)], &mut by_map[..pair_entries(n)]);
@@ -106,7 +118,7 @@ impl<L: Lane, N: Dim> Moments<L, N> {
                     by_map[first + index] = slope.mul_add(*value, by_map[first + index]);
                 });
                 each!(mut [by_from], reach(n, moment), |index, total| {
-                    *total = L::splat(map[first + index]).mul_add(*slope, *total);
+                    *total = map[first + index].mul_add(*slope, *total);
                 });
                 first += reach(n, moment);
             });
@@ -127,21 +139,21 @@ impl<L: Lane, N: Dim> Moments<L, N> {
         }
     }
 
-    /// The reverse: adds `factor` times the function with these coefficients to `adjoint`.
+    /// The reverse: adds the function with these coefficients to `adjoint`.
     #[inline(always)]
-    pub fn add_to(&self, factor: L, adjoint: &mut Adjoint<L, N>, about: &Gaussian<L, N>) {
+    pub fn add_to(&self, adjoint: &mut Adjoint<L, N>, about: &Gaussian<L, N>) {
         let mut mean = self.mass + self.first.dot(&about.mean);
-        adjoint.slope.add_scaled(factor, &self.first);
+        adjoint.slope.add(&self.first);
         for a in 0..self.first.rows() {
             for b in 0..a + 1 {
-                let (second, scaled) = (self.second[(a, b)], factor * self.second[(a, b)]);
+                let second = self.second[(a, b)];
                 mean = second.mul_add(about.mean[a].mul_add(about.mean[b], about.cov[(a, b)]), mean);
-                adjoint.slope[a] = scaled.mul_add(about.mean[b], adjoint.slope[a]);
-                adjoint.slope[b] = scaled.mul_add(about.mean[a], adjoint.slope[b]);
-                adjoint.curvature[(a, b)] += scaled;
-                adjoint.curvature[(b, a)] += scaled;
+                adjoint.slope[a] = second.mul_add(about.mean[b], adjoint.slope[a]);
+                adjoint.slope[b] = second.mul_add(about.mean[a], adjoint.slope[b]);
+                adjoint.curvature[(a, b)] += second;
+                adjoint.curvature[(b, a)] += second;
             }
         }
-        adjoint.mean = factor.mul_add(mean, adjoint.mean);
+        adjoint.mean += mean;
     }
 }

@@ -1,8 +1,8 @@
 //! The gradient of the log-likelihood, by carrying each mode's [`Adjoint`] back through every group.
 
-use super::Gap;
 use super::crossing::Crossing;
 use super::moments::Moments;
+use super::{Gap, undo_blend};
 use crate::dims::{Dim, Shape};
 use crate::error::Result;
 use crate::filter::Trace;
@@ -15,25 +15,39 @@ use crate::matrix::Vector;
 use crate::model::Parameters;
 use crate::observation::Sensor;
 use crate::schedule::Task;
-use crate::tape::Table;
+use crate::tape::{Table, numbers};
+
+/// Gathers the probability of each pair of modes at the ends of each gap, given all the rows.
+pub trait Pairs<L> {
+    const WANTED: bool;
+    fn add(&mut self, cell: usize, pair: usize, probability: L);
+}
+
+impl<L> Pairs<L> for () {
+    const WANTED: bool = false;
+    #[inline(always)]
+    fn add(&mut self, _: usize, _: usize, _: L) {}
+}
 
 /// Also returns the gradient in the crossing's entries, and leaves that in each sample in `pulls`.
 #[inline(always)]
-pub fn pass<L: Lane, S: Shape, G: Dim>(
+pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     task: &Task<L, S>,
     crossing: &Crossing,
     trace: &Trace<L>,
     pulls: &mut Table<L>,
+    pairs: &mut P,
 ) -> Result<(Parameters, Vec<f64>)> {
     let Task { shape, model, tape, watch, .. } = *task;
-    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups()));
+    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups));
     let (mut gap, mut sensor) = (Gap::new(task, crossing, true)?, Sensor::new(shape, model));
     let (mut start, mut end, mut work) = (Law::new(shape), Law::new(shape), Work::new(n));
     let (mut prior, mut updated) = (Gaussian::new(n), Gaussian::new(n));
     let (mut at_end, mut at_start) = (k.each(Adjoint::new(n)), k.each(Adjoint::new(n)));
     let (mut at_prior, mut by_group, mut by_start) =
         (Adjoint::new(n), Moments::new(n), k.each(Moments::new(n)));
-    let (mut by_entries, mut by_exits) = (vec![L::zero(); crossing.entries.len()], Vector::<L, _>::vector(k));
+    let (mut by_entries, mut by_exits) = (vec![L::zero(); crossing.width], Vector::<L, _>::vector(k));
+    let mut totals = vec![0.0; crossing.entries.len()];
 
     for cell in (0..tape.cells).rev() {
         watch.tick(cell)?;
@@ -43,10 +57,13 @@ pub fn pass<L: Lane, S: Shape, G: Dim>(
         } else {
             start.set_initial(&model.parameters);
         }
+        if tape.length(cell).any_differs(gap.length) {
+            undo_blend::<L>(crossing, gap.length.lanes(), numbers(&mut by_entries), &mut totals);
+        }
         gap.begin(tape.length(cell), &start);
         let (observed, cost) = (sensor.read(tape.sample(cell)), trace.costs.get(cell)[0]);
         // The sample's own term, less what normalising takes back, makes B's mean 1 in the core and 0 outside.
-        let mut shift = tape.in_core(cell);
+        let mut shift = if P::WANTED { L::one() } else { tape.in_core(cell) };
         for mode in k.indices(0) {
             shift -= end.probs[mode] * at_start[mode].mean;
             at_end[mode].set(&at_start[mode]);
@@ -64,11 +81,14 @@ pub fn pass<L: Lane, S: Shape, G: Dim>(
                 } else {
                     at_prior.mean = at_end[mode].recentre(merged, &prior, &mut at_prior.slope);
                     at_prior.curvature.set(&at_end[mode].curvature);
+                    // A blend of two steps keeps the total probability only nearly, so it was normalised.
+                    at_prior.scale(cost.exp());
                 }
                 if group == 0 {
                     let (own, mean) = (&mut gap.dynamics.modes[mode], &start.states[mode].mean);
                     add_step_gradient(prob, &at_prior, mean, &gap.cross, &mut own.adjoint);
                     by_exits[mode] += gap.length * prob * at_prior.mean;
+                    pairs.add(cell, mode * (k.len() + 1), prob * at_prior.mean);
                     undo_step(&own.step, &at_prior, &mut at_start[mode], &mut work.square);
                     at_start[mode].scale(gap.stays[mode]);
                     continue;
@@ -76,14 +96,19 @@ pub fn pass<L: Lane, S: Shape, G: Dim>(
                 by_group.set_coefficients(&at_prior, &prior);
                 for from in k.indices(0) {
                     let first = gap.first_entry(group, mode, from);
-                    let (map, by_map) = (&crossing.entries[first..], &mut by_entries[first..]);
+                    let (map, by_map) = (&gap.entries[first..], &mut by_entries[first..]);
                     by_group.undo_mapped(map, &gap.moments[from], &mut by_start[from], by_map);
+                    if P::WANTED {
+                        gap.sum.clear();
+                        gap.sum.add_mapped(map, &gap.moments[from]);
+                        pairs.add(cell, from * k.len() + mode, gap.sum.dot(&by_group));
+                    }
                 }
             }
         }
         sensor.end_cell(observed, pulls.get_mut(cell));
         for mode in k.indices(0) {
-            by_start[mode].add_to(gap.timed, &mut at_start[mode], &start.states[mode]);
+            by_start[mode].add_to(&mut at_start[mode], &start.states[mode]);
         }
     }
 
@@ -94,5 +119,6 @@ pub fn pass<L: Lane, S: Shape, G: Dim>(
     for mode in k.indices(0) {
         gradient.rates[mode * (k.len() + 1)] += by_exits[mode].sum();
     }
-    Ok((gradient, by_entries.into_iter().map(Lane::sum).collect()))
+    undo_blend::<L>(crossing, gap.length.lanes(), numbers(&mut by_entries), &mut totals);
+    Ok((gradient, totals))
 }

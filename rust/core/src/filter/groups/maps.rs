@@ -1,0 +1,144 @@
+//! The maps of the moments across one length of time, and across twice that.
+//!
+//! `W = exp((own + jumps) h)` maps all paths, `T = exp(own h)` those that stay, and `S = W − T` those that
+//! switch. S has its own series and doubling, `S ← S W + T S`, so a rare switch keeps its precision. However S
+//! is split into groups, their sum is exact: a grouping only decides which paths share a Gaussian.
+
+use super::algebra::{Id, Record};
+use super::equation::Equation;
+
+/// The series is summed to this power, over a time in which nothing changes by more than `RADIUS`. The second
+/// moments start two powers late, and are then good to about 1e-13.
+const DEGREE: usize = 11;
+pub const RADIUS: f64 = 0.25;
+/// Time in a mode is counted in parts of a gap that have been doubled at least this often.
+const TIMING_DOUBLINGS: usize = 6;
+
+/// How the paths that switch are split.
+#[derive(Debug, Clone, Copy)]
+pub enum Grouping<'a> {
+    /// By the last switch: in the first half of the gap, in the next quarter, and so on, with the last of this
+    /// many groups taking the rest. It suits a state that relaxes, and so remembers the last switch best.
+    LastSwitch(usize),
+    /// By the mean diffusion over the gap, which is all that the step of a walk depends on. Group c is for
+    /// 2⁻ᶜ of the largest, and the last for none. Each mode has its own group number.
+    TimeSpent { groups: usize, of_modes: &'a [usize] },
+}
+
+impl Grouping<'_> {
+    pub fn groups(self) -> usize {
+        match self {
+            Self::LastSwitch(groups) | Self::TimeSpent { groups, .. } => groups,
+        }
+    }
+
+    /// Before this many doublings, the groups are not yet there.
+    pub fn least_doublings(self) -> usize {
+        match self {
+            Self::LastSwitch(groups) => groups - 1,
+            Self::TimeSpent { .. } => TIMING_DOUBLINGS,
+        }
+    }
+}
+
+pub struct Maps<'a> {
+    grouping: Grouping<'a>,
+    stay: Id,
+    /// S: whole, or by the time spent.
+    switches: Vec<Id>,
+    /// For each doubling so far, T, S and W before it.
+    halves: Vec<[Id; 3]>,
+    /// For grouping by the time spent: each group that has modes, and the matrix that keeps them.
+    classes: Vec<(usize, Id)>,
+}
+
+impl<'a> Maps<'a> {
+    /// `time` must be within the series' reach.
+    pub fn short(record: &mut Record, equation: &Equation, grouping: Grouping<'a>, time: f64) -> Self {
+        // Horner's rule: T ← I + (h/p) own T, and S ← (h/p) (own S + jumps W).
+        let (eye, mut switch) = (equation.keeping(record, |_| true), record.sum(&[]));
+        let (mut stay, mut whole) = (eye, eye);
+        for share in (1..=DEGREE).rev().map(|power| time / power as f64) {
+            let parts = [(equation.own, switch), (equation.jumps, whole), (equation.own, stay)];
+            let [own, jumped, moved] = parts.map(|(a, b)| record.product(a, b));
+            switch = record.sum(&[(share, own), (share, jumped)]);
+            stay = record.sum(&[(1.0, eye), (share, moved)]);
+            whole = record.sum(&[(1.0, stay), (1.0, switch)]);
+        }
+        let mut maps =
+            Self { grouping, stay, switches: vec![switch], halves: Vec::new(), classes: Vec::new() };
+        if let Grouping::TimeSpent { groups, of_modes } = grouping {
+            let used = (0..groups).filter(|group| of_modes.contains(group));
+            maps.classes = used.map(|c| (c, equation.keeping(record, |mode| of_modes[mode] == c))).collect();
+            // In so short a time, a path spends half of it in the mode at either end.
+            let starting: Vec<_> =
+                maps.classes.iter().map(|&(c, kept)| (c, record.product(switch, kept))).collect();
+            maps.switches = joined(record, groups, &[(&maps.classes, &starting)]);
+        }
+        maps
+    }
+
+    pub fn double(&mut self, record: &mut Record) {
+        let stay = self.stay;
+        self.switches = if let Grouping::TimeSpent { groups, .. } = self.grouping {
+            let switches: Vec<_> = self.switches.iter().copied().enumerate().collect();
+            let stays: Vec<_> =
+                self.classes.iter().map(|&(c, kept)| (c, record.product(kept, stay))).collect();
+            joined(record, groups, &[(&switches, &[&switches[..], &stays].concat()), (&stays, &switches)])
+        } else {
+            let switch = self.switches[0];
+            let whole = record.sum(&[(1.0, stay), (1.0, switch)]);
+            self.halves.push([stay, switch, whole]);
+            let (early, late) = (record.product(stay, switch), record.product(switch, whole));
+            vec![record.sum(&[(1.0, early), (1.0, late)])]
+        };
+        self.stay = record.product(stay, stay);
+    }
+
+    /// The map of each group.
+    pub fn groups(&self, record: &mut Record) -> Vec<Id> {
+        let Grouping::LastSwitch(groups @ 2..) = self.grouping else { return self.switches.clone() };
+        let (mut maps, mut before) = (Vec::new(), None);
+        let after =
+            |record: &mut Record, map, before: Option<Id>| before.map_or(map, |x| record.product(map, x));
+        let halves = &self.halves[self.halves.len() + 1 - groups..];
+        for &[stay, switch, whole] in halves.iter().rev() {
+            let early = record.product(stay, switch);
+            maps.push(after(record, early, before));
+            before = Some(after(record, whole, before));
+        }
+        maps.push(after(record, halves[0][1], before));
+        maps
+    }
+}
+
+/// Maps, each with its group.
+type Labelled<'a> = &'a [(usize, Id)];
+
+/// Follows each earlier map by each later one, over equal times. A pair's mean diffusion lies between those of
+/// two groups, which share it so that the mean is kept.
+fn joined(record: &mut Record, groups: usize, pairs: &[(Labelled, Labelled)]) -> Vec<Id> {
+    let size = |group: usize| if group + 1 >= groups { 0.0 } else { (-(group as f64)).exp2() };
+    let share = |group: usize, mean: f64| match (mean - size(group), group) {
+        (0.0, _) => 1.0,
+        (above @ 0.0.., 1..) => 1.0 - above / (size(group - 1) - size(group)),
+        (below, _) if group + 1 < groups => 1.0 + below / (size(group) - size(group + 1)),
+        _ => 0.0,
+    };
+    let each = (0..groups).map(|group| {
+        let mut parts = Vec::new();
+        for &(later, earlier) in pairs {
+            for &(second, map) in later {
+                let shares =
+                    earlier.iter().map(|&(first, id)| (share(group, (size(first) + size(second)) / 2.0), id));
+                let terms: Vec<_> = shares.filter(|&(share, _)| share > 0.0).collect();
+                if !terms.is_empty() {
+                    let before = record.sum(&terms);
+                    parts.push((1.0, record.product(map, before)));
+                }
+            }
+        }
+        record.sum(&parts)
+    });
+    each.collect()
+}

@@ -2,6 +2,7 @@
 speed."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 import switchsde as sw
 
@@ -50,3 +51,64 @@ def estimates(fit):
         rest,
         move,
     )
+
+
+def chain(rates, duration, rng, first=None):
+    """The times at which stays begin, from 0, and their modes. It starts from equilibrium by default."""
+    rates = np.array(rates, float)
+    exits, k = rates.sum(axis=1), len(rates)
+    if first is None:
+        system = np.vstack([(rates - np.diag(exits)).T, np.ones(k)])
+        law = np.linalg.lstsq(system, np.eye(k + 1)[k])[0].clip(0)
+        first = rng.choice(k, p=law / law.sum())
+    ladders, starts, modes = (rates / exits.clip(1e-300)[:, None]).cumsum(axis=1), [0.0], [first]
+    while exits[modes[-1]] and (end := starts[-1] + rng.exponential(1 / exits[modes[-1]])) < duration:
+        starts.append(end)
+        modes.append(int(np.searchsorted(ladders[modes[-1]], rng.random())))
+    return np.array(starts), np.array(modes)
+
+
+def paced(rates, sigmas, count, seed):
+    """A walk in the plane with any number of speeds, on a collar's times."""
+    rng = np.random.default_rng(seed)
+    times = collar_times(count, rng)
+    starts, modes = chain(rates, times[-1], rng)
+    edges = np.append(starts, times[-1])
+    spread = np.interp(times, edges, np.append(0, (np.diff(edges) * np.square(sigmas)[modes]).cumsum()))
+    places = (np.sqrt(np.diff(spread, prepend=0))[:, None] * rng.normal(size=(count, 2))).cumsum(axis=0)
+    return sw.Recording(places + ERROR * rng.normal(size=places.shape), times)
+
+
+def cruise(rates, speeds, memories, count, seed, axes=2, tick=0.02):
+    """A velocity that relaxes, by small steps, on a collar's times. `speeds` are root mean squares."""
+    rng = np.random.default_rng(seed)
+    rows = np.rint(collar_times(count, rng) / tick).astype(int)
+    starts, modes = chain(rates, tick * rows[-1], rng)
+    edges = np.append(np.rint(starts / tick).astype(int), rows[-1] + 1)
+    velocity = np.zeros((rows[-1] + 2, axes))
+    for start, stop, mode in zip(edges, edges[1:], modes, strict=False):
+        kept = np.exp(-tick / memories[mode])
+        kicks = speeds[mode] * np.sqrt((1 - kept**2) / axes) * rng.normal(size=(stop - start, axes))
+        velocity[start + 1 : stop + 1] = lfilter([1], [1, -kept], kicks, 0, kept * velocity[[start]])[0]
+    places = tick * velocity.cumsum(axis=0)[rows]
+    return sw.Recording(places + ERROR * rng.normal(size=places.shape), tick * rows)
+
+
+# In µm and s: the two diffusion coefficients, the rate of either switch, the frame, and the error.
+PARTICLE, SWITCHING, FRAME, BLUR_ERROR = (0.02, 1.0), 5.0, 0.02, 0.03
+
+
+def particles(count, seed, field=0.0, shutter=1.0):
+    """Short tracks, anywhere in a field. A frame is the mean over the last `shutter` share of it."""
+    rng, parts, tracks = np.random.default_rng(seed), 40, []
+    for _ in range(count):
+        frames = 3 + rng.geometric(1 / 9)
+        starts, modes = chain([[0, SWITCHING], [SWITCHING, 0]], frames * FRAME, rng)
+        modes = modes[np.searchsorted(starts, np.arange(frames * parts) * FRAME / parts, "right") - 1]
+        steps = np.sqrt(2 * np.take(PARTICLE, modes) * FRAME / parts)[:, None] * rng.normal(
+            size=(len(modes), 2)
+        )
+        seen = steps.cumsum(axis=0).reshape(frames, parts, 2)[:, -round(shutter * parts) :].mean(axis=1)
+        seen += BLUR_ERROR * rng.normal(size=seen.shape) + field * rng.random(2)
+        tracks.append(sw.Recording(seen, dt=FRAME, exposure=shutter * FRAME, units="µm", time_unit="s"))
+    return tracks

@@ -20,6 +20,10 @@ class Report:
     """One record for each row or cell of the cores, as `Filter` and `Detail` in the core crate describe."""
     last_law: Floats
     """At the very last row: K probabilities, and then each mode's mean and covariance."""
+    by_variant: Floats
+    """Flat: the gradient in the records of the variants."""
+    by_readout: Floats
+    """(entries, pieces): the gradient in the readouts, whose gain and noise are taken as logarithms."""
     margin: int
     """The rows of context that each window had."""
     seam: float
@@ -37,7 +41,12 @@ def filter(
     groups: int = 0,
     classes: tuple[int, ...] = (),
     twinned: bool = False,
-) -> Report: ...
+    variants: tuple[NDArray[np.uint32], Floats] | None = None,
+    readouts: Floats | None = None,
+    summing_axes: int = 0,
+) -> Report:
+    """The last three are as `Experiment` in the core crate describes."""
+
 def whitened(values: Floats, weights: Floats) -> list[Floats]:
     """The values under the lag weights, and (rows, 1): what that adds to each row's log density."""
 

@@ -19,7 +19,10 @@ def query_times(times: ArrayLike) -> Floats:
 
 
 def with_rows_at(recording: Recording, times: Floats) -> tuple[Recording, Ints, Ints]:
-    """The recording with a row at each of `times`; those rows; and where its own rows now are."""
+    """The recording with a row at each of `times`; those rows; and where its own rows now are.
+
+    It has no exposure, since a new row may fall within one.
+    """
     own, count = recording.times, len(recording)
     rounding = 4 * np.spacing(max(abs(own[0]), abs(own[-1])))
     rows = np.maximum(np.searchsorted(own, times + rounding, side="right") - 1, 0)
@@ -36,4 +39,11 @@ def with_rows_at(recording: Recording, times: Floats) -> tuple[Recording, Ints, 
         return np.concatenate([values, np.full((len(added), recording.n_channels), np.nan)])[order]
 
     errors = None if recording.errors is None else padded(recording.errors)
-    return Recording(padded(recording.values), stamps[order], errors=errors), place[rows], place[:count]
+    # A row's conditions hold since the row before.
+    source = np.concatenate([np.arange(count), np.searchsorted(own, added).clip(max=count - 1)])[order]
+    conditions = {name: x[source] if x.ndim else x for name, x in recording._conditions.items()}
+    known = None if recording._known is None else np.append(recording._known, -np.ones(len(added)))[order]
+    whole = Recording(
+        padded(recording.values), stamps[order], errors=errors, conditions=conditions, known_modes=known
+    )
+    return whole, place[rows], place[:count]

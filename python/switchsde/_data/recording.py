@@ -1,18 +1,26 @@
 """A recording: samples, their times and their labels."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
 from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from switchsde._base import checks
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS, MAX_SAMPLES
+from switchsde._data import circumstances
 from switchsde._data.clock import Clock, clock_of
+from switchsde._data.geography import Projection
 from switchsde._data.lazy import Lazy, refuse_infinite, source_of
+
+# The arguments of `Recording` that are plain data, and alike in all its slices.
+LABELS = ("units", "time_unit", "channels", "name", "exposure", "condition_units")
 
 
 class Recording:
@@ -26,12 +34,21 @@ class Recording:
             nor `times`, a pandas index of dates or floats gives the times; else time counts samples.
         errors: known standard deviations of the samples, broadcast against `values`.
         units, channels: a unit and a name for each channel.
+        exposure: each sample is the signal's mean over this long, up to its time, as with a camera.
+        conditions, condition_units: by name, what a `Scheme` may depend on, such as a voltage: a number, or
+            one for each row, which holds since the row before.
+        known_modes: (N,): the number of the mode at each row, or −1 where it is not known.
     """
 
     units: tuple[str | None, ...]
     time_unit: str | None
     channels: tuple[str, ...]
     name: str | None
+    exposure: float | None = None
+    _conditions: Mapping[str, Floats] = MappingProxyType({})
+    _condition_units: Mapping[str, str] = MappingProxyType({})
+    _known: Floats | None = None
+    _projection: Projection | None = None
     _data: Floats | Lazy
     _errors: Floats | None
     _clock: Clock
@@ -48,6 +65,10 @@ class Recording:
         time_unit: str | None = None,
         channels: str | Sequence[str] | None = None,
         name: str | None = None,
+        exposure: float | None = None,
+        conditions: Mapping[str, ArrayLike] | None = None,
+        condition_units: Mapping[str, str] | None = None,
+        known_modes: ArrayLike | None = None,
     ) -> None:
         pandas = sys.modules.get("pandas")
         if pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame):
@@ -62,6 +83,7 @@ class Recording:
             channels = ["signal"] if width == 1 else [f"channel {i}" for i in range(width)]
         if units is None or isinstance(units, str):
             units = [units] * width
+        held = circumstances.conditions_of(conditions, rows)
         self.__setstate__(
             {
                 "_data": data,
@@ -71,6 +93,10 @@ class Recording:
                 "time_unit": str(time_unit) if time_unit else None,
                 "channels": tuple(map(str, _labels("channels", channels, width))),
                 "name": None if name is None else str(name),
+                "exposure": circumstances.exposure_of(exposure, clock),
+                "_conditions": held,
+                "_condition_units": circumstances.units_of(condition_units, held),
+                "_known": circumstances.known_of(known_modes, rows),
             }
         )
 
@@ -117,6 +143,40 @@ class Recording:
         """(N, channels): the known standard deviation of each sample, if any were given."""
         return None if self._errors is None else np.broadcast_to(self._errors, self._data.shape)
 
+    @property
+    def conditions(self) -> dict[str, float | Floats]:
+        """By name: a number, or (N,) if it varies."""
+        return {name: x if x.ndim else float(x) for name, x in self._conditions.items()}
+
+    @property
+    def condition_units(self) -> dict[str, str]:
+        return dict(self._condition_units)
+
+    @property
+    def known_modes(self) -> Ints | None:
+        """(N,), with −1 where the mode is not known; None if none is."""
+        return None if self._known is None else self._known.astype(np.int64)
+
+    def without(self, start: float, end: float) -> Self:
+        """A copy in which the samples from time `start` to time `end` are missing."""
+        if not checks.finite("start", start) <= checks.finite("end", end):
+            raise InputError(f"the stretch to leave out ends at {end!r}, before its start at {start!r}")
+        before = partial(
+            bisect_left, range(len(self)), key=lambda row: self._clock.times(range(row, row + 1))[0]
+        )
+        source = _Without(self, before(start), before(np.nextafter(end, np.inf)))
+        return self.replace(values=Lazy.of(source) if self.lazy else source[0 : len(self)])
+
+    def to_degrees(self, points: ArrayLike) -> Floats:
+        """(..., 2): the longitude and latitude of points, such as `Posterior.mean`, on the map that a fit
+        made of this track."""
+        if self._projection is None:
+            raise InputError("this is no projected track; use one of fit.recordings, from a fit in degrees")
+        flat = _real("points", points)
+        if not flat.ndim or flat.shape[-1] < 2:
+            raise InputError(f"points has shape {flat.shape}; each needs kilometres east and north")
+        return self._projection(flat[..., :2], inverse=True)
+
     def read(self, start: int, stop: int) -> Floats:
         """``values[start:stop]``, C-contiguous, without touching other rows. It may be read-only."""
         part = self._data[start:stop]
@@ -141,13 +201,17 @@ class Recording:
                 "_data": data if isinstance(data, Lazy) else np.ascontiguousarray(data),
                 "_errors": errors if errors is None or len(errors) == 1 else errors[rows],
                 "_clock": self._clock.select(kept),
+                "_conditions": {name: x[rows] if x.ndim else x for name, x in self._conditions.items()},
+                "_known": None if self._known is None else self._known[rows],
             }
         )
         return part
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments of `Recording` changed."""
-        fields = {name: getattr(self, name) for name in ("units", "time_unit", "channels", "name")}
+        fields: dict[str, Any] = {name: getattr(self, name) for name in (*LABELS, "conditions")} | {
+            "known_modes": self._known
+        }
         fields.update(values=self._data, errors=self._errors, times=None, dt=self.dt, start=self.start)
         if unknown := set(changes) - set(fields):
             raise InputError(f"a recording has no field {min(unknown)!r}; it has {', '.join(fields)}")
@@ -161,15 +225,19 @@ class Recording:
         if retimed and self.time_unit == "samples":
             fields["time_unit"] = None
         fields.update(changes)
-        if retimed or self._clock.offsets is None:
-            return type(self)(**fields)
-        # Irregular times pass on as they are held, since adding their origin would round their gaps.
-        fields["dt"] = 1.0
+        held, exposure = not retimed and self._clock.offsets is not None, fields.pop("exposure")
+        fields["dt"] = 1.0 if held else fields["dt"]
         copy = type(self)(**fields)
-        if len(copy) != len(self):
-            raise InputError(f"values has {len(copy)} rows, but there are {len(self)} times; give times too")
-        origin = self._clock.origin + (copy.start - self.start)
-        vars(copy)["_clock"] = Clock(origin, None, self._clock.offsets)
+        if held:
+            if len(copy) != len(self):
+                raise InputError(
+                    f"values has {len(copy)} rows, but there are {len(self)} times; give times too"
+                )
+            # Irregular times pass on as they are held, since adding their origin would round their gaps.
+            origin = self._clock.origin + (copy.start - self.start)
+            vars(copy)["_clock"] = Clock(origin, None, self._clock.offsets)
+        vars(copy)["exposure"] = circumstances.exposure_of(exposure, copy._clock)
+        vars(copy)["_projection"] = self._projection if copy.units == self.units else None
         return copy
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -187,6 +255,27 @@ class Recording:
         shown = ", ".join(labels) if len(labels) <= 4 else f"{len(labels)} channels"
         name = f" {self.name!r}" if self.name else ""
         return f"<Recording{name}: {len(self):,} samples of {shown}, {spacing}>"
+
+
+class _Without:
+    """A source of a recording's rows, with those from `start` to `stop` missing."""
+
+    def __init__(self, recording: Recording, start: int, stop: int) -> None:
+        self._recording, self._start, self._stop = recording, start, stop
+        self.shape: tuple[int, ...] = (len(recording), recording.n_channels)
+
+    def __getitem__(self, rows: slice) -> Floats:
+        values = np.array(self._recording.read(rows.start, rows.stop))
+        values[max(self._start - rows.start, 0) : max(self._stop - rows.start, 0)] = np.nan
+        return values
+
+
+def condition(recording: Recording, name: str) -> Floats:
+    if name not in recording._conditions:
+        whose = f"recording {recording.name!r}" if recording.name else "a recording"
+        has = ", ".join(map(repr, recording._conditions)) or "none"
+        raise InputError(f"{whose} lacks the condition {name!r}, and has {has}; give it in conditions=")
+    return recording._conditions[name]
 
 
 def as_recordings(obj: Recording | Iterable[Recording]) -> list[Recording]:
@@ -207,6 +296,11 @@ def as_recordings(obj: Recording | Iterable[Recording]) -> list[Recording]:
             raise InputError(
                 f"recording {i} has {item.n_channels} channels but recording 0 has {found[0].n_channels}; "
                 "choose the same channels in each"
+            )
+    for name in {name for one in found for name in one._condition_units}:
+        if len(stated := sorted({one._condition_units.get(name, "") for one in found} - {""})) > 1:
+            raise InputError(
+                f"the condition {name!r} is in {' and in '.join(stated)}; convert it to one unit"
             )
     for axis, units in enumerate(zip(*((r.time_unit, *r.units) for r in found), strict=True)):
         stated = list(dict.fromkeys(unit for unit in units if unit))

@@ -17,6 +17,7 @@ from switchsde._models.model import Model
 from switchsde._results.result import Fit
 from switchsde._signal.baseline import centred, first_guesses, shifted
 from switchsde._signal.correction import Correction
+from switchsde._signal.fixes import wild_fixes
 from switchsde._signal.outliers import unsupported
 from switchsde._signal.track import noise_size
 
@@ -33,7 +34,11 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
     """`learn` makes the fit that is returned, and `coupled` those on the way to it."""
     cleaning = options.cleaning
     cleaning.check(recordings, options.likelihood)
-    corrections = [Correction(rows) for rows in unsupported(recordings, options.likelihood)]
+    fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
+    still = any(not np.any(fixed[name]) for name in ("drift_matrix", "relaxation") if name in fixed)
+    moving = (options.motion or still) and options.likelihood != "poisson"
+    spikes = wild_fixes(recordings) if moving else unsupported(recordings, options.likelihood)
+    corrections = [Correction(rows) for rows in spikes]
     settled = True
     if options.method == "mixture":
         # The model on the way must be one that the mixture can start from.

@@ -2,21 +2,37 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from switchsde._base import checks
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
+from switchsde._data.tracks import in_kilometres, of_maps
 from switchsde._fitting.alternate import learn_cleaned
 from switchsde._fitting.cluster import placement
 from switchsde._fitting.doubts import diagnosed
+from switchsde._fitting.transient import learn_swept
+from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._learn.coupled import learn
+from switchsde._learn.dyes import with_dark_modes
 from switchsde._learn.mixture.learn import learn as learn_mixture
-from switchsde._learn.options import Options, lags_of, likelihood_of, noise_of, scheme_of
+from switchsde._learn.options import (
+    Options,
+    check_together,
+    lags_of,
+    likelihood_of,
+    motion_of,
+    noise_of,
+    per_recording_of,
+    scheme_of,
+)
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results.result import Fit
@@ -37,6 +53,10 @@ def fit(
     likelihood: str | None = None,
     lags: int | str = "auto",
     noise: str = "auto",
+    motion: str | None = None,
+    per_recording: str | Iterable[str] = (),
+    bleaching: bool = False,
+    transient: bool = False,
     robust: bool = False,
     baseline: bool | float = False,
     mains: float | None = None,
@@ -65,6 +85,12 @@ def fit(
             them for one evenly sampled channel, and keeps as many as the data ask for.
         noise: ``"shared"`` by all modes, or ``"by-mode"``. ``"auto"`` tries a noise scale for each mode, and
             a diffusion for each unless `shared` is given.
+        motion: for tracks. ``"walk"`` is Brownian, and ``"velocity"`` has a velocity that relaxes. Both treat
+            all axes alike, start anywhere, and order the modes by speed. Degrees are projected to kilometres.
+        per_recording: which of ``"offset"``, ``"gain"`` and ``"noise"`` each recording has of its own.
+        bleaching: for FRET traces, of efficiency or of donor and acceptor: adds dark modes after the live
+            ones. Several traces of two channels also get gains of their own.
+        transient: whether to take out a waveform that all sweeps under the same conditions share.
         baseline: whether to estimate slow drift too; or the shortest time over which it may change.
         mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
@@ -95,26 +121,60 @@ def options_of(modes: int | None, **given: Any) -> Options:
     if start is not None and not isinstance(start, Model):
         raise InputError(f"start must be a Model, such as fit.model, not {type(start).__name__}")
     values.update(
-        scheme=scheme_of(modes, values["scheme"], start),
+        scheme=scheme_of(modes, values["scheme"], None if values["bleaching"] else start),
         method=posterior_class(values["method"]).method,
         likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
         lags=lags_of(values["lags"]),
         noise=noise_of(values["noise"]),
+        per_recording=per_recording_of(values["per_recording"]),
         cleaning=Cleaning.of(values.pop("baseline"), values.pop("mains")),
         max_iterations=checks.whole("max_iterations", values["max_iterations"], 1, 10**9),
         seed=checks.seed_of(values["seed"]),
         threads=thread_count(values["threads"]),
     )
-    return Options(**values)
+    values["motion"] = motion_of(values["motion"], start, values["dimensions"], values["likelihood"])
+    for name in "bleaching", "transient":
+        if not isinstance(values[name], bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {values[name]!r}")
+        values[name] = bool(values[name])
+    options = Options(**values)
+    check_together(options)
+    return options
 
 
 def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool) -> Fit:
     """Warnings are kept in the result, and not raised."""
     from threadpoolctl import threadpool_limits
 
+    recordings, options = _for_data(recordings, options)
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place:
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            return diagnosed(learn_cleaned(recordings, options, final, coupled), options)
+            cleaned = partial(learn_cleaned, learn=final, coupled=coupled)
+            found = (
+                learn_swept(recordings, options, cleaned)
+                if options.transient
+                else cleaned(recordings, options)
+            )
+            return diagnosed(replace(found, warnings=(*of_maps(recordings), *found.warnings)), options)
+
+
+def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
+    """What the options come to on these recordings."""
+    if options.method == "mixture" or not options.refine:
+        check_plain(recordings, "method='mixture'" if options.refine else "refine=False")
+    if options.per_recording and len(recordings) < 2:
+        raise InputError("per_recording needs two recordings or more; leave it out")
+    if options.bleaching:
+        scheme, dark = with_dark_modes(options.scheme, recordings)
+        if options.start is not None and options.start.n_modes != len(scheme):
+            raise InputError(
+                f"start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+            )
+        gain = ["gain"] * (len(recordings) > 1 and recordings[0].n_channels == 2 and options.refine)
+        options = replace(
+            options, scheme=scheme, dark=dark, per_recording=per_recording_of([*options.per_recording, *gain])
+        )
+    return in_kilometres(recordings) if options.motion else recordings, options

@@ -14,7 +14,7 @@ from switchsde._base.limits import MAX_RESULT_VALUES
 from switchsde._data.recording import Recording
 from switchsde._infer.mixture_cells import coasts_too_soon, mixture_step
 from switchsde._infer.posterior import Posterior
-from switchsde._infer.setup import check_pair
+from switchsde._infer.setup import check_plain, suited_to
 from switchsde._kernel.engine import Detail, Engine, Problem
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches, typical_gap
@@ -60,7 +60,7 @@ class MixturePosterior(Posterior):
     """
 
     method: ClassVar[str] = "mixture"
-    is_bound: ClassVar[bool] = False
+    is_bound = False
 
     def __init__(
         self,
@@ -71,8 +71,8 @@ class MixturePosterior(Posterior):
         threads: int = 1,
         gradient: str = "natural",
     ) -> None:
-        check_pair(model, recording)
-        model = published(model, typical_gap([recording]), "method='mixture'")
+        check_plain([recording], "method='mixture'")
+        model = published(suited_to(model, recording), typical_gap([recording]), "method='mixture'")
         super().__init__(model, recording, step=step, threads=threads)
         if model.likelihood != "gaussian":
             raise InputError(

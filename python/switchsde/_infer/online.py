@@ -19,6 +19,8 @@ from switchsde._kernel.frame import Frame
 from switchsde._kernel.grid import MOST_CELLS_PER_GAP, cells_per_gap, fastest_rate
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Block, Part, load, typical_gap
+from switchsde._kernel.variants import Variants
+from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, suited
 from switchsde._models.model import Model
 from switchsde._models.wander import lifted
@@ -69,6 +71,7 @@ class OnlineFilter:
         self.time: float | None = None
         self._threads = thread_count(threads)
         self._setup: Setup | None = None
+        self._conditions = model.condition_values
         self._past = np.full((model.n_lags, model.n_channels), np.nan)
         self._spacing, self._colouring = model.lag_spacing, Colouring(model)
 
@@ -89,13 +92,20 @@ class OnlineFilter:
         k = self.model.n_modes
         mean, cov = moments(report.last_law[k:].reshape(k, -1), self.model, whole=True)
         law = {"initial_probs": report.last_law[:k], "initial_mean": mean, "initial_cov": cov}
-        self._setup = setup._replace(parameters=setup.parameters | law)
+        self._setup = setup._replace(
+            parameters=setup.parameters | law, settings=replace(setup.settings, settled=())
+        )
+        if block.variants is not None:
+            self._conditions = block.variants.conditions[block.variants.of_rows[-1]]
         self.time = float(result.times[-1])
         self.log_likelihood += float(result.log_densities.sum())
         return result
 
     def forecast(self, times: ArrayLike) -> Marginals:
-        """The law at later times. Its `signal` and `signal_std` describe a sample taken then."""
+        """The law at later times. Its `signal` and `signal_std` describe a sample taken then.
+
+        Conditions stay as they last were.
+        """
         wanted, setup = query_times(times), self._setup
         if setup is None or self.time is None:
             raise InputError("the filter has no samples yet; call update first")
@@ -104,6 +114,7 @@ class OnlineFilter:
                 f"times holds {wanted.min():g}, before the last sample at {self.time:g}; "
                 "a forecast takes times, not horizons"
             )
+        setup = setup._replace(parameters=under(setup.parameters, self._conditions))
         ahead = np.maximum(wanted - self.time, 0) / setup.frame.tick
         found = Marginals.unpack(setup.model, setup.frame, wanted, self._unobserved(setup, ahead))
         whole = setup.model.n_lags and not np.isnan(self._past).any()
@@ -193,7 +204,9 @@ class OnlineFilter:
             grouping = grouping.finer(Grouping(2 * bool(grouping.groups)))
             cells = cells_per_gap(setup.parameters, self.model.likelihood, gap=0.0)
             step = 1 / min(cells, 2 * MOST_CELLS_PER_GAP * fastest_rate(setup.parameters))
-        return setup._replace(settings=replace(setup.settings, step=step, tolerance=1e-11, grouping=grouping))
+        return setup._replace(
+            settings=replace(setup.settings, step=step, tolerance=1e-11, grouping=grouping, anchored=False)
+        )
 
 
 def _continued(block: Block, gap: float) -> Block:
@@ -201,6 +214,11 @@ def _continued(block: Block, gap: float) -> Block:
     empty, rows = np.full((1, block.values.shape[1]), np.nan), len(block.gaps) + 1
     variances = None if block.variances is None else np.concatenate([empty, block.variances])
     gaps = np.concatenate([[0, gap], block.gaps[1:]])
-    return Block(
-        np.concatenate([empty, block.values]), variances, gaps, [[0, 0, rows, rows]], block.log_scale
-    )
+    if variants := block.variants:
+        # No mode is known at the empty row.
+        of_rows = np.insert(variants.of_rows, 0, len(variants.known))
+        variants = Variants(
+            of_rows, np.vstack([variants.conditions, variants.conditions[:1]]), np.append(variants.known, -1)
+        )
+    values, pieces = np.concatenate([empty, block.values]), [[0, 0, rows, rows]]
+    return block._replace(values=values, variances=variances, gaps=gaps, pieces=pieces, variants=variants)

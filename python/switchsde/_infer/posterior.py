@@ -20,7 +20,8 @@ from switchsde._infer import labelled
 from switchsde._infer.events import Events, tabulate
 from switchsde._infer.marginals import GaussianSums, Marginals, Paths, core_dimensions
 from switchsde._infer.online import Filtered, OnlineFilter
-from switchsde._infer.setup import Setup
+from switchsde._infer.runs import by_runs
+from switchsde._infer.setup import Setup, suited_to
 from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows, smoothed_chain
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
@@ -48,12 +49,16 @@ class Posterior:
     """
 
     method: ClassVar[str] = "coupled"
-    is_bound: ClassVar[bool] = True
+    is_bound: bool = True
 
     def __init__(
         self, model: Model, recording: Recording, *, step: float | None = None, threads: int = 1
     ) -> None:
+        model = suited_to(model, recording)
         self.model, self.recording, self.corrected = model, recording, recording
+        # What only the filter can take into account.
+        self._beyond_sweeps = bool(model.conditions or recording.exposure or recording._known is not None)
+        self.is_bound = self.is_bound and not self._beyond_sweeps
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
         self._setup = self._filtering.for_sweeps()
@@ -151,7 +156,9 @@ class Posterior:
             start, stop = min(moved[part.start], rows.min()), max(moved[part.stop - 1], rows.max()) + 1
             report = self._solve(Part(padded, int(start), int(stop)), "components")
             records.append(report.output[rows - start])
-            if self._confined:
+            if self.corrected.exposure:
+                records[-1][:, :k] = self.mode_probs[self._frames(wanted[owner == index])]
+            elif self._confined:
                 records[-1][:, :k] = self._chain(Part(padded, int(start), int(stop)))[rows - start, 2 : 2 + k]
         in_order = np.concatenate(records)[np.argsort(np.argsort(owner, kind="stable"))]
         found = GaussianSums.unpack(self._setup.model, self._setup.frame, wanted, in_order)
@@ -179,15 +186,17 @@ class Posterior:
         padded, rows, _ = with_rows_at(self._whitened.recording, wanted)
         chain = self._solve(Part(padded, 0, len(padded)), "full_chain").output
         modes, states = _core.sample_paths(chain, k, core_dimensions(self.model), count, seed)
+        modes = modes[:, rows]
         if self._confined:
-            own = np.pad(self._chain(Part(padded, 0, len(padded))), [(0, 0), (0, 3 * k)])
+            source, places = (
+                (self.corrected, self._frames(wanted)) if self.corrected.exposure else (padded, rows)
+            )
+            own = np.pad(self._chain(Part(source, 0, len(source))), [(0, 0), (0, 3 * k)])
             # With no length, a cell's mode is that of its row.
             own[:, 1] = 0
-            modes = _core.sample_paths(own, k, 1, count, seed)[0]
+            modes = _core.sample_paths(own, k, 1, count, seed)[0][:, places]
         states = frame.state_centre + frame.state_scale * states[:, rows, :n]
-        return Paths(
-            wanted, modes[:, rows], states + self._shifts(wanted) if self._setup.model.n_lags else states
-        )
+        return Paths(wanted, modes, states + self._shifts(wanted) if self._setup.model.n_lags else states)
 
     def events(self) -> Events:
         """The most likely path of the mode that makes no forbidden switch, as a NumPy record array.
@@ -241,7 +250,7 @@ class Posterior:
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
         if detail != "nothing":
             problem.given = self._softened
-        return _core.coupled(problem, sweeps=self._sweeps, detail=detail)
+        return by_runs(partial(_core.coupled, sweeps=self._sweeps, detail=detail), problem)
 
     @cached_property
     def _softened(self) -> Parameters:
@@ -265,10 +274,11 @@ class Posterior:
         """Whether the variational family cannot hold the modes' law, which then comes from the filter.
 
         In the family, the next mode does not depend on the state. That fails where modes differ greatly in
-        their
-        diffusion: the bound is then loose, and the sweep shuns the quiet mode.
+        their diffusion: the bound is then loose, and the sweep shuns the quiet mode.
         """
         setup, k = self._setup, self.model.n_modes
+        if self._beyond_sweeps and k > 1:
+            return True
         if not self.is_bound or not setup.settings.grouping.groups or k == 1:
             return False
         probe = [Part(one, 0, len(one)) for one in stretches([self._whitened.recording], 2**12, 2**10)]
@@ -305,6 +315,11 @@ class Posterior:
         parts = [(chunk.mode_probs, chunk.mean, chunk.cov) for chunk in self.chunks()]
         return Marginals(self._setup.model, self.times, *map(np.concatenate, zip(*parts, strict=True)))
 
+    def _frames(self, times: Floats) -> Ints:
+        """The nearest row to each time. Under an exposure, modes are known only at the rows."""
+        own = self.times
+        return np.asarray(np.searchsorted(own[:-1] / 2 + own[1:] / 2, times))
+
     def _shifts(self, times: Floats) -> Floats:
         """(times, n): how the state's mean moves when the filter is put back; 0 beyond the samples."""
         setup, seen = self._setup, self._whitened.recording
@@ -334,7 +349,7 @@ class Posterior:
                 report.output, self.model.rates > 0, mode, part.stop - part.start
             )
             chunks.append(runs)
-        return tabulate(chunks, self.model, self.corrected.start, self._setup.frame.tick)
+        return tabulate(chunks, self.model, self.corrected, self._setup.frame.tick)
 
     def _reports(
         self, detail: Detail, sweep: Sweep | None = None, ahead: int = 0

@@ -8,6 +8,7 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
+from switchsde._infer.runs import levels_at
 from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
 from switchsde._models.model import Model
@@ -22,7 +23,7 @@ SHARE_ROWS = 2**14
 _LONG_ROWS = 2**22
 
 
-class _Rough(Posterior):
+class Rough(Posterior):
     """A regression needs mode probabilities only roughly."""
 
     _sweeps = 3
@@ -95,8 +96,8 @@ def refined(
         long_enough = recording.duration * frequency >= LEAST_CYCLES
         folds = Folds(recording, hum.cycles, frequency) if hum is not None and long_enough else None
         squares = np.zeros(recording.n_channels)
-        for first, residuals, mode_probs in _residuals(
-            _Rough(model, correction.apply(recording), threads=threads)
+        for first, residuals, mode_probs in path_residuals(
+            Rough(model, correction.apply(recording), threads=threads)
         ):
             squares += np.nansum(residuals**2, axis=0)
             if folds is not None:
@@ -135,7 +136,7 @@ def _median(values: Floats) -> Floats:
     return np.asarray(np.nanmedian(np.where(np.isnan(values).all(axis=0), 0, values), axis=0))
 
 
-def _residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]:
+def path_residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]:
     """Each chunk's first row, residuals and mode probabilities.
 
     Residuals are about the path that the modes alone would give the signal. The smoothed state would not
@@ -146,7 +147,8 @@ def _residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]:
     model, recording, start = posterior.model, posterior.corrected, 0
     speeds = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1)
     for chunk in posterior.chunks():
-        stop, targets = start + len(chunk), chunk.mode_probs @ model.levels
+        stop = start + len(chunk)
+        targets = (chunk.mode_probs[:, None] @ levels_at(model, recording, slice(start, stop)))[:, 0]
         kept = np.exp(-(chunk.mode_probs @ speeds) * recording.gaps(start, stop))[:, None]
         pulls = (1 - kept) * (targets - kept / 2 * np.diff(targets, axis=0, prepend=targets[:1]))
         pulls[0] = model.observation_matrix @ chunk.mean[0] + model.observation_offset

@@ -9,14 +9,15 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError, as_input_error
-from switchsde._data.recording import Recording
+from switchsde._data.recording import Recording, condition
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters, anchored
 from switchsde._kernel.grid import grid_step, needs_twins, softened, sweep_step
 from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Samples, stretches, typical_gap
 from switchsde._models.lags import suited
-from switchsde._models.model import Model
+from switchsde._models.model import Model, check_signs
+from switchsde._models.parameters import LAW
 from switchsde._signal.whitening import Whitened
 
 
@@ -43,7 +44,11 @@ class Setup(NamedTuple):
         settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
         grouping = grouping_for(parameters, model.likelihood, even=recording.dt is not None)
         twinned = needs_twins(parameters, model.likelihood)
-        return cls(model, frame, parameters, replace(settings, grouping=grouping, twinned=twinned))
+        settled = tuple(name for name in LAW if getattr(model, name) is None)
+        settings = replace(
+            settings, grouping=grouping, twinned=twinned, settled=settled, anchored=bool(model.motion)
+        )
+        return cls(model, frame, parameters, settings)
 
     def for_sweeps(self) -> Self:
         step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)
@@ -81,6 +86,46 @@ def check_pair(model: Model, recording: Recording) -> None:
         )
     if model.likelihood == "poisson":
         check_counts([recording])
+    check_signs(
+        model.conditions,
+        model.rate_powers,
+        np.array([condition(recording, name).min() for name in model.conditions]),
+    )
+    check_exposure(
+        [recording], model.likelihood, lags=model.n_lags > 0, moving_levels=bool(model.level_slopes.any())
+    )
+
+
+def check_exposure(
+    recordings: Sequence[Recording], likelihood: str, *, lags: bool, moving_levels: bool
+) -> None:
+    barred = {
+        "Poisson counts": likelihood == "poisson",
+        "lags": lags,
+        "levels that depend on conditions": moving_levels,
+    }
+    for name, used in barred.items():
+        if used and any(one.exposure for one in recordings):
+            raise InputError(f"an exposure cannot go with {name}; leave one of the two out")
+
+
+def check_plain(recordings: Sequence[Recording], user: str) -> None:
+    """For a `user` that knows only the published model."""
+    if any(one.exposure or one._known is not None for one in recordings):
+        raise InputError(
+            f"{user} does not support an exposure or known modes; leave them out of the recording"
+        )
+
+
+def suited_to(model: Model, recording: Recording) -> Model:
+    """The model under the recording's conditions, if none of them varies."""
+    check_pair(model, recording)
+    values = {name: condition(recording, name) for name in model.conditions}
+    return (
+        model
+        if any(x.ndim for x in values.values())
+        else model.at(**{name: float(x) for name, x in values.items()})
+    )
 
 
 def check_counts(recordings: Sequence[Recording]) -> None:

@@ -10,11 +10,12 @@ import numpy as np
 from switchsde._base.checks import Ints
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording, as_recordings
+from switchsde._data.tracks import in_kilometres
 from switchsde._infer.mixture import MixturePosterior, check_gradient
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.refine import under_model
 from switchsde._infer.residuals import of_residuals
-from switchsde._infer.setup import Setup, check_pair
+from switchsde._infer.setup import Setup, check_pair, suited_to
 from switchsde._infer.values import set_aside
 from switchsde._kernel.engine import thread_count
 from switchsde._models.model import Model
@@ -45,6 +46,8 @@ def smooth(
         Cleaning.of(baseline, mains),
         thread_count(threads),
     )
+    recording = _on_its_map(model, recording)
+    model = suited_to(model, recording)
     correction = _correction(model, recording, cleaning, threads)
     correction = replace(correction, outliers=unexplained(model, correction.apply(recording)))
     posterior = kind(model, correction.apply(recording), threads=threads)._traced(recording, correction)
@@ -65,18 +68,24 @@ def score(
     """The log-likelihood of one or more recordings under a model. Options are as for `smooth`."""
     cleaning, threads, total, outliers = Cleaning.of(baseline, mains), thread_count(threads), 0.0, 0
     for recording in as_recordings(recordings):
-        correction = _correction(model, recording, cleaning, threads)
-        rows = _spikes(model, correction.apply(recording))
+        recording = _on_its_map(model, recording)
+        own = suited_to(model, recording)
+        correction = _correction(own, recording, cleaning, threads)
+        rows = _spikes(own, correction.apply(recording))
         corrected = replace(correction, outliers=rows).apply(recording)
-        total += Setup.of(model, corrected, threads=threads).log_likelihood([corrected])
+        total += Setup.of(own, corrected, threads=threads).log_likelihood([corrected])
         outliers += len(rows)
     _warn(set_aside(outliers))
     return total
 
 
+def _on_its_map(model: Model, recording: Recording) -> Recording:
+    check_pair(model, recording)
+    return in_kilometres([recording])[0] if model.motion in ("walk", "velocity") else recording
+
+
 def _correction(model: Model, recording: Recording, cleaning: Cleaning, threads: int) -> Correction:
     """The baseline and the hum. Spikes are kept from them, but left in the recording."""
-    check_pair(model, recording)
     if not cleaning:
         return Correction()
     cleaning.check([recording], model.likelihood)
@@ -87,7 +96,11 @@ def _correction(model: Model, recording: Recording, cleaning: Cleaning, threads:
 def _spikes(model: Model, recording: Recording) -> Ints:
     """The data must agree, or a model that lacks a level would score higher for having it set aside."""
     rows = unexplained(model, recording)
-    return np.intersect1d(rows, unsupported([recording], model.likelihood)[0]) if len(rows) else rows
+    return (
+        np.intersect1d(rows, unsupported([recording], model.likelihood)[0])
+        if len(rows) and not model.motion
+        else rows
+    )
 
 
 def _warn(messages: list[str]) -> None:

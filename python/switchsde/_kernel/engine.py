@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -12,47 +12,15 @@ from switchsde import _core
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
+from switchsde._kernel.filtering import filtered
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.groups import Grouping
-from switchsde._kernel.samples import CONTEXT_ROWS, Block, Samples
+from switchsde._kernel.problem import Problem as Problem
+from switchsde._kernel.problem import Settings as Settings
+from switchsde._kernel.samples import Block, Samples
 from switchsde._models.wander import lifted, lowered
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
 _HELD_RUNS = 16
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to run; see the core's `Settings`. Lengths of time are in standard units."""
-
-    step: float
-    likelihood: str = "gaussian"
-    degrees_of_freedom: float = 4.0
-    margin: int = 32
-    widest_margin: int = CONTEXT_ROWS
-    tolerance: float = 1e-7
-    threads: int = 1
-    instruction_set: str | None = None
-    grouping: Grouping = field(default_factory=Grouping)
-    twinned: bool = False
-    """Whether log-likelihoods come from two Gaussians for each mode, where the filter goes cell by cell."""
-
-
-class Problem:
-    """What every entry point of the core takes: the fields of a block and of the settings, and parameters."""
-
-    given: Parameters
-    pieces: list[list[int]]
-    margin: int
-    grouping: Grouping
-    twinned: bool
-
-    def __init__(self, parameters: Parameters, block: Block, settings: Settings) -> None:
-        vars(self).update(block._asdict(), **vars(settings), given=parameters)
-
-    @property
-    def parameters(self) -> Parameters:
-        return lifted(self.given)
 
 
 Sweep = Callable[[Problem], "_core.Report"]
@@ -65,18 +33,20 @@ class Outcome(NamedTuple):
     margin: int
     seam: float
     log_scale: float
+    by_recording: Floats
+    """(recordings, entries) if they have readouts: the objective, and then its gradient in the readout."""
 
 
 def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
-    return _core.filter(problem, gradient=gradient, twinned=problem.twinned, **problem.grouping._asdict())
+    return filtered(problem, gradient=gradient)
 
 
 def filtered_rows(problem: Problem) -> "_core.Report":
-    return _core.filter(problem, rows=True, **problem.grouping._asdict())
+    return filtered(problem, rows=True)
 
 
 def smoothed_chain(problem: Problem) -> "_core.Report":
-    return _core.filter(problem, chain=True, **problem.grouping._asdict())
+    return filtered(problem, chain=True)
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":
@@ -110,7 +80,11 @@ class Engine:
             name: np.sum([part.gradient[name] for part in parts], axis=0) for name in parts[0].gradient
         }
         objectives = np.sum([part.objectives for part in parts], axis=0)
-        return Outcome(objectives, gradient, margin, self.seam, sum(part.log_scale for part in parts))
+        log_scale, own = (
+            sum(part.log_scale for part in parts),
+            np.sum([part.by_recording for part in parts], axis=0),
+        )
+        return Outcome(objectives, gradient, margin, self.seam, log_scale, own)
 
 
 def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: Block) -> Outcome:
@@ -118,7 +92,12 @@ def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: B
     gradient = {name: flat.reshape(shapes[name].shape) for name, flat in report.gradient.items()}
     gradient = gradient and lowered(parameters, gradient)
     objectives = report.objectives.sum(axis=1) - block.log_scale
-    return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale)
+    own = np.zeros((0, 0))
+    if settings.readouts is not None:
+        by_piece = np.vstack([report.objectives[-1:], report.by_readout]).T
+        own = np.zeros((len(settings.readouts), by_piece.shape[1]))
+        np.add.at(own, list(block.owners), by_piece)
+    return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale, own)
 
 
 def thread_count(threads: int | None) -> int:

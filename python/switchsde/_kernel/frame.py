@@ -27,6 +27,8 @@ class Frame:
     scale: Floats
     state_centre: Floats
     state_scale: Floats
+    conditions: tuple[str, ...] = ()
+    """The names of those that the model depends on."""
 
     @classmethod
     def around(cls, model: Model, tick: float) -> Self:
@@ -40,9 +42,9 @@ class Frame:
         scale = np.maximum(np.sqrt(np.abs(spread)), _resolution(model, tick))
         matrix, channels = model.observation_matrix, model.n_channels
         if model.likelihood == "poisson":
-            return cls(tick, np.zeros(channels), np.ones(channels), centre, scale)
+            return cls(tick, np.zeros(channels), np.ones(channels), centre, scale, model.conditions)
         width = np.sqrt(matrix**2 @ scale**2 + np.diag(model.noise_cov))
-        return cls(tick, matrix @ centre + model.observation_offset, width, centre, scale)
+        return cls(tick, matrix @ centre + model.observation_offset, width, centre, scale, model.conditions)
 
     def scaled(self, name: str, array: Floats) -> Floats:
         """One parameter in these units, entry by entry. An offset must already be about the new origins."""
@@ -83,6 +85,7 @@ class Frame:
     def model(self, parameters: Parameters, likelihood: str = "gaussian", **rest: Any) -> Model:
         """`restore` as a model. Other arguments are `Model`'s, and take precedence."""
         arrays: dict[str, Any] = self.restore(parameters) | {"likelihood": likelihood}
+        arrays["conditions"] = self.conditions if "condition_values" in parameters else ()
         if likelihood == "poisson":
             del arrays["noise_cov"]
         return Model(**arrays | rest)
@@ -94,6 +97,10 @@ class Frame:
 
 def anchored(model: Model, first: Floats, tick: float) -> Model:
     """The model, given a wide initial law around the `first` sample if it has none and no stationary one."""
+    if model.motion and model.initial_mean is not None:
+        mean = model.initial_mean.copy()
+        mean[:, : len(first)] = np.nan_to_num(first - model.observation_offset)
+        return model.replace(initial_mean=mean)
     moments = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
     if model.initial_mean is not None or moments is not None:
         return model

@@ -10,6 +10,8 @@ from switchsde._kernel.grid import fastest_rate, timing_cells
 # The step across a gap is a matrix over all the modes' moments. Past this many, cells are cheaper: for even
 # rows, for uneven ones, which need a table of steps, and for steps that are split by the time spent.
 _MOST_MOMENTS, _MOST_IF_UNEVEN, _MOST_BY_TIME = 64, 32, 20
+# Cells get the rates of movement wrong, so it has groups up to this many.
+_MOST_IF_MOVING = 112
 # Each further group halves the time within which a late switch is placed, or the least diffusion told apart.
 _MOST_BY_SWITCH, _MOST_GROUPS_BY_TIME = 4, 9
 # A state is a walk if it relaxes by less than this in a gap. The time that it spends in each mode matters if
@@ -30,13 +32,19 @@ class Grouping(NamedTuple):
         return max(self, other, key=lambda one: (bool(one.classes), one.groups))
 
 
+def moments_of(modes: int, dimensions: int) -> int:
+    return modes * (dimensions + 1) * (dimensions + 2) // 2
+
+
 def grouping_for(p: Parameters, likelihood: str, *, even: bool) -> Grouping:
     k, n = p["drift_offset"].shape
-    n += "wander" in p
-    moments = k * (n + 1) * (n + 2) // 2
-    if moments > (_MOST_MOMENTS if even else _MOST_IF_UNEVEN):
+    moments, moving = moments_of(k, n + ("wander" in p)), not p["drift_matrix"][..., 0].any()
+    if moments > (_MOST_IF_MOVING if moving else _MOST_MOMENTS if even else _MOST_IF_UNEVEN):
         return Grouping()
-    if moments <= _MOST_BY_TIME and likelihood != "poisson" and (by_time := _by_time_spent(p)):
+    walking = moving or (
+        moments <= _MOST_BY_TIME and np.abs(np.linalg.eigvals(p["drift_matrix"])).max() < _WALKING
+    )
+    if walking and likelihood != "poisson" and (by_time := _by_time_spent(p)):
         return by_time
     # No switch moves the state further than from one level to another.
     cells = timing_cells(p, likelihood) / max(fastest_rate(p), 1)
@@ -45,10 +53,13 @@ def grouping_for(p: Parameters, likelihood: str, *, even: bool) -> Grouping:
 
 def _by_time_spent(p: Parameters) -> Grouping | None:
     matrix, noise = p["observation_matrix"], p["noise_cov"]
+    # A velocity adds about its speed squared to the step, or less if it forgets within the gap.
+    seen = matrix @ p["drift_matrix"] * ~matrix.any(axis=0)
+    rate = np.abs(p["drift_matrix"][:, -1, -1]).clip(1e-9)
     steps = np.trace(matrix @ p["diffusion"] @ matrix.T, axis1=1, axis2=2)
+    steps += np.trace(seen @ p["diffusion"] @ seen.mT, axis1=1, axis2=2) / (rate * (rate + 2))
     least = steps.min() + 2 * (noise.sum() if noise.ndim == 1 else np.trace(noise))
-    walking = np.abs(np.linalg.eigvals(p["drift_matrix"])).max() < _WALKING
-    if not walking or -p["rates"].min() < _LEAVING or np.ptp(steps) < _UNEQUAL * least:
+    if -p["rates"].min() < _LEAVING or np.ptp(steps) < _UNEQUAL * least:
         return None
     groups = min(int(np.log2(np.ptp(steps) / max(least, 1e-300))) + 2, _MOST_GROUPS_BY_TIME)
     shares = ((steps - steps.min()) / np.ptp(steps)).clip(2.0**-groups)

@@ -8,6 +8,7 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._kernel.frame import Frame
+from switchsde._kernel.variants import Variants, variants_of
 
 T = TypeVar("T")
 
@@ -23,6 +24,8 @@ class Part(NamedTuple):
     recording: Recording
     start: int
     stop: int
+    owner: int = 0
+    """The number of the recording that it is from."""
 
 
 class Block(NamedTuple):
@@ -34,11 +37,17 @@ class Block(NamedTuple):
     pieces: list[list[int]]
     log_scale: float
     """To be taken from a log density of the cores in standard units, to give it in the user's."""
+    exposure: float = 0.0
+    variants: Variants | None = None
+    owners: tuple[int, ...] = ()
 
 
-def part_of(recording: Recording, start: int, stop: int) -> Part:
+def part_of(recording: Recording, start: int, stop: int, owner: int = 0) -> Part:
     first = max(start - CONTEXT_ROWS, 0)
-    return Part(recording[first : stop + CONTEXT_ROWS], start - first, stop - first)
+    whole = not first and stop + CONTEXT_ROWS >= len(recording)
+    return Part(
+        recording if whole else recording[first : stop + CONTEXT_ROWS], start - first, stop - first, owner
+    )
 
 
 def spans(length: int, most: int) -> Iterator[tuple[int, int]]:
@@ -52,7 +61,7 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     values, gaps = np.empty((edges[-1], len(frame.scale))), np.empty(edges[-1])
     variances = np.zeros_like(values) if any(p.recording.errors is not None for p in parts) else None
     pieces, log_scale = [], 0.0
-    for (recording, start, stop), first, last in zip(parts, edges, edges[1:], strict=False):
+    for (recording, start, stop, _), first, last in zip(parts, edges, edges[1:], strict=False):
         np.subtract(recording.read(0, last - first), frame.centre, out=values[first:last])
         np.divide(recording.gaps(0, last - first), frame.tick, out=gaps[first:last])
         if variances is not None and recording.errors is not None:
@@ -62,7 +71,11 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
         log_scale += float(seen @ np.log(frame.scale))
         pieces.append([first, first + start, first + stop, last])
     values /= frame.scale
-    return Block(values, variances, gaps, pieces, log_scale)
+    exposure = (parts[0].recording.exposure or 0.0) / frame.tick
+    variants = variants_of([part.recording for part in parts], frame.conditions)
+    return Block(
+        values, variances, gaps, pieces, log_scale, exposure, variants, tuple(part.owner for part in parts)
+    )
 
 
 class Samples:
@@ -79,14 +92,14 @@ class Samples:
         self.rows, self.even = 0, even_gap(recordings) is not None
         self.batches: list[list[Part]] = []
         most, room = max(block_values // len(frame.scale), CONTEXT_ROWS), 0
-        for recording in recordings:
+        for owner, recording in enumerate(recordings):
             for start, stop in spans(len(recording), most):
                 start = max(start, min(lead, stop // 16))
                 self.rows += stop - start
-                if stop - start > room:
+                if stop - start > room or recording.exposure != self.batches[-1][-1].recording.exposure:
                     self.batches.append([])
                     room = most
-                self.batches[-1].append(part_of(recording, start, stop))
+                self.batches[-1].append(part_of(recording, start, stop, owner))
                 room -= stop - start
         self._kept: list[Block] = []
 

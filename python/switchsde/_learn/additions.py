@@ -41,6 +41,8 @@ _SWITCHES_LEFT, _LEVEL_MOVED, _NOISIER = 0.5, 0.1, 1.5
 _SAME_LEVEL = 0.3
 # A stay that lasts this many of the filter's delays reaches its level.
 _SETTLING = 3.0
+# A mode with this share of the time shows in any sample of the data.
+_VISITED = 0.01
 
 
 class Additions:
@@ -160,7 +162,7 @@ class Additions:
 
     def swallows(self, after: Optimum) -> bool:
         """Whether noise of a mode's own has taken the place of switches between levels."""
-        if (before := self._first) is None:
+        if (before := self._first) is None or after.spec.dark or after.spec.motion:
             return False
         old, new = before.parameters, after.parameters
         if _switches(new) > _SWITCHES_LEFT * _switches(old) or _outside(before):
@@ -205,5 +207,8 @@ def _sound(before: Optimum, after: Optimum) -> bool:
 def _outside(found: Optimum) -> bool:
     """Whether a level lies outside the data, as it does when modes have become slopes."""
     levels, values = set_points(found.parameters), found.spec.rough.values
+    if found.spec.scheme._copies:
+        # The top of a ladder may never be reached.
+        levels = levels[stationary.mode_law(found.parameters["rates"]) > _VISITED]
     shown = np.ptp(values, axis=0) > 0
     return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())

@@ -1,11 +1,13 @@
 """From recordings to a fit, by the coupled method."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from switchsde._base.checks import Floats, Ints
 from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
 from switchsde._kernel.frame import Frame, Parameters
@@ -14,17 +16,20 @@ from switchsde._kernel.samples import Samples
 from switchsde._learn.additions import Additions
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Optimum, Stages
-from switchsde._learn.family import initial
+from switchsde._learn.evening import evened, first_table
 from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.layout import normalised, set_points
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.incomplete import learn_incomplete
+from switchsde._learn.individual import Readouts, together
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
 from switchsde._learn.search.race import Search
 from switchsde._learn.search.whitened import whitened
+from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
+from switchsde._models.motion import speeds
 from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.result import Fit
 from switchsde._signal import holes
@@ -41,20 +46,31 @@ _BURSTS = (
 
 
 def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: Placement = Samples) -> Fit:
-    spec = specify(recordings, options)
+    table = first_table(recordings, options.per_recording) if options.per_recording else None
+    spec = specify(recordings if table is None else evened(recordings, table), options)
     lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
-    if (lagged or ("lag_weights" in spec.tried and is_smooth(spec.sample))) and holes.are_common(recordings):
+    if (
+        table is None
+        and (lagged or ("lag_weights" in spec.tried and is_smooth(spec.sample)))
+        and holes.are_common(recordings)
+    ):
 
         def on_complete(filled: Sequence[Recording], given: Options) -> Fit:
             return _learn(filled, specify(filled, given), given, tick, place)
 
         return learn_incomplete(recordings, spec, options, on_complete)
-    return _learn(recordings, spec, options, tick, place)
+    return _learn(recordings, spec, options, tick, place, table)
 
 
 def _learn(
-    recordings: Sequence[Recording], spec: Spec, options: Options, tick: Tick, place: Placement
+    recordings: Sequence[Recording],
+    spec: Spec,
+    options: Options,
+    tick: Tick,
+    place: Placement,
+    table: Floats | None = None,
 ) -> Fit:
+    """`table` guesses what each recording has of its own. `spec` is then for those evened by it."""
     scales: Parameters = {"noise_scales": np.ones(spec.modes)} if options.noise == "by-mode" else {}
 
     def starts(lags: Parameters) -> list[Parameters]:
@@ -68,7 +84,8 @@ def _learn(
     asked: Parameters = {}
     if spec.lags and (options.start is None or options.start.n_lags != spec.lags):
         asked["lag_weights"] = spec.held.get("lag_weights", first_weights(spec, spec.lags))
-    stages = Stages(spec, place(recordings, spec.frame), options.threads, options.max_iterations, tick)
+    alike = recordings if table is None else evened(recordings, table)
+    stages = Stages(spec, place(alike, spec.frame), options.threads, options.max_iterations, tick)
     additions = Additions(stages, starts)
     deciding = options.deciding and spec.tried - (set() if spec.lags else {"wander"})
     climb = partial(
@@ -78,10 +95,19 @@ def _learn(
     if not additions.bursts and additions.swallows(optimum):
         optimum = climb()
 
-    spec = optimum.spec
+    spec, readouts = optimum.spec, None
+    if table is not None:
+        readouts, stages.samples = (
+            Readouts.of(spec, options.per_recording, table),
+            place(recordings, spec.frame),
+        )
+        optimum, settled = together(optimum, stages.samples, readouts, tick)
+        stages.settings = replace(stages.settings, readouts=readouts.table())
+        optimum = stages.resume(optimum, stages.samples)
+        optimum = replace(optimum, converged=optimum.converged and settled)
     found, engine = optimum.parameters, optimum.objective.engine
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
-    order = np.lexsort(set_points(found).T[::-1]) if spec.sortable else np.arange(spec.modes)
+    order = _order(spec, found)
     doubts = [] if optimum.converged else [_unconverged(optimum, options)]
     if additions.bursts:
         doubts.append(_BURSTS)
@@ -102,7 +128,7 @@ def _learn(
         shared=tuple(name for name in spec.shared if name != "diffusion" or not optimum.layout.tied),
         fixed=tuple(options.fixed or ()),
         scheme=spec.scheme,
-        n_parameters=len(optimum.objective.layout),
+        n_parameters=len(optimum.objective.layout) + (readouts.freedom if readouts else 0),
         n_samples=spec.samples,
         warnings=tuple(doubts),
         recordings=tuple(recordings),
@@ -111,12 +137,28 @@ def _learn(
         channels=first.channels,
         lags=options.lags,
         noise=options.noise,
+        motion=options.motion,
+        per_recording=options.per_recording,
+        bleaching=options.bleaching,
+        _readouts=readouts.restored(spec.frame) if readouts else None,
         _step=step * spec.frame.tick,
         _threads=options.threads,
         _errors=Peak.of(optimum, order)
         if options.refine
         else "they need the refined likelihood, and refine was off",
     )
+
+
+def _order(spec: Spec, p: Parameters) -> Ints:
+    """Modes that nothing told apart beforehand go by rising level, or by rising speed."""
+    if not spec.sortable:
+        return np.arange(spec.modes)
+    if spec.motion:
+        return np.argsort(
+            speeds(p) if spec.motion == "velocity" else np.trace(p["diffusion"], axis1=1, axis2=2),
+            kind="stable",
+        )
+    return np.lexsort(set_points(p).T[::-1])
 
 
 def _given(spec: Spec, options: Options, model: Model) -> Parameters:
@@ -128,9 +170,11 @@ def _given(spec: Spec, options: Options, model: Model) -> Parameters:
         "lag_weights": lagged,
         "noise_scales": options.noise == "by-mode" or "noise_scales" in spec.tried,
     }
-    return {
-        name: x for name, x in p.items() if name not in ADDITIONS or allowed.get(name, "wander" in spec.tried)
-    }
+    slopes = {name: p[name] for name in ("rate_slopes", "level_slopes") if name in p}
+    same = model.conditions == spec.frame.conditions and slopes
+    p = under(p, spec.held["condition_values"] if same else model.condition_values)
+    kept = {k: x for k, x in p.items() if k not in ADDITIONS or allowed.get(k, "wander" in spec.tried)}
+    return kept | slopes if same else kept
 
 
 def _standard(spec: Spec, model: Model) -> Parameters:
@@ -142,7 +186,7 @@ def _standard(spec: Spec, model: Model) -> Parameters:
 
 def _splits(spec: Spec, smaller: Model | None) -> list[Parameters]:
     """A learned observation matrix defines the same state in both fits only by luck, so it gives none."""
-    if smaller is None or np.isnan(spec.held["observation_matrix"]).any():
+    if smaller is None or spec.motion or spec.dark or np.isnan(spec.held["observation_matrix"]).any():
         return []
     p = {name: array for name, array in _standard(spec, smaller).items() if name not in ADDITIONS}
     rows = sum(map(len, spec.sample))
@@ -153,8 +197,10 @@ def _splits(spec: Spec, smaller: Model | None) -> list[Parameters]:
 def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
     """It states an initial law only where that is not the stationary one. Held values come back exactly."""
     stated = set(spec.held) | set(optimum.objective.layout.parameters(optimum.ascent.theta))
-    if not optimum.stationary or initial.stationary_law(p) is None:
+    if not optimum.stationary or spec.stationary_law(p) is None:
         stated |= set(LAW)
+    if spec.motion:
+        stated |= {"initial_mean", "initial_cov"}
     arrays: dict[str, Any] = spec.frame.restore({k: v for k, v in p.items() if k in stated or k not in LAW})
     arrays["relaxation"] = -arrays.pop("drift_matrix")
     if "set_points" in p:
@@ -163,7 +209,7 @@ def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
         held = np.diag(held) if held.ndim < arrays[name].ndim else held
         arrays[name] = np.where(np.isnan(held), arrays[name], held)
     for edge, rate in spec.scheme._fixed.items():
-        arrays["rates"][edge] = rate
+        arrays["rates"][edge] = arrays["rates"][edge] if spec.frame.conditions else rate
     np.fill_diagonal(arrays["rates"], 0)
     if spec.likelihood == "poisson":
         del arrays["noise_cov"]
@@ -172,6 +218,7 @@ def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
     if "wander" in arrays and "wander" not in spec.held and arrays["wander"].sum() < 0:
         arrays["wander"] = -arrays["wander"]
     arrays.update(likelihood=spec.likelihood, degrees_of_freedom=spec.degrees_of_freedom)
+    arrays.update(motion=spec.motion, conditions=spec.frame.conditions)
     if "set_points" in p:
         del arrays["drift_offset"]
         return Model.from_set_points(**arrays)

@@ -11,12 +11,15 @@ from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._signal.request import Cleaning
 
+PER_RECORDING = ("offset", "gain", "noise")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """See `fit`.
 
-    `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried.
+    `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
+    last `dark` modes of the scheme were added for bleaching.
     """
 
     scheme: Scheme
@@ -30,6 +33,11 @@ class Options:
     likelihood: str = "gaussian"
     lags: int | str = "auto"
     noise: str = "auto"
+    motion: str | None = None
+    per_recording: tuple[str, ...] = ()
+    bleaching: bool = False
+    transient: bool = False
+    dark: int = 0
     cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000
@@ -80,3 +88,70 @@ def noise_of(noise: object) -> str:
     if not isinstance(noise, str) or noise not in ("auto", "shared", "by-mode"):
         raise InputError(f"noise must be 'auto', 'shared' or 'by-mode', not {noise!r}")
     return noise
+
+
+def motion_of(motion: object, start: object, dimensions: int | None, likelihood: str) -> str | None:
+    """A start brings its own."""
+    motion = (
+        start.motion if motion is None and isinstance(start, Model) and start.motion != "free" else motion
+    )
+    if motion is None:
+        return None
+    if not isinstance(motion, str) or motion not in ("walk", "velocity"):
+        raise InputError(f"motion must be 'walk' or 'velocity', not {motion!r}")
+    if dimensions is not None or likelihood == "poisson":
+        raise InputError("a motion sets the dimensions, and is not for counts; leave those options out")
+    return motion
+
+
+def per_recording_of(names: object) -> tuple[str, ...]:
+    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    for name in given if names is not None else ():
+        if not isinstance(name, str) or name not in PER_RECORDING:
+            raise InputError(f"per_recording may name 'offset', 'gain' and 'noise', not {name!r}")
+    return tuple(name for name in PER_RECORDING if name in given)
+
+
+def check_together(options: Options) -> None:
+    """Refuses options that contradict each other."""
+    scheme, counts = options.scheme, options.likelihood == "poisson"
+    asked = {
+        "motion": options.motion,
+        "per_recording": options.per_recording,
+        "bleaching": options.bleaching,
+        "transient": options.transient,
+        "depends": scheme._depends.names,
+        "copies": scheme._copies,
+        "method='mixture'": options.method == "mixture",
+        "refine=False": not options.refine,
+        "lags": options.lags not in (0, "auto"),
+        "baseline or mains": options.cleaning,
+        "Poisson counts": counts,
+        "levels that depend on conditions": scheme._depends.linear.any(),
+    }
+    barred = {
+        "method='mixture'": ("motion", "per_recording", "bleaching", "transient", "depends", "copies"),
+        "refine=False": ("per_recording", "depends"),
+        "motion": (
+            "per_recording",
+            "bleaching",
+            "transient",
+            "copies",
+            "lags",
+            "baseline or mains",
+            "levels that depend on conditions",
+        ),
+        "Poisson counts": (
+            "per_recording",
+            "bleaching",
+            "transient",
+            "copies",
+            "levels that depend on conditions",
+        ),
+        "per_recording": ("baseline or mains",),
+        "bleaching": ("baseline or mains", "transient"),
+    }
+    for name, others in barred.items():
+        for other in others:
+            if asked[name] and asked[other]:
+                raise InputError(f"{name} does not support {other}; leave one of the two out")

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._base.errors import FitWarning
+from switchsde._base.errors import FitWarning, InputError
 from switchsde._models.model import Model, additions
 
 # In samples. No filter that lags can undo rings for longer.
@@ -120,6 +120,10 @@ def suited(model: Model, dt: float | None, typical: float) -> Model:
 
 def published(model: Model, dt: float, user: str) -> Model:
     """The model, or with a warning the nearest that has no additions, for a `user` that knows none."""
+    if model.conditions:
+        raise InputError(
+            f"{user} does not support conditions that change; give it model.at(...), for one value of each"
+        )
     if not (found := additions(model)):
         return model
     warnings.warn(

@@ -1,5 +1,6 @@
 """The switching linear model."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, NoReturn, Self
 
@@ -10,12 +11,14 @@ from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
+from switchsde._models import conditions as _conditions
+from switchsde._models import motion as _motion
 from switchsde._models import stationary
-from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
+from switchsde._models.parameters import ADDITIONS, DEPENDENCE, LAW, STORED, TABLE
 
 Likelihood = Literal["gaussian", "student", "poisson"]
 
-FIELDS = (*STORED, "likelihood", "degrees_of_freedom", "lag_spacing")
+FIELDS = (*STORED, "likelihood", "degrees_of_freedom", "lag_spacing", "motion", "conditions")
 
 
 class Law(NamedTuple):
@@ -46,6 +49,11 @@ class Model:
         noise_scales: (K,): each mode's noise is `noise_cov` times this.
         wander, wander_relaxation: slow noise. The set points stray together, by standard deviations of
             `wander` (K, n), and return at that rate.
+        motion: ``"walk"`` or ``"velocity"`` if the channels show a position, which may be anywhere. Its
+            `initial_mean` then counts from a track's first fix.
+        conditions, condition_values: the names of C conditions, and the values at which the above holds.
+        rate_powers, rate_slopes, level_slopes: (K, K, C) twice, and (K, n, C). A rate goes as a power of a
+            condition, and its logarithm and a set point as straight lines. See `at`.
     """
 
     rates: Floats
@@ -65,6 +73,12 @@ class Model:
     noise_scales: Floats
     wander: Floats
     wander_relaxation: Floats
+    motion: str | None
+    conditions: tuple[str, ...]
+    condition_values: Floats
+    rate_powers: Floats
+    rate_slopes: Floats
+    level_slopes: Floats
 
     def __init__(
         self,
@@ -86,6 +100,12 @@ class Model:
         noise_scales: ArrayLike = 1.0,
         wander: ArrayLike = 0.0,
         wander_relaxation: ArrayLike = 0.0,
+        motion: str | None = None,
+        conditions: Sequence[str] = (),
+        condition_values: ArrayLike = 0.0,
+        rate_powers: ArrayLike = 0.0,
+        rate_slopes: ArrayLike = 0.0,
+        level_slopes: ArrayLike = 0.0,
     ) -> None:
         given = dict(locals())
         generator = checks.rate_matrix("rates", rates)
@@ -96,12 +116,18 @@ class Model:
             raise InputError(f"likelihood must be 'gaussian', 'student' or 'poisson', not {likelihood!r}")
         if (initial_mean is None) != (initial_cov is None):
             raise InputError("give initial_mean and initial_cov together, or neither")
-        sizes = {"K": k, "n": n, "m": len(matrix)}
+        if not isinstance(conditions, list | tuple) or len({str(name) for name in conditions}) < len(
+            conditions
+        ):
+            raise InputError(f"conditions must list distinct names, not {conditions!r}")
+        sizes = {"K": k, "n": n, "m": len(matrix), "C": len(conditions)}
         fields: dict[str, Any] = {
             "rates": generator,
             "noise_cov": _noise_cov(noise_cov, len(matrix), likelihood),
             "observation_matrix": matrix,
             "likelihood": likelihood,
+            "motion": motion,
+            "conditions": tuple(map(str, conditions)),
             "degrees_of_freedom": checks.positive("degrees_of_freedom", degrees_of_freedom),
             "lag_spacing": None if lag_spacing is None else checks.positive("lag_spacing", lag_spacing),
         }
@@ -109,6 +135,9 @@ class Model:
             unstated = name in LAW and given[name] is None
             fields[name] = None if unstated else TABLE[name].checked(name, given[name], sizes)
         self.__setstate__(fields)
+        _motion.check(motion, fields)
+        if (self.condition_values[self.rate_powers.any(axis=(0, 1))] <= 0).any():
+            raise InputError("condition_values must be positive for a condition that a rate is a power of")
         if self.wander.any() and self.wander_relaxation[0] <= 0:
             raise InputError("wander needs a positive wander_relaxation, the rate at which the levels return")
         if likelihood == "poisson" and {"lag_weights", "noise_scales"} & set(additions(self)):
@@ -148,6 +177,23 @@ class Model:
         fields.update(relaxation=self.relaxation, set_points=self.set_points)
         return type(self).from_set_points(**fields | changes)
 
+    def at(self, /, **conditions: float) -> Self:
+        """The model under these conditions, as in ``model.at(voltage=-60)``. It then depends on none."""
+        if wrong := set(conditions) ^ set(self.conditions):
+            cause = "a value is needed for" if min(wrong) in self.conditions else "nothing depends on"
+            raise InputError(
+                f"{cause} {min(wrong)!r}; the conditions are: {', '.join(self.conditions) or 'none'}"
+            )
+        if not conditions:
+            return self
+        values = checks.finite("the conditions", [conditions[name] for name in self.conditions])
+        if values.ndim != 1:
+            raise InputError("each condition must be one number")
+        check_signs(self.conditions, self.rate_powers, values)
+        fields: dict[str, Any] = _conditions.under(self.__getstate__(), values)
+        fields["conditions"] = ()
+        return type(self)(**fields)
+
     @property
     def n_modes(self) -> int:
         return len(self.rates)
@@ -183,6 +229,23 @@ class Model:
         """(K, channels): the set points as the channels show them; mean counts for a Poisson model."""
         levels = self.set_points @ self.observation_matrix.T + self.observation_offset
         return _frozen(np.exp(levels) if self.likelihood == "poisson" else levels)
+
+    @property
+    def diffusion_coefficients(self) -> Floats:
+        """(K,): the D of 2·D·t on each axis, so half of `diffusion`. For a velocity, that over long times."""
+        return _frozen(_motion.diffusion_coefficients(vars(self), self.motion == "velocity"))
+
+    @property
+    def speeds(self) -> Floats:
+        """(K,): the root mean square speed in each mode, if `motion` is ``"velocity"``."""
+        if self.motion != "velocity":
+            raise AttributeError("only a model with motion='velocity' has speeds; see diffusion_coefficients")
+        return _frozen(_motion.speeds(vars(self)))
+
+    @property
+    def rate_constants(self) -> Floats:
+        """(K, K): the k of a rate ``k · c · exp(q · v)``, whose q is in `rate_slopes`."""
+        return _frozen(_conditions.constants(vars(self)))
 
     @property
     def dwell_times(self) -> Floats:
@@ -226,7 +289,17 @@ def additions(model: Model) -> dict[str, Floats]:
     """What the model has beyond the published one, by name."""
     found = {name: x for name in ADDITIONS if ((x := getattr(model, name)) != TABLE[name].absent).any()}
     found.pop("wander_relaxation", None)
+    found |= {name: getattr(model, name) for name in DEPENDENCE if model.conditions}
     return found | {"wander_relaxation": model.wander_relaxation} if "wander" in found else found
+
+
+def check_signs(names: Sequence[str], powers: Floats, least: Floats) -> None:
+    """`least` is the lowest value of each condition."""
+    for name, value, used in zip(names, least, np.abs(powers).sum(axis=(0, 1)), strict=True):
+        if used and value < 0:
+            raise InputError(
+                f"{name!r} is {value:g}, but a rate is proportional to it, so it cannot be negative"
+            )
 
 
 def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> Law:

@@ -13,7 +13,8 @@ from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_LAGS
 
 Sizes = Mapping[str, int]
-"""The length of each kind of axis: K modes, n dimensions of the state, m channels, L lag weights, and 1."""
+"""The length of each kind of axis: K modes, n dimensions of the state, m channels, L lag weights,
+C conditions, and 1."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Parameter:
             return _weights(label, array, sizes["m"])
         if self.form == "covariance" and array.ndim < 2:
             shape = shape[1:]
-        if array.ndim == 0 and (len(shape) <= 1 or shape == (1, 1)):
+        if array.ndim == 0 and (len(shape) <= 1 or shape == (1, 1) or "C" in self.axes):
             return np.full(shape, array)
         if array.squeeze().shape != np.empty(shape).squeeze().shape:
             raise InputError(f"{label} has shape {array.shape}; it must be {shape}")
@@ -105,12 +106,19 @@ TABLE = {
     "noise_scales": Parameter("K", (0,), form="positive", absent=1.0),
     "wander": Parameter("Kn", (0, 1), absent=0.0),
     "wander_relaxation": Parameter("1", (0,), per_time=True, absent=0.0),
+    "condition_values": Parameter("C", (0,), reported=False, absent=0.0),
+    "rate_powers": Parameter("KKC", (0, 0, 0), reported=False, absent=0.0),
+    "rate_slopes": Parameter("KKC", (0, 0, 0), reported=False, absent=0.0),
+    "level_slopes": Parameter("KnC", (0, 1, 0), reported=False, absent=0.0),
 }
 
 STORED = tuple(name for name, entry in TABLE.items() if entry.stored)
 REPORTED = tuple(name for name, entry in TABLE.items() if entry.reported)
 ADDITIONS = tuple(name for name, entry in TABLE.items() if entry.absent is not None)
-# Those with one entry for each mode. Rates have one for each pair.
+# Those with one entry for each mode, and for each pair of modes.
 PER_MODE = tuple(name for name, entry in TABLE.items() if entry.axes.count("K") == 1)
+PER_PAIR = tuple(name for name, entry in TABLE.items() if entry.axes.count("K") == 2)
+# How the model depends on conditions, which keep the user's units.
+DEPENDENCE = tuple(name for name, entry in TABLE.items() if "C" in entry.axes)
 # The law at the first sample.
 LAW = tuple(name for name in TABLE if name.startswith("initial_"))

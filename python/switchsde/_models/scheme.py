@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -15,9 +16,11 @@ from switchsde._base.decode import decoded
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._models import stationary
+from switchsde._models.copies import Copies
+from switchsde._models.depends import Depends
 
 Switch = str | tuple[int | str, int | str]
-_KEYS = ("modes", "levels", "allowed", "forbidden", "fixed", "tied", "detailed_balance")
+_KEYS = ("modes", "levels", "allowed", "forbidden", "fixed", "tied", "detailed_balance", "depends", "copies")
 
 
 class RateMap(NamedTuple):
@@ -42,6 +45,11 @@ class Scheme:
         fixed: rates held at a value, by switch, in the recording's unit of time.
         tied: groups of switches with equal rates. A group may map switches to multiples of one rate.
         detailed_balance: whether rates multiply to the same both ways around each cycle.
+        depends: on a recording's conditions. A switch maps to ``"agonist"`` for a rate of k·c, to
+            ``"exp(voltage)"`` for k·exp(q·v), or to a product of those; a mode maps to a condition that its
+            level is linear in. `fixed` and `tied` are then about k, and tied rates share their q.
+        copies: how many like, independent channels add up to the signal. The scheme then has a mode for each
+            way to share them among the modes given.
     """
 
     def __init__(
@@ -54,7 +62,11 @@ class Scheme:
         fixed: Mapping[Switch, float] | None = None,
         tied: Iterable[Iterable[Switch] | Mapping[Switch, float]] = (),
         detailed_balance: bool = False,
+        depends: Mapping[Switch, str | Sequence[str]] | None = None,
+        copies: int = 1,
     ) -> None:
+        self._copies: Copies | None = None
+        self._single = self
         self._named = isinstance(modes, list | tuple)
         listed = (
             modes if isinstance(modes, list | tuple) else range(checks.whole("modes", modes, 1, MAX_MODES))
@@ -89,6 +101,9 @@ class Scheme:
         self._tied = [self._group(group) for group in _listed("tied", tied)]
         self._check_graph()
         self._rate_map(1.0)
+        self._depends = self._dependence(depends or {})
+        if checks.whole("copies", copies, 1, MAX_MODES) > 1:
+            self._multiply(Copies.of(k, copies))
 
     @classmethod
     def read(cls, path: str | PathLike[str]) -> Self:
@@ -111,8 +126,13 @@ class Scheme:
 
     def _arguments(self) -> dict[str, Any]:
         """Plain data that builds this scheme again."""
-        levels = self._levels.tolist()
-        return {
+        if self._copies:
+            return self._single._arguments() | {"copies": self._copies.number}
+        levels, (rates, linear) = self._levels.tolist(), self._depends.texts()
+        depends = {self._label(*edge): x for edge, x in rates.items()} | {
+            self.names[i]: x for i, x in linear.items()
+        }
+        return ({"depends": depends} if depends else {}) | {
             "modes": list(self.names) if self._named else len(self),
             "levels": levels if self._ordered else [str(level) for level in levels],
             "allowed": [self._label(*edge) for edge in np.argwhere(self._open)],
@@ -124,11 +144,21 @@ class Scheme:
     def _is_plain(self) -> bool:
         """Whether it treats all modes alike, so that they may be put in any order."""
         distinct = self._levels.max() + 1 == len(self) and self._open.sum() == len(self) * (len(self) - 1)
-        return bool(distinct and not self._fixed and not self._tied)
+        return bool(distinct and not (self._fixed or self._tied or self._depends.names or self._copies))
 
     def _rate_map(self, tick: float) -> RateMap:
         """For rates per `tick`. Every constraint is linear in their logarithms."""
         sources, targets = np.nonzero(self._open)
+        if self._copies:
+            own, places = self._single._rate_map(tick), np.zeros(self._single._open.shape)
+            places[own.edges] = np.arange(len(own.offset))
+            rows = self._copies.by_pair(places)[sources, targets].astype(np.int64)
+            counts = self._copies.by_pair(places * 0 + 1, counted=True)[sources, targets]
+            # Each free rate stands for a switch that just one channel can make.
+            chosen = np.array(
+                [np.flatnonzero((rows == row) & (counts == 1))[0] for row in own.free], np.int64
+            )
+            return RateMap((sources, targets), chosen, own.matrix[rows], own.offset[rows] + np.log(counts))
         size = len(sources)
         column = np.zeros(self._open.shape, np.int64)
         column[sources, targets] = np.arange(size)
@@ -162,6 +192,60 @@ class Scheme:
         for pivot, row in solved.items():
             matrix[pivot], offset[pivot] = -row[free], row[-1]
         return RateMap((sources, targets), free, matrix, offset)
+
+    def _dependence(self, depends: Mapping[Switch, object]) -> Depends:
+        if not isinstance(depends, Mapping):
+            raise InputError("depends must map switches to conditions, as in {'C -> O': 'agonist'}")
+        rates: dict[tuple[int, int], object] = {}
+        levels: dict[int, object] = {}
+        for key, text in depends.items():
+            if isinstance(key, tuple) or "->" in str(key):
+                rates |= dict.fromkeys(self._edges(key), text)
+            else:
+                levels |= dict.fromkeys(
+                    np.flatnonzero(self._levels == self._levels[self._mode(key)]).tolist(), text
+                )
+        if closed := [edge for edge in rates if not self._open[edge]]:
+            raise InputError(f"depends names {self._label(*closed[0])}, which the scheme does not allow")
+        found = Depends.of(len(self), rates, levels)
+        for cycle in _cycles(self._open) if self._balanced else ():
+            if np.any(sum(weight * found.powers[edge] for edge, weight in cycle)):
+                raise InputError("detailed balance needs as many proportional rates each way round a cycle")
+        return found
+
+    def _slope_basis(self, condition: int) -> Floats:
+        """(K · K, free): the slopes in one condition that ties and detailed balance allow."""
+        used = self._depends.exponential[..., condition]
+        groups = ([edge for edge, _ in group if used[edge]] for group in self._tied)
+        ties = [[(group[0], 1.0), (edge, -1.0)] for group in groups for edge in group[1:]]
+        return self._depends.slope_basis(condition, ties + (_cycles(self._open) if self._balanced else []))
+
+    def _multiply(self, copies: Copies) -> None:
+        """Becomes the scheme of all the channels together. The single one keeps the constraints."""
+        one = self._single = copy(self)
+        one._single, self._copies = one, copies
+        self.names = tuple(
+            " + ".join(
+                f"{count} {name}" if one._named else f"{count} in {name}"
+                for count, name in zip(row, one.names, strict=True)
+                if count
+            )
+            for row in copies.counts
+        )
+        at_levels = [tuple(np.bincount(one._levels, row)) for row in copies.counts]
+        self._levels = np.array([list(dict.fromkeys(at_levels)).index(own) for own in at_levels])
+        self._open = copies.by_pair(one._open) > 0
+        moves = copies.moves.tolist()
+        self._fixed = {
+            (a, b): one._fixed[i, j] * copies.counts[a, i] for a, b, i, j in moves if (i, j) in one._fixed
+        }
+        names, powers, exponential, linear = one._depends
+        self._depends = Depends(
+            names,
+            copies.by_pair(powers),
+            copies.by_pair(exponential) > 0,
+            copies.by_mode(linear) > 0,
+        )
 
     def _check_graph(self) -> None:
         for edge in [*self._fixed, *(edge for group in self._tied for edge, _ in group)]:

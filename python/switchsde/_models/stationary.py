@@ -8,6 +8,12 @@ from switchsde._base.checks import Floats
 _DENSE_UNKNOWNS = 600
 
 
+def generator(rates: Floats) -> Floats:
+    """With the diagonal that balances each row."""
+    off = rates - np.diag(np.diag(rates))
+    return np.asarray(off - np.diag(off.sum(axis=1)))
+
+
 def reachable(rates: Floats) -> Floats:
     """Entry (i, j) is 1 where mode j can follow mode i, at once or later."""
     reach = ((rates > 0) | np.eye(len(rates), dtype=bool)).astype(np.float64)

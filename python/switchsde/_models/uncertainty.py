@@ -10,11 +10,15 @@ from numpy.typing import NDArray
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
-from switchsde._models import stationary
+from switchsde._models import conditions, motion, stationary
 from switchsde._models.model import Model
 from switchsde._models.parameters import REPORTED, TABLE
 
 QUANTITIES = ("rates", "dwell_times", "stationary_probs", "levels", *REPORTED[1:])
+
+# Those that only some models have.
+OPTIONAL = ("diffusion_coefficients", "speeds", "rate_constants", "rate_slopes", "level_slopes")
+_POSITIVE = ("rates", "dwell_times", "stationary_probs", "noise_scales", "wander_relaxation", *OPTIONAL[:3])
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +31,8 @@ class Uncertainty:
     @classmethod
     def of(cls, model: Model, errors: dict[str, Floats]) -> Self:
         """An addition that has no errors was held, at the value that does nothing."""
-        return cls(
-            model, {name: errors.get(name, np.zeros(getattr(model, name).shape)) for name in QUANTITIES}
-        )
+        usual = {name: errors.get(name, np.zeros(getattr(model, name).shape)) for name in QUANTITIES}
+        return cls(model, usual | {name: errors[name] for name in OPTIONAL if name in errors})
 
     def intervals(self, level: float) -> dict[str, tuple[Floats, Floats]]:
         """Symmetric in the logarithm of a positive quantity, and in the log odds of a probability."""
@@ -75,13 +78,7 @@ def signed(name: str, values: Floats, likelihood: str) -> NDArray[np.bool_]:
     """Which entries of a quantity have a sign that cannot change."""
     if _is_covariance(name) or (name == "relaxation" and values.shape[-1] == 1):
         return np.broadcast_to(np.eye(values.shape[-1], dtype=bool), values.shape)
-    always = name in ("rates", "dwell_times", "stationary_probs", "noise_scales", "wander_relaxation") or (
-        name,
-        likelihood,
-    ) == (
-        "levels",
-        "poisson",
-    )
+    always = name in _POSITIVE or (name, likelihood) == ("levels", "poisson")
     return np.full(values.shape, always)
 
 
@@ -95,4 +92,13 @@ def quantities(arrays: dict[str, Floats], set_points: Floats, likelihood: str) -
         "set_points": set_points,
         "relaxation": -arrays["drift_matrix"],
     }
-    return {name: values for name in QUANTITIES if (values := (arrays | derived).get(name)) is not None}
+    m, n = arrays["observation_matrix"].shape
+    if not arrays["drift_matrix"][..., :m].any():
+        velocity = n == 2 * m and bool(arrays["drift_matrix"][:, :m].any())
+        derived["diffusion_coefficients"] = motion.diffusion_coefficients(arrays, velocity)
+        derived |= {"speeds": motion.speeds(arrays)} if velocity else {}
+    if "condition_values" in arrays:
+        derived["rate_constants"] = conditions.constants(arrays)
+    return {
+        name: values for name in QUANTITIES + OPTIONAL if (values := (arrays | derived).get(name)) is not None
+    }

@@ -31,6 +31,8 @@ def lifted(p: Parameters) -> Parameters:
         if p[name].shape[-1] == n:
             full[name] = np.zeros((*p[name].shape[:-axes], *[n + 1] * axes))
             _corner(full[name], n, axes)[:] = p[name]
+    if "level_slopes" in p:
+        full["level_slopes"] = np.pad(p["level_slopes"], [(0, 0), (0, 1), (0, 0)])
     full["drift_matrix"][:, :n, n] = -(p["drift_matrix"] @ g[..., None])[..., 0]
     full["drift_matrix"][:, n, n], full["diffusion"][:, n, n] = -rate, 2 * rate
     if p["initial_cov"].shape[-1] == n:
@@ -45,6 +47,8 @@ def lowered(p: Parameters, gradient: Parameters) -> Parameters:
         return gradient
     g, n = p["wander"], p["wander"].shape[1]
     own = gradient | {name: _corner(gradient[name], n, axes) for name, axes in _STATE_AXES.items()}
+    if "level_slopes" in own:
+        own["level_slopes"] = own["level_slopes"][:, :n]
     by_drift, by_cov = gradient["drift_matrix"], gradient["initial_cov"] + gradient["initial_cov"].mT
     own["drift_matrix"] = own["drift_matrix"] - by_drift[:, :n, n:] * g[:, None]
     by_start = by_cov[:, :n, :n] @ g[..., None] + by_cov[:, :n, n:]

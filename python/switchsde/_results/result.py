@@ -4,13 +4,20 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from os import PathLike
+
+import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
+from switchsde._data.tracks import in_kilometres
 from switchsde._infer.posterior import Posterior
+from switchsde._infer.setup import suited_to
 from switchsde._infer.smooth import posterior_maker, score
+from switchsde._models.fret import DARK, live_efficiencies
+from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results import store
 from switchsde._results.trust import Trust
@@ -27,7 +34,7 @@ class Fit(Trust):
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
-        baseline, mains, lags, noise: the options of those names.
+        baseline, mains, lags, noise, motion, per_recording, bleaching, transient: the options of those names.
         n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
@@ -48,7 +55,13 @@ class Fit(Trust):
     mains: float | None = None
     lags: int | str = 0
     noise: str = "shared"
+    motion: str | None = None
+    per_recording: tuple[str, ...] = ()
+    bleaching: bool = False
+    transient: bool = False
     n_outliers: int = 0
+    _readouts: Floats | None = None
+    """For each recording: its gain, the factor on its noise, and its offsets."""
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
@@ -63,11 +76,57 @@ class Fit(Trust):
             )
         kind = posterior_maker(self.method, self._gradient)
         return [
-            kind(self.model, correction.apply(one), step=self._step, threads=self._threads)._traced(
+            kind(model, correction.apply(one), step=self._step, threads=self._threads)._traced(
                 one, correction
             )
-            for one, correction in zip(self.recordings, self._corrections, strict=True)
+            for model, one, correction in zip(self.models, self.recordings, self._corrections, strict=True)
         ]
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """One for each recording: under its conditions unless they vary, with its gain, offset and noise."""
+        models = [suited_to(self.model, one) for one in self.recordings]
+        if self._readouts is None:
+            return models
+        return [
+            model.replace(
+                observation_matrix=gain * model.observation_matrix,
+                observation_offset=gain * model.observation_offset + offsets,
+                noise_cov=noise * model.noise_cov,
+            )
+            for model, (gain, noise, *offsets) in zip(
+                models or repeat(self.model), self._readouts, strict=False
+            )
+        ]
+
+    def model_at(self, /, **conditions: float) -> Model:
+        """The model under these conditions, as in ``fit.model_at(agonist=1e-6, voltage=-60)``."""
+        return self.model.at(**conditions)
+
+    @property
+    def single(self) -> Model:
+        """The model of one of the scheme's `copies`, with the others in its first mode."""
+        return self.scheme._copies.single(self.model) if self.scheme._copies else self.model
+
+    @property
+    def efficiencies(self) -> Floats:
+        """After a fit with `bleaching`: that of each live mode, corrected for background alone."""
+        return live_efficiencies(self.model, self._live, self.channels)
+
+    @property
+    def bleach_times(self) -> Floats:
+        """After a fit with `bleaching`: when each trace went dark for good, or infinity if it did not."""
+        live, times = self._live, np.full(len(self.posteriors), np.inf)
+        for i, events in enumerate(posterior._events for posterior in self.posteriors):
+            if events["mode"][-1] > live:
+                times[i] = events["start"][np.flatnonzero(events["mode"] < live).max(initial=-1) + 1]
+        return times
+
+    @property
+    def _live(self) -> int:
+        if not self.bleaching:
+            raise AttributeError("only a fit with bleaching=True has efficiencies and times of bleaching")
+        return self.scheme.names.index(DARK[0])
 
     @cached_property
     def objective(self) -> float:
@@ -81,6 +140,10 @@ class Fit(Trust):
 
     def score(self, recordings: Recording | Iterable[Recording]) -> float:
         """The log-likelihood of other recordings under the model, with the same `baseline` and `mains`."""
+        if self.per_recording or self.transient:
+            raise InputError(
+                "other recordings have no gain, offset or transient yet; fit them, with start=fit.model"
+            )
         recordings = self._alike(recordings)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
@@ -100,13 +163,18 @@ class Fit(Trust):
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""
-        found = as_recordings(recordings)
+        found = in_kilometres(as_recordings(recordings)) if self.motion else as_recordings(recordings)
         for recording in found:
             pairs = zip((self.time_unit, *self.units), (recording.time_unit, *recording.units), strict=False)
             for fitted, given in pairs:
                 if fitted and given and fitted != given:
                     raise InputError(
                         f"the model was fitted in {fitted}, but the recording is in {given}; convert it"
+                    )
+            for name, unit in recording._condition_units.items():
+                if any(one._condition_units.get(name, unit) != unit for one in self.recordings[:1]):
+                    raise InputError(
+                        f"the model was fitted with {name!r} in another unit than {unit}; convert it"
                     )
         return found
 

@@ -4,6 +4,7 @@ import os
 import zipfile
 import zlib
 from contextlib import closing
+from dataclasses import astuple
 from os import PathLike
 from tokenize import TokenError
 from typing import Any
@@ -16,10 +17,12 @@ from switchsde._base.archive import Reader, Writer
 from switchsde._base.atomic import written
 from switchsde._base.errors import InputError
 from switchsde._data.clock import Clock
-from switchsde._data.recording import Recording, as_recordings
+from switchsde._data.geography import Projection
+from switchsde._data.recording import LABELS, Recording, as_recordings
 from switchsde._infer.smooth import posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._kernel.samples import spans
+from switchsde._models.fret import DARK
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results import trust
@@ -38,6 +41,15 @@ _PLAIN = {
     "n_outliers": int,
 }
 _LISTS = ("shared", "fixed", "warnings", "units", "channels")
+# Options that version 1 lacks, with their types, and the values at which they do nothing.
+_OPTIONS: dict[str, tuple[Any, Any]] = {
+    "lags": ((int, str), 0),
+    "noise": (str, "shared"),
+    "motion": ((str, type(None)), None),
+    "per_recording": (list, []),
+    "bleaching": (bool, False),
+    "transient": (bool, False),
+}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),
     *(AttributeError, LookupError, OverflowError, TypeError, ValueError),
@@ -53,12 +65,10 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "version": VERSION,
             "written_by": _core.VERSION,
             **{name: kind(getattr(fit, name)) for name, kind in _PLAIN.items()},
-            **{
-                name: getattr(fit, name)
-                for name in (*_LISTS, "time_unit", "baseline", "mains", "lags", "noise")
-            },
+            **{name: getattr(fit, name) for name in (*_LISTS, "time_unit", "baseline", "mains", *_OPTIONS)},
             "objective": fit.objective,
             "step": fit._step,
+            "readouts": None if fit._readouts is None else archive.array(fit._readouts),
             "gradient": fit._gradient,
             "history": fit.history.tolist(),
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
@@ -105,9 +115,17 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     posterior_maker(fields["method"], fields["_gradient"])
     checks.finite("log_likelihood", fields["log_likelihood"])
     fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
-    # Version 1 had neither option, and no additions: its models have the values at which those do nothing.
-    fields["lags"] = _typed(document["lags"], (int, str)) if document["version"] > 1 else 0
-    fields["noise"] = _typed(document["noise"], str) if document["version"] > 1 else "shared"
+    fields |= {name: _typed(document.get(name, absent), kinds) for name, (kinds, absent) in _OPTIONS.items()}
+    fields["per_recording"] = tuple(_typed(name, str) for name in fields["per_recording"])
+    if fields["bleaching"] and DARK[0] not in scheme.names:
+        raise ValueError("it has no dark modes")
+    if document.get("readouts") is not None:
+        fields["_readouts"] = readouts = checks.finite("readouts", archive.array(document["readouts"]))
+        if (
+            readouts.shape != (len(recordings) or len(readouts), 2 + model.n_channels)
+            or (readouts[:, :2] <= 0).any()
+        ):
+            raise ValueError("its gains and offsets do not fit its recordings")
     entries = zip(_typed(document["corrections"], list), recordings, strict=True)
     fields["_corrections"] = tuple(read_correction(entry, archive, one) for entry, one in entries)
     return dict(
@@ -133,22 +151,35 @@ def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:
         "dt": clock.dt,
         "offsets": None if clock.offsets is None else archive.array(clock.offsets),
         "errors": None if errors is None else archive.array(errors),
-        **{name: getattr(recording, name) for name in ("units", "time_unit", "channels", "name")},
+        **{name: getattr(recording, name) for name in LABELS},
+        "conditions": {
+            name: archive.array(x) if x.ndim else float(x) for name, x in recording._conditions.items()
+        },
+        "known_modes": None if recording._known is None else archive.array(recording._known),
+        "projection": recording._projection and astuple(recording._projection),
     }
 
 
 def _read_recording(entry: dict[str, Any], archive: Reader) -> Recording:
-    labels = {name: entry[name] for name in ("units", "time_unit", "channels", "name")}
-    values = archive.array(entry["values"])
-    errors = None if entry["errors"] is None else archive.array(entry["errors"])
+    def array(name: str | None) -> Any:
+        return None if name is None else archive.array(name)
+
+    labels: dict[str, Any] = {name: entry.get(name) for name in LABELS}
+    labels["errors"] = array(entry["errors"])
+    stated = entry.get("conditions", {})
+    labels["conditions"] = {name: array(x) if isinstance(x, str) else x for name, x in stated.items()}
+    values, labels["known_modes"] = archive.array(entry["values"]), array(entry.get("known_modes"))
     if entry["offsets"] is None:
-        return Recording(
-            values, dt=_typed(entry["dt"], float), start=entry["origin"], errors=errors, **labels
+        recording = Recording(values, dt=_typed(entry["dt"], float), start=entry["origin"], **labels)
+    else:
+        offsets = np.array(archive.array(entry["offsets"]))
+        recording = Recording(values, offsets, **labels)
+        # The times go back as they were held, since adding their origin would round their gaps.
+        vars(recording)["_clock"] = Clock(float(checks.finite("origin", entry["origin"])), None, offsets)
+    if entry.get("projection"):
+        vars(recording)["_projection"] = Projection(
+            *checks.finite("projection", entry["projection"]).tolist()
         )
-    offsets = np.array(archive.array(entry["offsets"]))
-    recording = Recording(values, offsets, errors=errors, **labels)
-    # The times go back as they were held, since adding their origin would round their gaps.
-    vars(recording)["_clock"] = Clock(float(checks.finite("origin", entry["origin"])), None, offsets)
     return recording
 
 

@@ -12,6 +12,7 @@ from switchsde._models import stationary
 from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
+from switchsde._signal.fixes import wild_fixes
 from switchsde._signal.smoothness import glitches, is_smooth
 from switchsde._signal.track import noise_size
 
@@ -55,7 +56,10 @@ def unsupported(recordings: Sequence[Recording], likelihood: str) -> list[Ints]:
 
 def unexplained(model: Model, recording: Recording) -> Ints:
     """The rows of brief excursions that the model all but rules out."""
-    if model.likelihood == "poisson":
+    if model.motion:
+        return wild_fixes([recording])[0]
+    # Levels that move with a condition have no one range.
+    if model.likelihood == "poisson" or model.level_slopes.any():
         return np.zeros(0, np.int64)
     law = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
     laws = [] if law is None else [law]

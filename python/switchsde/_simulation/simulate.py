@@ -1,6 +1,8 @@
 """Draw recordings from a model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,13 @@ from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_SIMULATED_VALUES, MAX_SWITCHES
-from switchsde._data.recording import Recording
+from switchsde._data.recording import Recording, condition
 from switchsde._models import stationary
+from switchsde._models.conditions import stepped
 from switchsde._models.general import GeneralModel
 from switchsde._models.lags import suited
 from switchsde._models.model import Law, Model, additions, initial_law
-from switchsde._models.parameters import LAW
+from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 from switchsde._models.wander import lifted
 from switchsde._simulation import euler, jumps
 from switchsde._simulation.linear_steps import apply, root, scan, transitions
@@ -44,7 +47,13 @@ class Simulation:
 
 
 def simulate(
-    model: Model | GeneralModel, times: ArrayLike, *, seed: int | None = None, step: float | None = None
+    model: Model | GeneralModel,
+    times: ArrayLike,
+    *,
+    seed: int | None = None,
+    step: float | None = None,
+    conditions: Mapping[str, ArrayLike] | None = None,
+    exposure: float | None = None,
 ) -> Simulation:
     """Draw the modes, states and samples of `model`, which starts from its initial law at ``times[0]``.
 
@@ -54,6 +63,7 @@ def simulate(
     Args:
         step: the longest Euler-Maruyama step for a `GeneralModel`. By default a twentieth of the median
             gap, or less if the drift is stiff. A `Model` needs none.
+        conditions, exposure: as for `Recording`.
     """
     law = start_of(model)
     stamps = ordered_times(times)
@@ -61,8 +71,11 @@ def simulate(
     if len(stamps) * (model.n_dimensions + model.n_channels) > MAX_SIMULATED_VALUES:
         raise InputError(f"{len(stamps):,} times are too many to hold in memory; simulate shorter pieces")
     rng = np.random.default_rng(checks.seed_of(seed))
-    if isinstance(model, Model) and additions(model):
-        return _with_additions(model, law, stamps, rng)
+    if isinstance(model, Model) and (additions(model) or conditions or exposure):
+        clock = Recording(np.zeros(len(stamps)), stamps, conditions=conditions, exposure=exposure)
+        return _with_additions(model, stamps, clock, rng)
+    if conditions or exposure:
+        raise InputError("a GeneralModel takes no conditions or exposure; make its functions depend on time")
     mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
     state = law.mean[mode] + root(law.cov[mode]) @ rng.standard_normal(model.n_dimensions)
     if isinstance(model, Model):
@@ -72,22 +85,36 @@ def simulate(
     return Simulation(Recording(_observe(model, path[1], rng), stamps), *path)
 
 
-def _with_additions(model: Model, law: Law, times: Floats, rng: np.random.Generator) -> Simulation:
+def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.random.Generator) -> Simulation:
     """The states are those of the signal as recorded: they go through the filter, as the samples do."""
     from scipy.signal import lfilter
 
-    clock, n = Recording(np.zeros(len(times)), times), model.n_dimensions
+    n, exposure = model.n_dimensions, clock.exposure
     if len(times) > 1:
         model = suited(model, clock.dt, clock.duration / (len(times) - 1) or 1.0)
-    stated = model.__getstate__() | dict(zip(LAW, law, strict=True))
-    arrays: dict[str, Any] = lifted({name: x for name, x in stated.items() if name != "wander" or x.any()})
-    whole = Model(**arrays)
-    first = initial_law(whole)
-    mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
-    state = first.mean[mode] + root(first.cov[mode]) @ rng.standard_normal(whole.n_dimensions)
-    modes, states, switch_times, entered = _linear_path(whole, times, mode, state, rng)
-    states = states[:, :n]
-    values = _observe(model, states, rng, model.noise_scales[modes])
+    # The shutter opens before each row, and no earlier than the row before.
+    opens = np.maximum(times - (exposure or 0), np.append(-np.inf, times[:-1]))
+    nodes, each = (np.column_stack([opens, times]).ravel(), 2) if exposure else (times, 1)
+    columns = [stepped(np.broadcast_to(condition(clock, name), len(times))) for name in model.conditions]
+    table = np.reshape(columns, (len(columns), len(times))).T.repeat(each, axis=0)
+    paths: list[euler.Path] = []
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(table, axis=0).any(axis=1)) + 1), len(nodes)]):
+        own = model.at(**dict(zip(model.conditions, table[start], strict=True)))
+        whole = _whole(own, summing=bool(exposure))
+        if not start:
+            law = initial_law(whole)
+            mode = int(rng.choice(model.n_modes, p=law.probs / law.probs.sum()))
+            state, resting = (
+                law.mean[mode] + root(law.cov[mode]) @ rng.standard_normal(whole.n_dimensions),
+                own.levels[mode],
+            )
+        modes, states, when, entered = _linear_path(whole, nodes[max(start - 1, 0) : stop], mode, state, rng)
+        paths.append((modes[start > 0 :], states[start > 0 :], when, entered))
+        mode, state = int(modes[-1]), states[-1]
+    modes, states, switch_times, entered = map(np.concatenate, zip(*paths, strict=True))
+    seen = (states[1::2, -n:] - states[::2, -n:]) / (times - opens)[:, None] if exposure else states[:, :n]
+    modes, states = modes[each - 1 :: each], states[each - 1 :: each, :n]
+    values = _observe(model, seen, rng, model.noise_scales[modes])
     if model.n_lags:
         signal = states @ model.observation_matrix.T + model.observation_offset
         passed = np.empty_like(signal)
@@ -95,12 +122,26 @@ def _with_additions(model: Model, law: Law, times: Floats, rng: np.random.Genera
             if np.abs(np.roots(weights)).max() >= 1:
                 raise InputError("lag_weights are those of an unstable filter, which cannot be simulated")
             # The filter has been at rest on the first level.
-            rest = model.levels[mode, c]
+            rest = resting[c]
             values[:, c], passed[:, c] = rest + lfilter(
                 [1], weights, [values[:, c] - rest, signal[:, c] - rest]
             )
         states = states + (passed - signal) @ np.linalg.pinv(model.observation_matrix).T
-    return Simulation(Recording(values, times), modes, states, switch_times, entered)
+    return Simulation(clock.replace(values=values), modes, states, switch_times, entered)
+
+
+def _whole(model: Model, *, summing: bool) -> Model:
+    """With its slow noise as one more axis. If `summing`, the integral of the state comes last."""
+    stated = {name: getattr(model, name) for name in STORED if name not in ADDITIONS}
+    slow = {name: x for name, x in additions(model).items() if name.startswith("wander")}
+    arrays: dict[str, Any] = lifted(stated | dict(zip(LAW, initial_law(model), strict=True)) | slow)
+    if n := model.n_dimensions * summing:
+        arrays = {
+            name: np.pad(x, [(0, n * (axis == "n")) for axis in TABLE[name].axes])
+            for name, x in arrays.items()
+        }
+        arrays["drift_matrix"][:, -n:, :n] = np.eye(n)
+    return Model(**arrays, likelihood=model.likelihood)
 
 
 def poisson_times(

@@ -12,6 +12,8 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_GRID_BYTES
 from switchsde._data.recording import Recording
+from switchsde._infer.setup import check_plain, suited_to
+from switchsde._kernel.frame import anchored
 from switchsde._kernel.samples import typical_gap
 from switchsde._models.general import GeneralModel
 from switchsde._models.lags import published
@@ -51,8 +53,12 @@ def smooth(
     """
     if not isinstance(recording, Recording):
         raise InputError(f"recording must be one Recording, not {type(recording).__name__}")
+    check_plain([recording], "the grid solver")
     if isinstance(model, Model):
-        model = published(model, typical_gap([recording]), "The grid solver")
+        model, gap = suited_to(model, recording), typical_gap([recording])
+        model = published(
+            anchored(model, recording.read(0, 1)[0], gap) if model.motion else model, gap, "The grid solver"
+        )
     law, count = start_of(model), len(recording)
     _check_memory(count, model.n_modes, np.array([_FEWEST_POINTS]))
     samples = Samples(model, recording.values, recording.errors)

@@ -34,6 +34,8 @@ pub struct Report {
     gradient: HashMap<&'static str, Py<PyArray1<f64>>>,
     output: Py<PyArray2<f64>>,
     last_law: Py<PyArray1<f64>>,
+    by_variant: Py<PyArray1<f64>>,
+    by_readout: Py<PyArray2<f64>>,
     margin: usize,
     seam: f64,
 }
@@ -101,6 +103,8 @@ impl Problem<'_> {
                 .collect(),
             output: table(py, report.output, report.width)?,
             last_law: report.last_law.into_pyarray(py).unbind(),
+            by_variant: report.by_variant.into_pyarray(py).unbind(),
+            by_readout: table(py, report.by_readout.concat(), pieces.len())?,
             margin: report.margin,
             seam: report.seam,
         })

@@ -1,9 +1,9 @@
 //! The filter and the sweeps.
 
-use numpy::{PyArray2, PyReadonlyArray2, PyUntypedArrayMethods};
+use numpy::{PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::{Filter, Grouping};
+use switchsde_core::filter::{Experiment, Filter, Grouping};
 use switchsde_core::{Data, Detail, Piece, Whitened};
 
 use crate::call::detached;
@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false, variants = None, readouts = None, summing_axes = 0))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -32,12 +32,20 @@ pub fn filter(
     groups: usize,
     classes: Vec<usize>,
     twinned: bool,
+    variants: Option<(PyReadonlyArray1<u32>, PyReadonlyArray2<f64>)>,
+    readouts: Option<PyReadonlyArray2<f64>>,
+    summing_axes: usize,
 ) -> PyResult<Report> {
     let grouping = (groups > 0).then_some(match &classes[..] {
         [] => Grouping::LastSwitch(groups),
         of_modes => Grouping::TimeSpent { groups, of_modes },
     });
-    let job = Filter { gradient, rows, chain, grouping, twinned };
+    let mut experiment = Experiment { summing_axes, ..Experiment::default() };
+    if let Some((of_rows, records)) = &variants {
+        (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
+    }
+    experiment.readouts = readouts.as_ref().map(row_major).transpose()?.unwrap_or_default();
+    let job = Filter { gradient, rows, chain, grouping, twinned, experiment };
     problem.solve(py, |model, data, settings| job.run(model, data, settings))
 }
 

@@ -1,5 +1,7 @@
 """The log-likelihood, or the bound, as a function of θ."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from switchsde._base.checks import Floats
@@ -8,8 +10,8 @@ from switchsde._kernel import engine
 from switchsde._kernel.engine import Engine, Settings, Sweep
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples
-from switchsde._learn.family import initial
 from switchsde._learn.family.layout import Layout
+from switchsde._models import initial
 from switchsde._models.parameters import LAW
 
 
@@ -32,19 +34,21 @@ class Objective:
         sweep: Sweep = engine.log_likelihood,
         tick: Tick = silent,
     ) -> None:
-        self.layout, self.engine, self.law, self.sweep = layout, Engine(samples, settings), law, sweep
         self.log_scale, self.first_modes, self._tick = 0.0, np.zeros(0), tick
         self._held = {name: layout.spec.held[name] for name in LAW if whole and name in layout.spec.held}
+        settled = tuple(name for name in LAW if law is None and name not in {*self._held, *layout.places})
+        self.layout, self.law, self.sweep = layout, law, sweep
+        self.engine = Engine(samples, replace(settings, settled=settled))
 
     def parameters(self, theta: Floats) -> Parameters:
         """With the initial law, if there is one at θ."""
         p = self.layout.parameters(theta)
-        return (self.law or initial.stationary_law(p) or {}) | p | self._held
+        return (self.law or self.layout.spec.stationary_law(p) or {}) | p | self._held
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         self._tick(self.engine.samples.rows)
         p, failure = self.layout.parameters(theta), (-np.inf, np.zeros(len(theta)))
-        law = self.law or initial.stationary_law(p)
+        law = self.law or self.layout.spec.stationary_law(p)
         if law is None or not all(np.isfinite(array).all() for array in p.values()):
             return failure
         full = law | p | self._held
@@ -58,7 +62,7 @@ class Objective:
         )
         if self.law is None:
             try:
-                initial.add_gradient(p, law, set(LAW) - set(p) - set(self._held), outcome.gradient)
+                initial.add_gradient(p, law, set(self.engine.settings.settled), outcome.gradient)
             except np.linalg.LinAlgError:
                 return failure
         return float(outcome.objectives[-1] + self.log_scale), self.layout.pull(theta, p, outcome.gradient)

@@ -17,9 +17,9 @@ from switchsde._kernel.groups import Grouping, grouping_for
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.family import initial
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
+from switchsde._models import initial
 
 _GROWTH = 8
 _MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 5e8
@@ -82,7 +82,12 @@ class Stages:
         self.spec, self.samples, self.iterations, self.tick = spec, samples, iterations, tick
         seam = 1e-6 if spec.rows > 1000 else 1e-11
         self.settings = Settings(
-            1.0, spec.likelihood, spec.degrees_of_freedom, tolerance=seam, threads=threads
+            1.0,
+            spec.likelihood,
+            spec.degrees_of_freedom,
+            tolerance=seam,
+            threads=threads,
+            anchored=bool(spec.motion),
         )
 
     def climb(
@@ -115,11 +120,11 @@ class Stages:
                 best = rival
         best = best if extend is None else extend(best)
         for size in sizes[1:]:
-            best = self._resume(best, self._share(size))
+            best = self.resume(best, self._share(size))
         if self._starts_differ(best):
             best = self._begin(best.spec, best.parameters, self.samples, learn_initial=True)
         if not refine:
-            best = self._resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
+            best = self.resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
         return best
 
     def _share(self, rows: int) -> Samples:
@@ -189,7 +194,7 @@ class Stages:
         inverse = np.diag(1 / layout.curvature(samples.rows))
         return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood, rough=rough)
 
-    def _resume(
+    def resume(
         self, earlier: Optimum, samples: Samples, sweep: engine.Sweep = engine.log_likelihood
     ) -> Optimum:
         inverse = earlier.ascent.inverse * earlier.objective.engine.samples.rows / samples.rows
@@ -217,7 +222,7 @@ class Stages:
         settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole and not rough
         while True:
             p = layout.parameters(theta)
-            law = initial.stationary_law(p) if stationary else None
+            law = spec.stationary_law(p) if stationary else None
             moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
             settings = self._resolving((law or spec.wide_law()) | p, settings)
             held = None if moving else law or spec.wide_law()
@@ -235,7 +240,7 @@ class Stages:
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
-            if left > 0 and moving and np.abs(found["initial_cov"]).max() > 100:
+            if left > 0 and moving and not spec.motion and np.abs(found["initial_cov"]).max() > 100:
                 # The data would be better described by a model with no stationary law.
                 stationary = False
             elif not converged or self._resolving(found, settings) == settings:
@@ -258,8 +263,10 @@ class Stages:
     def _starts_differ(self, found: Optimum) -> bool:
         """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""
         count, k = len(self.samples.recordings), self.spec.modes
-        if count < 5 or k == 1 or "initial_probs" in self.spec.held:
+        if k == 1 or "initial_probs" in self.spec.held or self.spec.frame.conditions:
             return False
+        if self.spec.dark or count < 5:
+            return bool(self.spec.dark)
         seen, expected = found.objective.first_modes.clip(1e-12), count * found.parameters["initial_probs"]
         # About the 99.9th percentile of χ² with K − 1 degrees of freedom.
         return bool(2 * seen @ np.log(seen / expected.clip(1e-12)) > k + 3 + 5 * np.sqrt(k))

@@ -110,6 +110,20 @@ class Squares:
         return _gathered(self._places, (gradient + gradient.mT) @ factors, len(roots))
 
 
+class Mapped:
+    """``base + matrix @ inner``, with the inner block's value taken flat."""
+
+    def __init__(self, inner: Block, matrix: Floats, base: Floats) -> None:
+        self._inner, self._matrix, self._base, self.roots = inner, matrix, base, inner.roots
+
+    def value(self, roots: Floats) -> Floats:
+        return self._base + (self._matrix @ self._inner.value(roots).ravel()).reshape(self._base.shape)
+
+    def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
+        own = self._inner.value(roots)
+        return self._inner.pull(roots, own, (gradient.ravel() @ self._matrix).reshape(own.shape))
+
+
 class Rates:
     """The logarithms of a scheme's rates are linear in those of its free ones. `stays` are occupancies."""
 

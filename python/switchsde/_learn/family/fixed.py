@@ -8,7 +8,7 @@ import numpy as np
 from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
-from switchsde._models.parameters import ADDITIONS, LAW, TABLE
+from switchsde._models.parameters import ADDITIONS, DEPENDENCE, LAW, TABLE
 from switchsde._models.scheme import Scheme
 
 Held = dict[str, Floats]
@@ -21,8 +21,8 @@ def held_values(
     """Fixed rates join the scheme, and a fixed `drift_matrix` becomes a `relaxation`."""
     sizes, held = {"K": len(scheme), "n": n, "m": m}, {}
     for name, value in fixed.items():
-        if name not in TABLE:
-            raise InputError(f"fixed names {name!r}, which is no parameter; they are {', '.join(TABLE)}")
+        if name not in (known := [own for own in TABLE if own not in DEPENDENCE]):
+            raise InputError(f"fixed names {name!r}, which is no parameter; they are {', '.join(known)}")
         try:
             array = np.array(value, dtype=np.float64)
         except (TypeError, ValueError) as error:
@@ -68,6 +68,10 @@ def _check_covariance(name: str, array: Floats) -> None:
 
 
 def _with_rates(scheme: Scheme, rates: Floats) -> Scheme:
+    if scheme._copies or scheme._depends.names:
+        raise InputError(
+            "with copies or depends, hold rates in the scheme, as in Scheme(fixed={'C -> O': 10})"
+        )
     if not np.isnan(rates).any():
         rates = checks.rate_matrix("fixed['rates']", rates)
     arguments = scheme._arguments()

@@ -3,11 +3,24 @@
 Each parameter is a block of roots, and a root is ``size · sinh θ``: a logarithmic scale far from 0.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.blocks import Block, Entries, Probabilities, Rates, Scales, Squares, Weights
+from switchsde._learn.family.blocks import (
+    Block,
+    Entries,
+    Mapped,
+    Probabilities,
+    Rates,
+    Scales,
+    Squares,
+    Weights,
+)
+from switchsde._learn.family.dependent import Constraints, slope_blocks
+from switchsde._learn.family.moving import isotropic
 from switchsde._learn.family.spec import Spec, check_count
 from switchsde._models import stationary
 from switchsde._models.parameters import ADDITIONS, PER_MODE
@@ -38,6 +51,7 @@ class Layout:
         if self.tied:
             start = start | {"diffusion": start["diffusion"] / start["noise_scales"][:, None, None]}
         self.spec, self._blocks = spec, _blocks(spec, start)
+        self._constraints = Constraints(spec.scheme, spec.held) if "rate_slopes" in self._blocks else None
         if learn_initial:
             self._blocks["initial_probs"] = Probabilities(start["initial_probs"])
         columns = zip(*(block.roots for block in self._blocks.values()), strict=True)
@@ -78,6 +92,8 @@ class Layout:
         roots = self._size * np.sinh(theta)
         p = {name: block.value(roots[self.places[name]]) for name, block in self._blocks.items()}
         p["drift_matrix"] = -p["relaxation"]
+        if self._constraints:
+            p["rates"] = self._constraints.rates(p)
         if self.tied:
             p["diffusion"] = p["diffusion"] * p["noise_scales"][:, None, None]
         if "set_points" in p:
@@ -96,42 +112,85 @@ class Layout:
                 g["noise_scales"] + (g["diffusion"] * p["diffusion"]).sum(axis=(1, 2)) / scales
             )
             g["diffusion"] = g["diffusion"] * scales[:, None, None]
+        if self._constraints:
+            g["rate_slopes"] = self._constraints.slopes(p, g)
         parts = [
-            block.pull(roots[self.places[name]], p[name], g[name]) for name, block in self._blocks.items()
+            block.pull(own, p[name], g[name]) if len(own := roots[self.places[name]]) else own
+            for name, block in self._blocks.items()
         ]
         return np.asarray(np.concatenate(parts) * self._size * np.cosh(theta))
 
 
 def _blocks(spec: Spec, start: Parameters) -> dict[str, Block]:
-    held, own, common = spec.held, spec.scheme._levels, np.zeros(spec.modes, np.int64)
-    groups = {name: common if name in spec.shared else own for name in ("relaxation", "diffusion")}
-    relaxation = _over(held.get("relaxation"), -start["drift_matrix"])
+    relaxation = _over(spec.held.get("relaxation"), -start["drift_matrix"])
     sizes = np.abs(np.linalg.eigvals(relaxation))
     speed = sizes.max(axis=1).clip(1 / spec.rows)[:, None]
     guess = _information(spec, start, relaxation, speed[:, 0])
-
-    def given(name: str) -> tuple[Floats | None, Ints, Floats]:
-        rows = own if name in PER_MODE else np.arange(len(start[name]))
-        return held.get(name), groups.get(name, rows), guess[name]
-
-    fastest = FASTEST_WALK_RATE if "relaxation" in held and not relaxation.any() else FASTEST_RATE
+    fastest = (
+        FASTEST_WALK_RATE
+        if spec.motion or ("relaxation" in spec.held and not relaxation.any())
+        else FASTEST_RATE
+    )
     blocks: dict[str, Block] = {
         "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, fastest)
     }
-    if spec.dimensions == 1:
-        guess["relaxation"] = guess["relaxation"] * 4 * speed[..., None]
-        blocks["relaxation"] = Squares(relaxation, *given("relaxation"), 1e-3 / spec.rows, FASTEST_RELAXATION)
-    else:
-        blocks["relaxation"] = Entries(relaxation, *given("relaxation"), speed[..., None], FASTEST_RELAXATION)
     # A state that does not settle within a stay says little about where it would have settled.
     settles = (sizes.min(axis=1) > np.maximum(-np.diag(start["rates"]), 1e-6)).all()
-    if "set_points" in held or ("drift_offset" not in held and settles):
-        blocks["set_points"] = Entries(set_points(start), *given("set_points"))
+    start = start | {"relaxation": relaxation, "set_points": set_points(start)}
+    if (copies := spec.scheme._copies) is None:
+        blocks |= _others(spec, start, guess, speed, settles)
     else:
-        blocks["drift_offset"] = Entries(start["drift_offset"], *given("drift_offset"), speed)
-    blocks["diffusion"] = Squares(start["diffusion"], *given("diffusion"))
+        # Only the modes in which all channels are alike are free, and the others lie between.
+        shares = copies.by_mode(np.eye(len(copies.pure)))
+        held, pure = (
+            {k: x[copies.pure] if k in PER_MODE else x for k, x in p.items()} for p in (spec.held, start)
+        )
+        pooled = {
+            k: np.tensordot(shares.T**2, x, 1) if k in (*PER_MODE, "stays") else x for k, x in guess.items()
+        }
+        one = replace(spec, scheme=spec.scheme._single, held=held)
+        for name, block in _others(one, pure, pooled, speed[copies.pure], settles).items():
+            own = block.value(block.roots.start)[0]
+            spread = Mapped(
+                block, np.asarray(np.kron(shares, np.eye(own.size))), np.zeros((spec.modes, *own.shape))
+            )
+            blocks[name] = spread if name in PER_MODE else block
+    if "condition_values" in spec.held:
+        blocks |= slope_blocks(spec.scheme, spec.spreads, start, guess["stays"], guess["set_points"])
+    return blocks
+
+
+def _others(
+    spec: Spec, start: Parameters, guess: Parameters, speed: Floats, settles: bool
+) -> dict[str, Block]:
+    """All but the rates, and how things depend on conditions."""
+    held, own, common = spec.held, spec.scheme._levels, np.zeros(spec.modes, np.int64)
+    groups = {name: common if name in spec.shared else own for name in ("relaxation", "diffusion")}
+    guess, axes = dict(guess), len(spec.frame.scale)
+
+    def given(name: str) -> tuple[Floats, Floats | None, Ints, Floats]:
+        rows = own if name in PER_MODE else np.arange(len(start[name]))
+        return start[name], held.get(name), groups.get(name, rows), guess[name]
+
+    blocks, slowest = dict[str, Block](), 1e-3 / spec.rows
+    if spec.dimensions == 1 or spec.isotropic:
+        guess["relaxation"] = guess["relaxation"][:, -1:] * 4 * speed[..., None]
+        blocks["relaxation"] = isotropic(
+            *given("relaxation"), min(axes, spec.dimensions), slowest, FASTEST_RELAXATION
+        )
+    else:
+        blocks["relaxation"] = Entries(*given("relaxation"), speed[..., None], FASTEST_RELAXATION)
+    if "set_points" in held or ("drift_offset" not in held and settles):
+        blocks["set_points"] = Entries(*given("set_points"))
+    else:
+        blocks["drift_offset"] = Entries(*given("drift_offset"), speed)
+    if spec.isotropic:
+        guess["diffusion"] = guess["diffusion"][:, -1:]
+    blocks["diffusion"] = (
+        isotropic(*given("diffusion"), axes) if spec.isotropic else Squares(*given("diffusion"))
+    )
     for name in "observation_matrix", "observation_offset":
-        blocks[name] = Entries(start[name], *given(name))
+        blocks[name] = Entries(*given(name))
     return blocks | {"noise_cov": _noise(spec, start["noise_cov"])} | _additions(spec, start, guess)
 
 
@@ -173,6 +232,9 @@ def _noise(spec: Spec, start: Floats) -> Block:
         return Entries(np.ones(m), np.ones(m), each, np.ones(m))
     # In more dimensions, a nearly exact channel leaves the core's solves ill-conditioned.
     floor = LEAST_NOISE if spec.dimensions == 1 else 1e-7
+    if spec.isotropic and (held is None or np.isnan(held).all()):
+        one = Squares(np.diag(cov).mean().reshape(1, 1, 1), None, each[:1], m * information[:1], floor)
+        return Mapped(one, np.ones((m, 1)), np.zeros(m))
     if m == 1 or (held is not None and held.ndim == 1):
         return Squares(np.diag(cov)[:, None, None], held, each, information, floor, shape=(m,))
     return Squares(cov[None], held, each[:1], information[None, :, 0], floor, shape=(m, m))
@@ -186,7 +248,7 @@ def normalised(spec: Spec, p: Parameters) -> Parameters:
     """The same model, with noise scales whose mean over time is 1: `noise_cov` is then the average noise."""
     if "noise_scales" not in p or "noise_scales" in spec.held or _noise_held(spec):
         return p
-    mean = stationary.mode_law(p["rates"]) @ p["noise_scales"]
+    mean = _occupancy(spec, p) @ p["noise_scales"]
     return p | {"noise_scales": p["noise_scales"] / mean, "noise_cov": p["noise_cov"] * mean}
 
 
@@ -196,13 +258,18 @@ def set_points(p: Parameters) -> Floats:
     return np.asarray(np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
 
 
+def _occupancy(spec: Spec, p: Parameters) -> Floats:
+    """Dark modes take all of the long run, but not of a recording."""
+    return np.full(spec.modes, 1 / spec.modes) if spec.dark else stationary.mode_law(p["rates"])
+
+
 def _over(held: Floats | None, start: Floats) -> Floats:
     return start if held is None else np.where(np.isnan(held), start, held)
 
 
 def _information(spec: Spec, p: Parameters, relaxation: Floats, speed: Floats) -> Parameters:
     """About the Fisher information per row in each entry; for `diffusion`, in its roots."""
-    stays = stationary.mode_law(p["rates"]).clip(0.02 / spec.modes)
+    stays = _occupancy(spec, p).clip(0.02 / spec.modes)
     noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
     if spec.likelihood == "poisson":
         noise = np.exp(-p["observation_offset"].clip(-20, 20))

@@ -11,17 +11,19 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_DIMENSIONS, MAX_PARAMETERS
 from switchsde._data.recording import Recording
-from switchsde._infer.setup import check_counts
+from switchsde._infer.setup import check_counts, check_exposure
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import even_gap, typical_gap
+from switchsde._learn.family import dependent, moving
 from switchsde._learn.family.fixed import Held, held_values
 from switchsde._learn.family.lagged import difference_grams
 from switchsde._learn.family.readout import first_readout
 from switchsde._learn.family.signal import Signal, check_independent, roughness, signal_of
-from switchsde._learn.family.survey import survey
+from switchsde._learn.family.survey import Survey, survey
 from switchsde._learn.options import Options
+from switchsde._models import initial
 from switchsde._models.model import Model
-from switchsde._models.parameters import LAW, PER_MODE
+from switchsde._models.parameters import DEPENDENCE, LAW, PER_MODE
 from switchsde._models.scheme import Scheme
 
 SHAREABLE = ("relaxation", "diffusion")
@@ -42,6 +44,9 @@ class Spec:
         tried: the additions that the data are to decide on, and "diffusion" if they may stop sharing it.
         ties: whether the user has left it open how the modes' diffusions are related.
         rows, samples: the rows in all the data, and those of them that hold a value.
+        spreads: the deviation of each condition.
+        marked: whether modes are known at some rows.
+        dark: how many of the last modes are those of dyes that are out.
     """
 
     scheme: Scheme
@@ -59,6 +64,10 @@ class Spec:
     lags: int = 0
     tried: frozenset[str] = frozenset()
     ties: bool = False
+    motion: str | None = None
+    spreads: Floats = field(default_factory=lambda: np.zeros(0))
+    marked: bool = False
+    dark: int = 0
     _grams: dict[int, Floats] = field(default_factory=dict)
 
     @property
@@ -70,11 +79,15 @@ class Spec:
         return len(self.frame.state_scale)
 
     @property
+    def isotropic(self) -> bool:
+        return self.motion in ("walk", "velocity")
+
+    @property
     def sortable(self) -> bool:
         """Whether nothing tells the modes apart beforehand."""
         arrays = [self.held[name] for name in PER_MODE if name in self.held]
         alike = all(np.array_equal(a, np.broadcast_to(a[0], a.shape), equal_nan=True) for a in arrays)
-        return alike and self.scheme._is_plain()
+        return alike and self.scheme._is_plain() and not self.marked
 
     def lag_grams(self, lags: int) -> Floats:
         """(channels, lags, lags): the mean products of lagged differences of the samples, in standard
@@ -90,24 +103,31 @@ class Spec:
     def wide_law(self) -> Parameters:
         """An initial law that covers the data, whatever the parameters."""
         k, n = self.modes, self.dimensions
-        mean = np.tile(self.rough.values.mean(axis=0), (k, 1))
+        mean, variances = self.rough.values.mean(axis=0), np.ones(n)
+        if self.motion:
+            mean, variances[: len(self.frame.scale)] = np.zeros(n), initial.ANYWHERE
         return {
             "initial_probs": np.full(k, 1 / k),
-            "initial_mean": mean,
-            "initial_cov": np.tile(np.eye(n), (k, 1, 1)),
+            "initial_mean": np.tile(mean, (k, 1)),
+            "initial_cov": np.tile(np.diag(variances), (k, 1, 1)),
         }
 
-    def one_mode_per_level(self) -> "Spec":
+    def stationary_law(self, p: Parameters) -> Parameters | None:
+        return initial.stationary_law(p, anywhere=bool(self.motion))
+
+    def one_mode_per_level(self, levels: int | None = None) -> "Spec":
         """The same family without its scheme, and without what it holds mode by mode."""
-        levels, held = int(self.scheme._levels.max()) + 1, {}
+        levels, held = levels or int(self.scheme._levels.max()) + 1, {}
         for name, array in self.held.items():
+            if name in DEPENDENCE:
+                continue
             if name not in PER_MODE:
                 held[name] = array
             elif name != "initial_probs":
                 common = np.where((array == array[0]).all(axis=0), array[0], np.nan)
                 if name not in LAW or not np.isnan(common).any():
                     held[name] = np.broadcast_to(common, (levels, *common.shape)).copy()
-        return replace(self, scheme=Scheme(levels), held=held)
+        return replace(self, scheme=Scheme(levels), held=held, marked=False, dark=0)
 
 
 def specify(recordings: Sequence[Recording], options: Options) -> Spec:
@@ -117,9 +137,26 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         raise InputError("fixed must map parameters to values, as in fixed={'noise_cov': 0.01}")
     fixed = dict(fixed or {})
     freedom = fixed.pop("degrees_of_freedom", start.degrees_of_freedom if start else 4.0)
-    n = _dimensions(options.dimensions, fixed, start, m)
+    asked = m * (1 + (options.motion == "velocity")) if options.motion else options.dimensions
+    n = _dimensions(asked, fixed, start, m)
     scheme, held = held_values(fixed, scheme, n, m, likelihood)
-    common = _shared(options.shared, m)
+    motion = (
+        moving.hold(options.motion, held, k, n, m)
+        if likelihood != "poisson" and options.method == "coupled"
+        else None
+    )
+    common = _shared(options.shared, 1 if options.dark else 2 if options.motion else m)
+    dependence, spreads = dependent.surveyed(recordings, scheme)
+    held |= dependence
+    marks = [one._known.max() for one in recordings if one._known is not None]
+    if max(marks, default=0) >= k:
+        raise InputError(f"known_modes has a mode {max(marks):.0f}, but the {k} modes count from 0")
+    check_exposure(
+        recordings,
+        likelihood,
+        lags=options.lags not in (0, "auto"),
+        moving_levels=bool(scheme._depends.linear.any()),
+    )
     check_count(_fewest_parameters(scheme, held, common, min(n, m)), "at least ")
     if likelihood == "poisson":
         check_counts(recordings)
@@ -134,28 +171,18 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         raise InputError(
             "no time passes between the samples; give recordings with two or more distinct times"
         )
-    if likelihood != "poisson":
+    if likelihood != "poisson" and not motion:
         check_independent(signal.values, recordings[0].channels)
 
     matrix, offset = first_readout(held, signal, n, start, k)
-    noise = np.maximum(roughness(signal.values), 1e-9 * (1 if likelihood == "poisson" else found.scale))
-    weighted = matrix / noise[:, None]
-    size = np.linalg.norm(weighted, axis=0)
-    size[size == 0] = 1
-    states = (signal.values - offset) / noise @ np.linalg.pinv(weighted / size).T / size
-    spread = states.std(axis=0)
-    if not spread.any():
-        raise InputError("the signal is constant along every column of observation_matrix; check that matrix")
-    for axis in np.flatnonzero(spread == 0):
-        # An axis that no channel shows is taken for a rate of change of one that is shown.
-        spread[axis] = spread[axis - m] / tick if axis >= m else spread.max() / tick
-    loose = np.isnan(held["observation_matrix"]).any(axis=1) & ~np.isnan(held["observation_offset"])
-    origin = np.zeros(n) if "drift_offset" in held or loose.any() else states.mean(axis=0)
-    centre, scale = (np.zeros(m), np.ones(m)) if likelihood == "poisson" else (found.centre, found.scale)
-    frame = Frame(tick, centre, scale, origin, spread)
-
+    if motion:
+        frame = moving.frame_of(motion, signal, tick, scheme._depends.names)
+        states = signal.values @ matrix
+    else:
+        frame, states = _frame(signal, found, matrix, offset, held, tick, likelihood)
+        frame = replace(frame, conditions=scheme._depends.names)
     readout = _standard({"observation_matrix": matrix, "observation_offset": offset}, frame)
-    rough = Signal((states - origin) / spread, signal.gaps / tick)
+    rough = Signal((states - frame.state_centre) / frame.state_scale, signal.gaps / tick)
     freedom = checks.positive("degrees_of_freedom", freedom)
     return Spec(
         scheme,
@@ -172,7 +199,33 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         found.present,
         *_additions(recordings, options, held),
         options.shared is None and "diffusion" not in held,
+        motion,
+        spreads,
+        bool(marks),
+        options.dark,
     )
+
+
+def _frame(
+    signal: Signal, found: Survey, matrix: Floats, offset: Floats, held: Held, tick: float, likelihood: str
+) -> tuple[Frame, Floats]:
+    """Standard units, and the state as read off the samples."""
+    m, n = matrix.shape
+    noise = np.maximum(roughness(signal.values), 1e-9 * (1 if likelihood == "poisson" else found.scale))
+    weighted = matrix / noise[:, None]
+    size = np.linalg.norm(weighted, axis=0)
+    size[size == 0] = 1
+    states = (signal.values - offset) / noise @ np.linalg.pinv(weighted / size).T / size
+    spread = states.std(axis=0)
+    if not spread.any():
+        raise InputError("the signal is constant along every column of observation_matrix; check that matrix")
+    for axis in np.flatnonzero(spread == 0):
+        # An axis that no channel shows is taken for a rate of change of one that is shown.
+        spread[axis] = spread[axis - m] / tick if axis >= m else spread.max() / tick
+    loose = np.isnan(held["observation_matrix"]).any(axis=1) & ~np.isnan(held["observation_offset"])
+    origin = np.zeros(n) if "drift_offset" in held or loose.any() else states.mean(axis=0)
+    centre, scale = (np.zeros(m), np.ones(m)) if likelihood == "poisson" else (found.centre, found.scale)
+    return Frame(tick, centre, scale, origin, spread), states
 
 
 def check_count(parameters: int, qualifier: str = "") -> None:
@@ -209,15 +262,18 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     if lags and max(map(len, recordings)) < _ROWS_PER_LAG * lags:
         raise InputError(f"the recordings are too short for {lags} lags; ask for fewer")
 
-    single, auto = recordings[0].n_channels == 1, options.noise == "auto" and options.scheme._levels.any()
+    single = recordings[0].n_channels == 1 and not options.motion
+    auto = options.noise == "auto" and options.scheme._levels.any()
+    # A camera has no amplifier.
+    filtered = single and not options.dark and not any(one.exposure for one in recordings)
     # A noise that the user states is that of the samples as recorded, in every mode.
     free = not (counts or known) and np.isnan(held.get("noise_cov", np.nan)).all()
     long = max(map(len, recordings)) >= _ROWS_PER_LAG * _FEWEST_TRIED_LAGS and even_gap(recordings)
     tried = {
-        "lag_weights": single and free and long and options.lags == "auto",
-        "wander": single and options.lags != 0,
-        "noise_scales": single and free and auto,
-        "diffusion": auto and options.shared is None and not counts,
+        "lag_weights": filtered and free and long and options.lags == "auto",
+        "wander": filtered and options.lags != 0 and not options.per_recording,
+        "noise_scales": (single or options.dark) and free and auto,
+        "diffusion": auto and options.shared is None and not counts and not options.dark,
     }
     return lags, frozenset(name for name, wanted in tried.items() if wanted and name not in held)
 

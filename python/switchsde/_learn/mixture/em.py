@@ -18,8 +18,8 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.grid import needs_twins
 from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Block, Samples
-from switchsde._learn.family.initial import stationary_law
 from switchsde._learn.mixture.update import LEAST_RATE, Family, confined, spectral, updated
+from switchsde._models.initial import stationary_law
 
 _SWEEPS = {"natural": 8, "plain": 40}
 _SETTLED_GAIN_PER_ROW = 2e-5

@@ -14,7 +14,6 @@ from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn import coupled
-from switchsde._learn.family.initial import stationary_law
 from switchsde._learn.family.layout import Layout, set_points
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.mixture.em import Climb
@@ -22,6 +21,7 @@ from switchsde._learn.mixture.starts import from_clusters, from_model
 from switchsde._learn.mixture.update import FASTEST_RELAXATION, Family
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
+from switchsde._models.initial import stationary_law
 from switchsde._models.lags import published
 from switchsde._models.model import Model
 from switchsde._models.parameters import ADDITIONS, LAW

@@ -8,10 +8,10 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.layout import set_points
-from switchsde._learn.search.starts import generator
 from switchsde._models import stationary
-from switchsde._models.parameters import PER_MODE
+from switchsde._models.parameters import PER_MODE, PER_PAIR
 from switchsde._models.scheme import Scheme
+from switchsde._models.stationary import generator
 
 
 def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
@@ -19,6 +19,7 @@ def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
     chosen = np.asarray(modes)
     copies = np.bincount(chosen)[chosen]
     taken = {name: array[chosen] if name in PER_MODE else array for name, array in p.items()}
+    taken |= {name: p[name][np.ix_(chosen, chosen)] for name in PER_PAIR if name in p}
     taken["rates"] = generator(p["rates"].clip(0)[np.ix_(chosen, chosen)] / copies)
     if "initial_probs" in p:
         taken["initial_probs"] = taken["initial_probs"] / copies / (taken["initial_probs"] / copies).sum()
@@ -53,11 +54,16 @@ def split(p: Parameters, mode: int, rows: int, *, in_level: bool = True) -> Para
     return new | {"rates": _stirred(rates, rows)}
 
 
-def as_scheme(p: Parameters, scheme: Scheme, rows: int, rng: np.random.Generator) -> Iterator[Parameters]:
-    """From a model with one mode for each level: each way to match levels, with stays of varied lengths."""
+def as_scheme(
+    p: Parameters, scheme: Scheme, rows: int, rng: np.random.Generator, *, in_order: bool = False
+) -> Iterator[Parameters]:
+    """From a model with one mode for each level: each way to match levels, with stays of varied lengths.
+
+    If they are `in_order`, its modes are the scheme's levels as they come.
+    """
     count, alike = len(p["rates"]), scheme._levels[:, None] == scheme._levels
-    orders = np.argsort(set_points(p)[:, 0], kind="stable")[None]
-    if not scheme._ordered:
+    orders = (np.arange(count) if in_order else np.argsort(set_points(p)[:, 0], kind="stable"))[None]
+    if not scheme._ordered and not in_order:
         some = (rng.permutation(orders[0]) for _ in range(22))
         orders = np.array(
             list(permutations(orders[0])) if count <= 4 else [orders[0], orders[0, ::-1], *some]

@@ -11,12 +11,13 @@ from switchsde._base.progress import Tick
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.grid import grid_step
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
-from switchsde._learn.search import moves
+from switchsde._learn.search import moves, patches, tracks, within
 from switchsde._learn.search.starts import starts
 
 _SETTLED = 0.02
@@ -38,28 +39,54 @@ class Search:
         self.samples = Samples(spec.sample, spec.frame)
         # Starts need only rough values, so a model that forgets slowly is not given long margins.
         self.settings = Settings(
-            1.0, spec.likelihood, spec.degrees_of_freedom, widest_margin=256, tolerance=1e-3, threads=threads
+            1.0,
+            spec.likelihood,
+            spec.degrees_of_freedom,
+            widest_margin=256,
+            tolerance=1e-3,
+            threads=threads,
+            anchored=bool(spec.motion),
+            marked=spec.marked,
+            grouping=Grouping(int(spec.isotropic)),
         )
 
     def finalists(self, rng: np.random.Generator, extra: Iterable[Parameters] = ()) -> list[Parameters]:
         """Best first."""
         spec = self.spec
-        if spec.sortable:
+        if spec.motion:
+            ranked = self._race([*tracks.starts(spec, rng), *extra])
+        elif spec.sortable:
             entrants = list(starts(spec, rng))
             if spec.dimensions > 2:
                 # Passes are costly here, and regressions start near their peaks.
                 entrants = sorted(entrants, key=self._value, reverse=True)[:4]
             ranked = self._rearrange(self._race([*entrants, *extra]))
         else:
-            plain = Search(spec.one_mode_per_level(), self.threads, self.iterations, self.tick)
-            laid_out = moves.as_scheme(plain.finalists(rng)[0], spec.scheme, self.samples.rows, rng)
-            ranked = self._race([*laid_out, *extra], patience=2)
+            ranked = self._race([*self._laid_out(rng), *extra], patience=2)
         rivals = [c for c in ranked[1:] if 0.3 < ranked[0].value - c.value < _CLOSE]
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
 
+    def _laid_out(self, rng: np.random.Generator) -> Iterable[Parameters]:
+        """Starts for a scheme, from what a plainer model finds."""
+        spec = self.spec
+
+        def plain(family: Spec) -> Parameters:
+            return Search(family, self.threads, self.iterations, self.tick).finalists(rng)[0]
+
+        if spec.dark:
+            return within.bleaching(spec, plain, rng)
+        if spec.scheme._copies:
+            return patches.starts(spec, spec.scheme._copies, rng)
+        if spec.scheme._depends.linear.any():
+            return within.moving_levels(spec, plain, rng)
+        return moves.as_scheme(plain(spec.one_mode_per_level()), spec.scheme, self.samples.rows, rng)
+
     def sketch(self, rng: np.random.Generator) -> Parameters:
         """One start, for a fraction of the work."""
-        field = [self._advance(start, 6, self._step(start, 1)) for start in starts(self.spec, rng)]
+        field = [
+            self._advance(start, 6, self._step(start, 1))
+            for start in (tracks.starts if self.spec.motion else starts)(self.spec, rng)
+        ]
         best = max(field, key=lambda candidate: candidate.value).parameters
         return self._advance(best, 16 * min(self.spec.dimensions, 2), self._step(best, 2)).parameters
 

@@ -10,6 +10,7 @@ from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.signal import Signal
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import labels as _labels
+from switchsde._models.stationary import generator as generator
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -25,7 +26,7 @@ def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
         rare = _labels.by_rare_level(signal, k, rng)
         choices += [(blurred, 1.0), (rare, 1.0), (rare, slow)]
     for labels, relaxation in choices:
-        yield _completed(spec, shown, labels, _about_levels(signal, labels, k, relaxation))
+        yield completed(spec, shown, labels, about_levels(signal, labels, k, relaxation))
 
     guesses = [sharp] if len(shown) > 1 else []
     if k > 1 and spec.shared != SHAREABLE:
@@ -33,20 +34,14 @@ def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
         firsts += [_labels.by_stretch(signal, k, window, rng) for window in (12, 12, 40)]
         guesses += [_labels.by_dynamics(signal, labels, k, 16) for labels in firsts]
     for labels in guesses:
-        yield _completed(spec, shown, labels, _by_regression(signal, labels, k))
+        yield completed(spec, shown, labels, _by_regression(signal, labels, k))
 
 
 def drifting(relaxation: Floats, set_points: Floats) -> Parameters:
     return {"drift_matrix": -relaxation, "drift_offset": (relaxation @ set_points[..., None])[..., 0]}
 
 
-def generator(rates: Floats) -> Floats:
-    """With the diagonal that balances each row."""
-    off = rates - np.diag(np.diag(rates))
-    return np.asarray(off - np.diag(off.sum(axis=1)))
-
-
-def _about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) -> Parameters:
+def about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) -> Parameters:
     values, n = signal.values, signal.values.shape[1]
     levels = np.array(
         [values[labels == mode].mean(axis=0) if mode in labels else values[mode] for mode in range(modes)]
@@ -78,15 +73,18 @@ def _by_regression(signal: Signal, labels: Ints, modes: int) -> Parameters:
     return {"relaxation": relaxation, "set_points": points, "diffusion": 0.6 * cov, "noise": noise}
 
 
-def _completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters) -> Parameters:
-    """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
-    k, n, seen = spec.modes, spec.dimensions, len(shown)
+def counted_rates(labels: Ints, k: int, fastest: float = 0.05) -> Floats:
+    """Labels flicker, so no mode is left much more often than `fastest`, and no switch is ruled out."""
     switches = np.bincount(labels[:-1] * k + labels[1:], minlength=k * k).reshape(k, k)
     rates = generator((switches + 0.5) / (switches.sum(axis=1, keepdims=True) + k))
-    rates /= np.maximum(-np.diag(rates) / 0.05, 1)[:, None]
-    rates = generator(rates - np.diag(rates)[:, None] * 0.1 / k)
+    rates /= np.maximum(-np.diag(rates) / fastest, 1)[:, None] if k > 1 else 1
+    return generator(rates - np.diag(rates)[:, None] * 0.1 / k)
 
-    first, matrix = guess["relaxation"], spec.readout["observation_matrix"]
+
+def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters) -> Parameters:
+    """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
+    k, n, seen = spec.modes, spec.dimensions, len(shown)
+    rates, first, matrix = counted_rates(labels, k), guess["relaxation"], spec.readout["observation_matrix"]
     if np.linalg.matrix_rank(matrix) < seen:
         # Axes that the channels only show summed would otherwise stay twins.
         first = first / 4.0 ** np.arange(seen)

@@ -10,7 +10,7 @@ mod reverse;
 mod rows;
 mod twins;
 
-pub use groups::Grouping;
+pub use groups::{Experiment, Grouping};
 
 use crate::data::Data;
 use crate::dims::Shape;
@@ -35,12 +35,15 @@ pub struct Filter<'a> {
     pub grouping: Option<Grouping<'a>>,
     /// Whether, cell by cell, to keep two Gaussians for each mode. It then gives no rows and no last law.
     pub twinned: bool,
+    /// It needs a grouping, unless it is plain.
+    pub experiment: Experiment<'a>,
 }
 
 impl Filter<'_> {
     /// The report's objective is the log-likelihood.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
         data.check(model.sizes.channels)?;
+        self.experiment.check(model.sizes, data)?;
         if let Some(grouping) = self.grouping {
             require((1..=16).contains(&grouping.groups()), "groups", "from 1 to 16")?;
             if let Grouping::TimeSpent { groups, of_modes } = grouping {
@@ -51,6 +54,7 @@ impl Filter<'_> {
                 return report;
             }
         }
+        require(self.experiment.is_plain(), "each gap", "short enough for the model to cross in one step")?;
         if !self.twinned {
             return schedule::run(self, model, data, settings);
         }

@@ -170,6 +170,26 @@ impl<L: Lane, S: Shape> Noise<L, S> {
     }
 
     #[inline(always)]
+    pub fn set_own(&mut self, gain: L, factor: L) {
+        self.anchor.scale(gain.recip());
+        self.scales.inverse.scale(factor.recip());
+        for mode in self.scales.half_log.row_indices(0) {
+            self.scales.half_log[mode] += factor.ln().half();
+        }
+    }
+
+    /// The gradient in the logarithm of the factor.
+    #[inline(always)]
+    pub fn undo_own(&mut self, factor: L) -> L {
+        self.scales.inverse.scale(factor);
+        let mut total = L::zero();
+        for mode in self.scales.gradient.row_indices(0) {
+            total += self.scales.gradient[mode];
+        }
+        total
+    }
+
+    #[inline(always)]
     pub fn read(
         &mut self,
         sample: &Sample<L, S::M>,

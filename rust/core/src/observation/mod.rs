@@ -89,6 +89,32 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
         })
     }
 
+    /// Gives each lane a gain, a factor on the noise and offsets, unless `own` is empty.
+    #[inline(always)]
+    pub fn set_own(&mut self, own: &[L]) {
+        let &[gain, noise, ref offsets @ ..] = own else { return };
+        self.readout.matrix.scale(gain);
+        for c in self.readout.offset.row_indices(0) {
+            self.readout.offset[c] = gain.mul_add(self.readout.offset[c], offsets[c]);
+        }
+        self.noise.set_own(gain, noise);
+    }
+
+    /// The gradient in `own`, with the first two as logarithms. Call it before [`Self::add_gradient`].
+    #[inline(always)]
+    pub fn undo_own(&mut self, own: &[L]) -> Vec<L> {
+        let &[gain, noise, ref offsets @ ..] = own else { return Vec::new() };
+        let Readout { matrix, offset } = &mut self.readout_gradient;
+        let mut by_own = vec![matrix.dot(&self.readout.matrix), self.noise.undo_own(noise)];
+        for c in offset.row_indices(0) {
+            by_own[0] += offset[c] * (self.readout.offset[c] - offsets[c]);
+            by_own.push(offset[c]);
+        }
+        matrix.scale(gain);
+        offset.scale(gain);
+        by_own
+    }
+
     /// Callers test `S::GAUSSIAN` first, so that a Gaussian instance never compiles the other branch.
     #[inline(always)]
     fn counts_events(&self) -> bool {

@@ -68,6 +68,10 @@ pub struct Report {
     pub margin: usize,
     /// The largest disagreement at a seam.
     pub seam: f64,
+    /// The gradient in each variant of a filter's experiment, and in each piece's readout, entry by entry. That in
+    /// a gain or a factor on the noise is in its logarithm.
+    pub by_variant: Vec<f64>,
+    pub by_readout: Vec<Vec<f64>>,
     /// The total of the sums that a job keeps for itself.
     pub(crate) sums: Vec<f64>,
 }
@@ -125,6 +129,7 @@ pub(crate) struct Tally {
     gradient: Option<Parameters>,
     /// For each window, the law at the row before its core, at its core's last row and at its very end.
     edges: Vec<[Vec<f64>; 3]>,
+    by_readout: Vec<Vec<f64>>,
     sums: Vec<f64>,
 }
 
@@ -145,11 +150,17 @@ impl Tally {
             [core.start.saturating_sub(1), core.end - 1, tape.cells - 1].map(|cell| law_at(lane, cell))
         });
         let objectives = objectives.iter().map(|pass| pass.lanes()[..tape.cores.len()].to_vec());
-        Self { objectives: objectives.collect(), gradient, edges: edges.collect(), sums: Vec::new() }
+        Self {
+            objectives: objectives.collect(),
+            gradient,
+            edges: edges.collect(),
+            by_readout: Vec::new(),
+            sums: Vec::new(),
+        }
     }
 
-    pub fn with_sums(self, sums: Vec<f64>) -> Self {
-        Self { sums, ..self }
+    pub fn with_sums<L: Lane>(self, sums: Vec<f64>, by_readout: &[L]) -> Self {
+        Self { sums, by_readout: by_readout.iter().map(|entry| entry.lanes().to_vec()).collect(), ..self }
     }
 }
 
@@ -216,11 +227,16 @@ fn attempt<J: Job>(
     let (tallies, sums) = workers::run(job, model, input, settings, &plan, &lengths, &mut output)?;
 
     let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
+    let mut by_readout = vec![vec![0.0; data.pieces.len()]; tallies[0].by_readout.len()];
     let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
     for (group, tally) in plan.groups().zip(&tallies) {
         for (lane, &window) in group.iter().enumerate() {
             edges[window] = &tally.edges[lane];
-            for (totals, pass) in objectives.iter_mut().zip(&tally.objectives) {
+            for (totals, pass) in objectives
+                .iter_mut()
+                .zip(&tally.objectives)
+                .chain(by_readout.iter_mut().zip(&tally.by_readout))
+            {
                 totals[plan.pieces[window]] += pass[lane];
             }
         }
@@ -239,9 +255,23 @@ fn attempt<J: Job>(
         tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
     let last_law = edges[edges.len() - 1][2].clone();
 
-    objectives.iter().try_for_each(|pass| require_finite(pass))?;
+    objectives.iter().chain(&by_readout).try_for_each(|pass| require_finite(pass))?;
     gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
     require_finite(&last_law)?;
     require_finite(&sums)?;
-    Ok((Report { objectives, gradient, output, width, last_law, margin, seam, sums }, seams))
+    Ok((
+        Report {
+            objectives,
+            gradient,
+            output,
+            width,
+            last_law,
+            margin,
+            seam,
+            by_variant: Vec::new(),
+            by_readout,
+            sums,
+        },
+        seams,
+    ))
 }

@@ -16,7 +16,7 @@ use crate::posterior::Detail;
 use crate::schedule::{Job, Output, Tally, Task};
 use crate::tape::{Sink, Table};
 
-pub struct Chain<'a>(pub &'a Crossing);
+pub struct Chain<'a>(pub &'a Crossing<'a>);
 
 impl<L: Lane> Pairs<L> for Table<'_, L> {
     const WANTED: bool = true;

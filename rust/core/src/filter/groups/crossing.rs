@@ -4,10 +4,15 @@
 //! of their maps. That is the exact map for a gap that is one length or the other, so it is always a law.
 
 use super::algebra::{Id, Record};
-use super::equation::{Equation, used};
+use super::equation::{Equation, count, used};
 use super::maps::{Grouping, Maps, RADIUS};
-use crate::data::Data;
+use super::variants::{self, Experiment, Fields};
+use crate::data::{Data, Piece};
+use crate::dims::Shape;
+use crate::lanes::Lane;
 use crate::model::{Model, Parameters};
+use crate::observation::Sensor;
+use crate::schedule::Task;
 
 /// Each doubles the rounding error, which this many leave under 1e-5.
 const MOST_DOUBLINGS: i32 = 36;
@@ -27,99 +32,176 @@ fn time_of(node: usize) -> f64 {
     if node == 0 { 0.0 } else { f64::from_bits((FIRST + node as u64) << SHIFT) }
 }
 
-pub struct Crossing {
-    /// The entries of each node that is used, end to end: by group, and then as [`used`] orders them.
+/// The node at or below a gap, and the share of the next.
+#[inline]
+fn between(even: bool, gap: f64) -> (usize, f64) {
+    if even || gap <= 0.0 {
+        return (0, f64::from(gap > 0.0));
+    }
+    let node = (gap.to_bits() >> SHIFT).saturating_sub(FIRST) as usize;
+    (node, (gap - time_of(node)) / (time_of(node + 1) - time_of(node)))
+}
+
+pub struct Crossing<'a> {
+    /// The entries of each node that is used, end to end: by group, and then as [`used`] orders them. Those of
+    /// no time at all come first.
     pub entries: Vec<f64>,
     /// Those of one node.
     pub width: usize,
     pub groups: usize,
+    /// The variants, end to end.
+    pub records: Vec<f64>,
+    pub of_rows: &'a [u32],
+    pub summing_axes: usize,
+    readouts: &'a [f64],
+    pieces: &'a [Piece],
     even: bool,
+    tables: Vec<Nodes>,
+}
+
+/// One variant's nodes.
+struct Nodes {
     /// Where each node's entries begin.
     places: Vec<usize>,
+    gates: Vec<f64>,
     equation: Equation,
     record: Record,
     maps: Vec<Id>,
 }
 
-impl Crossing {
+impl<'a> Crossing<'a> {
     /// None if a gap is too long for the model, or is no length of time. The pieces must have been checked.
-    pub fn new(model: &Model, data: &Data, grouping: Grouping) -> Option<Self> {
-        let (equation, record) = Equation::new(model);
-        let (even, groups, mut width) = (data.even_gap(), grouping.groups(), 0);
+    pub fn new(
+        model: &Model,
+        data: &Data<'a>,
+        grouping: Grouping,
+        experiment: Experiment<'a>,
+    ) -> Option<Self> {
+        let Experiment { of_rows, variants, readouts, summing_axes } = experiment;
+        let records = if variants.is_empty() { variants::only(model) } else { variants.to_vec() };
+        let (fields, even, groups, mut width) =
+            (Fields::of(model.sizes), data.even_gap(), grouping.groups(), 0);
         used(model.sizes, |_| width += groups);
-        let (entries, places, maps) = (vec![0.0; width], vec![0], Vec::new());
-        let mut crossing =
-            Self { entries, width, groups, even: even.is_some(), places, equation, record, maps };
-        if let Some(gap) = even {
-            crossing.places.push(0);
-            crossing.add_chain(grouping, gap, &[1])?;
-            return Some(crossing);
-        }
 
-        let mut wanted = Vec::new();
-        for &gap in data.pieces.iter().flat_map(|piece| &data.gaps[piece.rows.start + 1..piece.rows.end]) {
-            (0.0..1e15).contains(&gap).then_some(())?;
-            let (node, _) = crossing.between(gap);
+        let mut wanted = vec![vec![false; 2]; records.len() / fields.law.end];
+        for row in data
+            .pieces
+            .iter()
+            .filter(|_| even.is_none())
+            .flat_map(|piece| piece.rows.start + 1..piece.rows.end)
+        {
+            (0.0..1e15).contains(&data.gaps[row]).then_some(())?;
+            let (node, _) = between(false, data.gaps[row]);
+            let wanted = &mut wanted[of_rows.get(row).map_or(0, |&own| own as usize)];
             wanted.resize(wanted.len().max(node + 2), false);
             wanted[node..node + 2].fill(true);
         }
-        crossing.places.resize(wanted.len().max(2), 0);
-        for first in 1..=NODES {
-            let nodes: Vec<_> = (first..wanted.len()).step_by(NODES).filter(|&node| wanted[node]).collect();
-            let chain = |node: &usize| (node - nodes[0]) / (NODES * CHAINED);
-            for nodes in nodes.chunk_by(|a, b| chain(a) == chain(b)) {
-                crossing.add_chain(grouping, time_of(nodes[0]), nodes)?;
+        let (mut entries, mut tables) = (vec![0.0; width], Vec::new());
+        for (own, wanted) in records.chunks(fields.law.end).zip(wanted) {
+            let (equation, record) = Equation::new(model.sizes, &variants::applied(model, own));
+            let (places, gates) = (vec![0; wanted.len()], own[fields.gates.clone()].to_vec());
+            let mut table = Nodes { places, gates, equation, record, maps: Vec::new() };
+            if let Some(gap) = even {
+                table.add_chain(grouping, gap, &[1], &mut entries)?;
             }
+            for first in 1..=NODES {
+                let nodes: Vec<_> =
+                    (first..wanted.len()).step_by(NODES).filter(|&node| wanted[node]).collect();
+                let chain = |node: &usize| (node - nodes[0]) / (NODES * CHAINED);
+                for nodes in nodes.chunk_by(|a, b| chain(a) == chain(b)) {
+                    table.add_chain(grouping, time_of(nodes[0]), nodes, &mut entries)?;
+                }
+            }
+            tables.push(table);
         }
-        Some(crossing)
+        let (pieces, even) = (data.pieces, even.is_some());
+        Some(Self { entries, width, groups, records, of_rows, summing_axes, readouts, pieces, even, tables })
     }
 
+    /// Where the entries of the two nodes around a gap begin, and the share of each.
+    #[inline]
+    pub fn blend(&self, variant: usize, gap: f64) -> [(usize, f64); 2] {
+        let ((node, share), places) = (between(self.even, gap), &self.tables[variant].places);
+        [(places[node], 1.0 - share), (places[node + 1], share)]
+    }
+
+    /// Those of each lane's piece; empty if pieces have none.
+    pub fn readouts<L: Lane, S>(&self, task: &Task<L, S>) -> Vec<L> {
+        let width = self.readouts.len() / self.pieces.len();
+        let mut own = vec![L::one(); width];
+        for (lane, (first, _)) in task.tape.rows().enumerate().filter(|_| width > 0) {
+            let piece = self.pieces.partition_point(|piece| piece.rows.end <= first);
+            own.iter_mut()
+                .zip(&self.readouts[piece * width..])
+                .for_each(|(own, &x)| own.lanes_mut()[lane] = x);
+        }
+        own
+    }
+
+    #[inline(always)]
+    pub fn sensor<L: Lane, S: Shape>(&self, task: &Task<L, S>) -> Sensor<L, S> {
+        let mut sensor = Sensor::new(task.shape, task.model);
+        sensor.set_own(&self.readouts(task));
+        sensor
+    }
+
+    /// Carries a gradient in `entries` and `records` on to the parameters. Returns that in the given variants.
+    pub fn add_gradient(&self, model: &Model, totals: &[f64], gradient: &mut Parameters) -> Vec<f64> {
+        let (by_entries, by_records) = totals.split_at(self.entries.len());
+        let (mut by_entries, mut by_records) = (by_entries.iter().skip(self.width), by_records.to_vec());
+        let width = self.records.len() / self.tables.len();
+        for ((table, own), by_own) in
+            self.tables.iter().zip(self.records.chunks(width)).zip(by_records.chunks_mut(width))
+        {
+            let (mut all, mut by_applied) = (table.record.zero_gradient(), gradient.zeroed());
+            for &map in &table.maps {
+                let by_map = &mut all[table.record.place(map)];
+                used(model.sizes, |entry| {
+                    by_map[entry] += table.gate(entry) * by_entries.next().unwrap_or(&0.0)
+                });
+            }
+            table.record.carry_back(&mut all);
+            table.equation.add_gradient(&table.record, &all, &mut by_applied);
+            variants::undo_applied(model, own, &by_applied, by_own, gradient);
+        }
+        if self.of_rows.is_empty() {
+            variants::undo_only(model.sizes, &std::mem::take(&mut by_records), gradient);
+        }
+        by_records
+    }
+}
+
+impl Nodes {
     /// Adds `nodes`, of which the first is at `time` and the others are whole doublings of it.
-    fn add_chain(&mut self, grouping: Grouping, time: f64, nodes: &[usize]) -> Option<()> {
+    fn add_chain(
+        &mut self,
+        grouping: Grouping,
+        time: f64,
+        nodes: &[usize],
+        entries: &mut Vec<f64>,
+    ) -> Option<()> {
         let before =
             (self.equation.speed * time / RADIUS).log2().ceil().max(grouping.least_doublings() as f64);
         let after = (nodes[nodes.len() - 1] - nodes[0]) / NODES;
         (before + after as f64 <= f64::from(MOST_DOUBLINGS)).then_some(())?;
-        let record = &mut self.record;
-        let (mut maps, mut done) = (Maps::short(record, &self.equation, grouping, time / before.exp2()), 0);
+        let (mut maps, mut done) =
+            (Maps::short(&mut self.record, &self.equation, grouping, time / before.exp2()), 0);
         for &node in nodes {
             let needed = before as usize + (node - nodes[0]) / NODES;
-            (done..needed).for_each(|_| maps.double(record));
-            (done, self.places[node]) = (needed, self.entries.len());
-            for map in maps.groups(record) {
-                used(self.equation.sizes, |entry| self.entries.push(record.get(map)[entry]));
+            (done..needed).for_each(|_| maps.double(&mut self.record));
+            (done, self.places[node]) = (needed, entries.len());
+            for map in maps.groups(&mut self.record) {
+                used(self.equation.sizes, |entry| {
+                    entries.push(self.gate(entry) * self.record.get(map)[entry])
+                });
                 self.maps.push(map);
             }
         }
         Some(())
     }
 
-    /// The node at or below a gap, and the share of the next.
-    #[inline]
-    fn between(&self, gap: f64) -> (usize, f64) {
-        if self.even || gap <= 0.0 {
-            return (0, f64::from(gap > 0.0));
-        }
-        let node = (gap.to_bits() >> SHIFT).saturating_sub(FIRST) as usize;
-        (node, (gap - time_of(node)) / (time_of(node + 1) - time_of(node)))
-    }
-
-    /// Where the entries of the two nodes around a gap begin, and the share of each.
-    #[inline]
-    pub fn blend(&self, gap: f64) -> [(usize, f64); 2] {
-        let (node, share) = self.between(gap);
-        [(self.places[node], 1.0 - share), (self.places[node + 1], share)]
-    }
-
-    /// Carries a gradient in `entries` on to the parameters.
-    pub fn add_gradient(&self, by_entries: &[f64], gradient: &mut Parameters) {
-        let (record, mut by_entries) = (&self.record, by_entries.iter().skip(self.width));
-        let mut all = record.zero_gradient();
-        for &map in &self.maps {
-            let own = &mut all[record.place(map)];
-            used(self.equation.sizes, |entry| own[entry] += by_entries.next().unwrap_or(&0.0));
-        }
-        record.carry_back(&mut all);
-        self.equation.add_gradient(record, &all, gradient);
+    /// That of the mode which an entry of a map leads to.
+    fn gate(&self, entry: usize) -> f64 {
+        self.gates[entry / (self.gates.len() * count(self.equation.sizes.dimensions).pow(2))]
     }
 }

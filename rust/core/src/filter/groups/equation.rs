@@ -5,7 +5,7 @@
 //! ```
 
 use super::algebra::{Id, Record};
-use crate::model::{Model, Parameters, Sizes};
+use crate::model::{Parameters, Sizes};
 
 /// The place of `E[ỹ_a ỹ_b]` among a mode's moments: the probability, the first moments, and the second.
 #[inline(always)]
@@ -40,8 +40,7 @@ pub struct Equation {
 }
 
 impl Equation {
-    pub fn new(model: &Model) -> (Self, Record) {
-        let (sizes, p) = (model.sizes, &model.parameters);
+    pub fn new(sizes: Sizes, p: &Parameters) -> (Self, Record) {
         let size = sizes.modes * count(sizes.dimensions);
         let largest = |entries: &[f64], width: usize| {
             entries.chunks(width).map(|row| row.iter().map(|x| x.abs()).sum()).fold(0.0, f64::max)

@@ -1,14 +1,13 @@
 //! For each row: cross the gap, update every group on the sample, and merge each mode's groups.
 
-use super::Gap;
 use super::crossing::Crossing;
+use super::gap::Gap;
 use crate::dims::{Dim, PerMode, Shape};
 use crate::error::Result;
 use crate::filter::{Trace, rows};
 use crate::lanes::Lane;
 use crate::law::{Gaussian, LEAST_PROBABILITY, Law, log_weight};
 use crate::matrix::Matrix;
-use crate::observation::Sensor;
 use crate::quadratic::Tilt;
 use crate::schedule::Task;
 use crate::tape::Sink;
@@ -23,17 +22,19 @@ pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
 ) -> Result<()> {
     let Task { shape, model, tape, watch, .. } = *task;
     let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups));
-    let (mut gap, mut sensor) = (Gap::new(task, crossing, false)?, Sensor::new(shape, model));
+    let (mut gap, mut sensor) = (Gap::new(task, crossing, false)?, crossing.sensor(task));
     let (mut law, mut prior, mut tilt) = (Law::new(shape), Gaussian::new(n), Tilt::new(n));
     let (mut groups, mut weights) = (k.each(each.each(prior.clone())), Matrix::<L, _, _>::zeros(k, each));
     let mut costs = weights.clone();
     let (mut predicted, mut record) = (Law::new(shape), rows::Record::new(shape, model));
     let mut log_likelihood = L::zero();
 
-    law.set_initial(&model.parameters);
+    gap.enter(0, None);
+    gap.read_initial(&mut law);
     for cell in 0..tape.cells {
         watch.tick(cell)?;
-        gap.begin(tape.length(cell), &law);
+        gap.enter(cell, None);
+        gap.begin(&mut law);
         if ROWS {
             for mode in k.indices(0) {
                 for group in each.indices(0) {

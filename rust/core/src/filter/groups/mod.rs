@@ -9,28 +9,24 @@ mod chain;
 mod crossing;
 mod equation;
 mod forward;
+mod gap;
 mod maps;
 mod moments;
 mod reverse;
+mod variants;
 
 use super::{Filter, Trace};
 use crate::data::Data;
-use crate::dims::{Dim, Dynamic, Fixed, PerMode, Shape};
-use crate::dynamics::Dynamics;
+use crate::dims::{Dynamic, Fixed, Shape};
 use crate::error::Result;
 use crate::grid::Grid;
 use crate::lanes::Lane;
-use crate::law::{Gaussian, LEAST_PROBABILITY, Law};
-use crate::matrix::{Square, Vector};
 use crate::model::{Model, Sizes};
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
-use crate::tape::{Sink, Table, numbers};
+use crate::tape::{Sink, Table};
 use crossing::Crossing;
 pub use maps::Grouping;
-use moments::{Moments, pair_entries};
-
-/// Staying is never less likely than the exponential of this, so that weights do not underflow.
-const LEAST_LOG_STAY: f64 = -100.0;
+pub use variants::Experiment;
 
 /// None if a gap is too long for the model.
 pub fn run(
@@ -40,14 +36,14 @@ pub fn run(
     data: &Data,
     settings: &Settings,
 ) -> Option<Result<Report>> {
-    let job = Grouped { filter, crossing: Crossing::new(model, data, grouping)? };
+    let job = Grouped { filter, crossing: Crossing::new(model, data, grouping, filter.experiment)? };
     let settings = Settings { grid: Grid { step: f64::INFINITY }, ..*settings };
     if filter.chain {
         return Some(schedule::run(&chain::Chain(&job.crossing), model, data, &settings));
     }
     Some(schedule::run(&job, model, data, &settings).map(|mut report| {
         if let Some(gradient) = &mut report.gradient {
-            job.crossing.add_gradient(&report.sums, gradient);
+            report.by_variant = job.crossing.add_gradient(model, &report.sums, gradient);
         }
         report
     }))
@@ -55,7 +51,7 @@ pub fn run(
 
 struct Grouped<'a> {
     filter: &'a Filter<'a>,
-    crossing: Crossing,
+    crossing: Crossing<'a>,
 }
 
 impl Job for Grouped<'_> {
@@ -86,121 +82,17 @@ impl Job for Grouped<'_> {
         } else {
             outlined!(L, forward::pass::<L, S, Dynamic, false>(task, crossing, &mut trace, sink))?;
         }
-        let (mut gradient, mut sums) = (None, Vec::new());
-        if self.filter.gradient {
-            let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
-            let found = if const { S::GAUSSIAN } && two {
-                outlined!(L, reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &mut pulls, &mut ()))?
-            } else {
-                outlined!(L, reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &mut pulls, &mut ()))?
-            };
-            (gradient, sums) = (Some(task.with_lag_gradient(found.0, &pulls)), found.1);
+        let tally = |gradient| Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient);
+        if !self.filter.gradient {
+            return Ok(tally(None));
         }
-        Ok(Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient).with_sums(sums))
+        let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
+        let found = if const { S::GAUSSIAN } && two {
+            outlined!(L, reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &mut pulls, &mut ()))?
+        } else {
+            outlined!(L, reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &mut pulls, &mut ()))?
+        };
+        let gradient = task.with_lag_gradient(found.parameters, &pulls);
+        Ok(tally(Some(gradient)).with_sums(found.totals, &found.readouts))
     }
-}
-
-/// Takes the law at one row to the groups at the next, before their sample.
-struct Gap<'a, L: Lane, S: Shape> {
-    crossing: &'a Crossing,
-    dynamics: Dynamics<L, S>,
-    length: L,
-    /// The crossing's, for each lane's length.
-    entries: Vec<L>,
-    /// Λ_ii, and the probability of staying.
-    exits: Vector<L, S::K>,
-    stays: Vector<L, S::K>,
-    /// Those of each mode at the start.
-    moments: PerMode<S, Moments<L, S::N>>,
-    sum: Moments<L, S::N>,
-    /// F Σ of the last stayers.
-    cross: Square<L, S::N>,
-}
-
-impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
-    #[inline(always)]
-    fn new(task: &Task<L, S>, crossing: &'a Crossing, gradient: bool) -> Result<Self> {
-        let Task { shape, model, tape, .. } = *task;
-        let mut exits = Vector::vector(shape.k());
-        for i in 0..shape.k().len() {
-            exits[i] = L::splat(model.parameters.rates[i * (shape.k().len() + 1)]);
-        }
-        Ok(Self {
-            crossing,
-            dynamics: Dynamics::new(shape, &model.parameters, tape.longest, gradient)?,
-            length: L::splat(-1.0),
-            entries: vec![L::zero(); crossing.width],
-            stays: exits.clone(),
-            exits,
-            moments: shape.k().each(Moments::new(shape.n())),
-            sum: Moments::new(shape.n()),
-            cross: Square::square(shape.n()),
-        })
-    }
-
-    #[inline(always)]
-    fn begin(&mut self, length: L, start: &Law<L, S>) {
-        if length.any_differs(self.length) {
-            self.dynamics.set_cell(length);
-            self.length = length;
-            blend::<L>(self.crossing, length.lanes(), numbers(&mut self.entries));
-            for i in self.exits.row_indices(0) {
-                self.stays[i] = L::splat(LEAST_LOG_STAY).max(self.exits[i] * length).exp();
-            }
-        }
-        for i in self.exits.row_indices(0) {
-            self.moments[i].set(start.probs[i], &start.states[i]);
-        }
-    }
-
-    /// Sets the law of a group that ends in `mode`, and returns its weight. Group 0 is the stayers.
-    #[inline(always)]
-    fn predict(&mut self, start: &Law<L, S>, mode: usize, group: usize, law: &mut Gaussian<L, S::N>) -> L {
-        if group == 0 {
-            self.dynamics.modes[mode].step.apply(&start.states[mode], law, &mut self.cross);
-            return start.probs[mode] * self.stays[mode];
-        }
-        // A group that no path reaches takes the law of the one before it, so that it has one.
-        self.sum.set(L::splat(LEAST_PROBABILITY), law);
-        for from in self.exits.row_indices(0) {
-            let first = self.first_entry(group, mode, from);
-            self.sum.add_mapped(&self.entries[first..], &self.moments[from]);
-        }
-        self.sum.get(law)
-    }
-
-    #[inline(always)]
-    fn first_entry(&self, group: usize, to: usize, from: usize) -> usize {
-        let modes = self.exits.rows();
-        (((group - 1) * modes + to) * modes + from) * pair_entries(self.cross.rows())
-    }
-}
-
-/// Sets `out` (entries, lanes) to the crossing's entries for each lane's gap.
-#[inline(always)]
-fn blend<L: Lane>(crossing: &Crossing, gaps: &[f64], out: &mut [f64]) {
-    outlined!(L, {
-        for (lane, &gap) in gaps.iter().enumerate() {
-            let [(below, first), (above, second)] = crossing.blend(gap);
-            let pairs = crossing.entries[below..].iter().zip(&crossing.entries[above..]);
-            for (out, (a, b)) in out.chunks_exact_mut(L::WIDTH).zip(pairs) {
-                out[lane] = first * a + second * b;
-            }
-        }
-    })
-}
-
-/// The adjoint of [`blend`]: moves `gathered` into `totals`.
-#[inline(always)]
-fn undo_blend<L: Lane>(crossing: &Crossing, gaps: &[f64], gathered: &mut [f64], totals: &mut [f64]) {
-    outlined!(L, {
-        for (lane, &gap) in gaps.iter().enumerate() {
-            for (place, share) in crossing.blend(gap) {
-                for (total, slopes) in totals[place..].iter_mut().zip(gathered.chunks_exact(L::WIDTH)) {
-                    *total += share * slopes[lane];
-                }
-            }
-        }
-        gathered.fill(0.0);
-    })
 }

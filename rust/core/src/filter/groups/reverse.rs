@@ -1,21 +1,17 @@
 //! The gradient of the log-likelihood, by carrying each mode's [`Adjoint`] back through every group.
 
 use super::crossing::Crossing;
+use super::gap::{Gap, Slopes};
 use super::moments::Moments;
-use super::{Gap, undo_blend};
 use crate::dims::{Dim, Shape};
 use crate::error::Result;
 use crate::filter::Trace;
-use crate::filter::adjoint::{
-    Adjoint, Visit, Work, add_initial_gradient, add_step_gradient, undo_step, undo_update,
-};
+use crate::filter::adjoint::{Adjoint, Visit, Work, add_step_gradient, undo_step, undo_update};
 use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
-use crate::matrix::Vector;
 use crate::model::Parameters;
-use crate::observation::Sensor;
 use crate::schedule::Task;
-use crate::tape::{Table, numbers};
+use crate::tape::Table;
 
 /// Gathers the probability of each pair of modes at the ends of each gap, given all the rows.
 pub trait Pairs<L> {
@@ -29,7 +25,15 @@ impl<L> Pairs<L> for () {
     fn add(&mut self, _: usize, _: usize, _: L) {}
 }
 
-/// Also returns the gradient in the crossing's entries, and leaves that in each sample in `pulls`.
+pub struct Gradient<L> {
+    pub parameters: Parameters,
+    /// As in [`Slopes`].
+    pub totals: Vec<f64>,
+    /// In each lane's own readout, if it has one.
+    pub readouts: Vec<L>,
+}
+
+/// It leaves the gradient in each sample in `pulls`.
 #[inline(always)]
 pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     task: &Task<L, S>,
@@ -37,30 +41,27 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     trace: &Trace<L>,
     pulls: &mut Table<L>,
     pairs: &mut P,
-) -> Result<(Parameters, Vec<f64>)> {
+) -> Result<Gradient<L>> {
     let Task { shape, model, tape, watch, .. } = *task;
     let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups));
-    let (mut gap, mut sensor) = (Gap::new(task, crossing, true)?, Sensor::new(shape, model));
+    let (mut gap, mut sensor) = (Gap::new(task, crossing, true)?, crossing.sensor(task));
     let (mut start, mut end, mut work) = (Law::new(shape), Law::new(shape), Work::new(n));
     let (mut prior, mut updated) = (Gaussian::new(n), Gaussian::new(n));
     let (mut at_end, mut at_start) = (k.each(Adjoint::new(n)), k.each(Adjoint::new(n)));
     let (mut at_prior, mut by_group, mut by_start) =
         (Adjoint::new(n), Moments::new(n), k.each(Moments::new(n)));
-    let (mut by_entries, mut by_exits) = (vec![L::zero(); crossing.width], Vector::<L, _>::vector(k));
-    let mut totals = vec![0.0; crossing.entries.len()];
+    let mut slopes = Slopes::new(shape, &gap);
 
     for cell in (0..tape.cells).rev() {
         watch.tick(cell)?;
+        gap.enter(cell, Some(&mut slopes));
         end.read(trace.laws.get(cell));
         if cell > 0 {
             start.read(trace.laws.get(cell - 1));
         } else {
-            start.set_initial(&model.parameters);
+            gap.read_initial(&mut start);
         }
-        if tape.length(cell).any_differs(gap.length) {
-            undo_blend::<L>(crossing, gap.length.lanes(), numbers(&mut by_entries), &mut totals);
-        }
-        gap.begin(tape.length(cell), &start);
+        gap.begin(&mut start);
         let (observed, cost) = (sensor.read(tape.sample(cell)), trace.costs.get(cell)[0]);
         // The sample's own term, less what normalising takes back, makes B's mean 1 in the core and 0 outside.
         let mut shift = if P::WANTED { L::one() } else { tape.in_core(cell) };
@@ -85,18 +86,18 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
                     at_prior.scale(cost.exp());
                 }
                 if group == 0 {
-                    let (own, mean) = (&mut gap.dynamics.modes[mode], &start.states[mode].mean);
-                    add_step_gradient(prob, &at_prior, mean, &gap.cross, &mut own.adjoint);
-                    by_exits[mode] += gap.length * prob * at_prior.mean;
+                    let mean = &start.states[mode].mean;
+                    add_step_gradient(prob, &at_prior, mean, &gap.cross, &mut slopes.steps[mode]);
+                    slopes.log_stays[mode] += prob * at_prior.mean;
                     pairs.add(cell, mode * (k.len() + 1), prob * at_prior.mean);
-                    undo_step(&own.step, &at_prior, &mut at_start[mode], &mut work.square);
+                    undo_step(&gap.steps[mode], &at_prior, &mut at_start[mode], &mut work.square);
                     at_start[mode].scale(gap.stays[mode]);
                     continue;
                 }
                 by_group.set_coefficients(&at_prior, &prior);
                 for from in k.indices(0) {
                     let first = gap.first_entry(group, mode, from);
-                    let (map, by_map) = (&gap.entries[first..], &mut by_entries[first..]);
+                    let (map, by_map) = (&gap.entries[first..], &mut slopes.entries[first..]);
                     by_group.undo_mapped(map, &gap.moments[from], &mut by_start[from], by_map);
                     if P::WANTED {
                         gap.sum.clear();
@@ -109,16 +110,25 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         sensor.end_cell(observed, pulls.get_mut(cell));
         for mode in k.indices(0) {
             by_start[mode].add_to(&mut at_start[mode], &start.states[mode]);
+            let Adjoint { slope, curvature, .. } = &mut at_start[mode];
+            gap.clear_sums(slope, curvature);
         }
     }
 
-    let mut gradient = model.parameters.zeroed();
-    gap.dynamics.add_gradient(&mut gradient);
-    sensor.add_gradient(&mut gradient);
-    add_initial_gradient(&start, &mut at_start, &mut gradient);
+    let (by_probs, mut by_states) = slopes.law(&gap).split_at_mut(k.len());
     for mode in k.indices(0) {
-        gradient.rates[mode * (k.len() + 1)] += by_exits[mode].sum();
+        let Adjoint { mean, slope, curvature } = &mut at_start[mode];
+        by_probs[mode] = *mean;
+        slope.scale(start.probs[mode]);
+        curvature.scale(start.probs[mode].half());
+        by_states = curvature.write(slope.write(by_states));
     }
-    undo_blend::<L>(crossing, gap.length.lanes(), numbers(&mut by_entries), &mut totals);
-    Ok((gradient, totals))
+    let mut parameters = model.parameters.zeroed();
+    outlined!(L, {
+        gap.leave(&mut slopes, true);
+        gap.dynamics.add_gradient(&mut parameters);
+    });
+    let readouts = sensor.undo_own(&crossing.readouts(task));
+    sensor.add_gradient(&mut parameters);
+    Ok(Gradient { parameters, totals: slopes.totals, readouts })
 }

@@ -2,15 +2,23 @@
 
 import numpy as np
 
-from switchsde._kernel.frame import Parameters
+from switchsde._base.checks import Floats
 from switchsde._models import stationary
 
+Parameters = dict[str, Floats]
+
+# The variance of a first position, in standard units: that of a hundred typical steps.
+ANYWHERE = 1e4
 # The gradient solves for this many moments at most.
 MOST_MOMENTS = 700
 
 
-def stationary_law(p: Parameters) -> Parameters | None:
-    """What `initial_law` gives a model that states none; None if the state has no stationary law."""
+def stationary_law(p: Parameters, *, anywhere: bool = False) -> Parameters | None:
+    """What `initial_law` gives a model that states none; None if the state has no stationary law.
+
+    If it may start `anywhere`, a position or a sum is given a wide law, and the other axes keep theirs.
+    """
+    p = _tethered(p) if anywhere else p
     moments = stationary.state_law(p["rates"], p["drift_matrix"], p["drift_offset"], p["diffusion"])
     if moments is None:
         return None
@@ -18,6 +26,16 @@ def stationary_law(p: Parameters) -> Parameters | None:
         "initial_probs": stationary.first_probs(p["rates"]),
         "initial_mean": moments[0],
         "initial_cov": moments[1],
+    }
+
+
+def _tethered(p: Parameters) -> Parameters:
+    loose = ~p["drift_matrix"].any(axis=(0, 1))
+    kept = np.outer(~loose, ~loose)
+    return p | {
+        "drift_matrix": p["drift_matrix"] * kept - np.diag(loose * 1.0),
+        "drift_offset": p["drift_offset"] * ~loose,
+        "diffusion": p["diffusion"] * kept + np.diag(2 * ANYWHERE * loose),
     }
 
 
@@ -30,6 +48,8 @@ def add_gradient(p: Parameters, law: Parameters, names: set[str], gradient: Para
     """
     (k, n), probs, mean = law["initial_mean"].shape, law["initial_probs"], law["initial_mean"]
     by_probs, by_mean, by_cov = (gradient[name] * (name in names) for name in law)
+    held, p = p["drift_matrix"].any(axis=(0, 1)), _tethered(p)
+    by_mean, by_cov = by_mean * held, by_cov * np.outer(held, held)
     size, lifted = (n + 1) ** 2, np.append(mean, np.ones((k, 1)), axis=1)
     moments = lifted[:, :, None] * lifted[:, None]
     moments[:, :n, :n] += law["initial_cov"]

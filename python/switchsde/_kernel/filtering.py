@@ -1,0 +1,88 @@
+"""Runs the core's filter on all that a block may hold: tracks from anywhere, exposures and variants."""
+
+from types import SimpleNamespace
+from typing import Any, cast
+
+import numpy as np
+
+from switchsde import _core
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._kernel.exposure import Exposed
+from switchsde._kernel.frame import Parameters
+from switchsde._kernel.groups import Grouping, moments_of
+from switchsde._kernel.problem import Problem
+from switchsde._kernel.samples import Block
+from switchsde._kernel.variants import Records
+
+# The entries of the steps across a gap, over all variants. Each takes about a kilobyte with its gradient.
+_MOST_ENTRIES = 10**6
+_FIELDS = ("objectives", "gradient", "output", "last_law", "by_readout", "margin", "seam")
+
+
+def filtered(
+    problem: Problem, *, gradient: bool = False, rows: bool = False, chain: bool = False
+) -> "_core.Report":
+    """Its results are in terms of `problem`, whatever the core was given."""
+    p, block, settings, grouping = problem.parameters, problem.block, problem.settings, problem.grouping
+    asked: dict[str, Any] = {"gradient": gradient, "rows": rows, "chain": chain}
+    if block.variants and not settings.marked:
+        block = block._replace(
+            variants=block.variants._replace(known=np.full(len(block.variants.known), -1.0))
+        )
+    if block.variants and "condition_values" not in p and block.variants.known.max() < 0:
+        block = block._replace(variants=None)
+    if settings.anchored:
+        block, origins = _anchored(block, p)
+    if exposed := Exposed(p, block) if block.exposure else None:
+        p, block, asked["summing_axes"] = exposed.parameters, exposed.block, exposed.axes
+    if variants := block.variants:
+        first = np.unique(variants.of_rows[[piece[0] for piece in block.pieces]]).tolist()
+        records = Records(p, variants, first, settings.settled)
+        asked["variants"] = variants.of_rows, records.table
+    if settings.readouts is not None:
+        asked["readouts"] = settings.readouts[list(block.owners)]
+    if exposed or variants or settings.readouts is not None:
+        grouping = grouping.finer(Grouping(1))
+        if (
+            moments_of(*p["drift_offset"].shape) ** 2 * (len(variants.known) if variants else 1)
+            > _MOST_ENTRIES
+        ):
+            raise InputError(
+                "the model is too large for an exposure or so many conditions; use fewer modes or channels"
+            )
+    asked["twinned"] = problem.twinned and not (rows or chain)
+    report = _core.filter(Problem(p, block, settings), **asked, **grouping._asdict())
+    if not (exposed or variants or (settings.anchored and rows)):
+        return report
+
+    found = SimpleNamespace(**{name: getattr(report, name) for name in _FIELDS})
+    if gradient:
+        found.gradient = {name: flat.reshape(p[name].shape) for name, flat in report.gradient.items()}
+        if variants:
+            records.lower(report.by_variant, found.gradient)
+        found.gradient = exposed.lowered(found.gradient) if exposed else found.gradient
+    if exposed:
+        found.last_law = exposed.last_law(report.last_law)
+        if rows or chain:
+            found.output = (exposed.rows if rows else exposed.chain)(report.output)
+    if settings.anchored and rows:
+        k, n = problem.parameters["drift_offset"].shape
+        shifts = np.repeat(origins, [stop - start for _, start, stop, _ in problem.pieces], axis=0)
+        for mean in k, k + n * (1 + n):
+            found.output[:, mean : mean + shifts.shape[1]] += shifts
+    return cast("_core.Report", found)
+
+
+def _anchored(block: Block, p: Parameters) -> tuple[Block, Floats]:
+    """Each piece moved to the initial mean, where rounding is least; and how far its state moved."""
+    starts, _, _, ends = np.array(block.pieces).T
+    firsts = []
+    for column in block.values.T:
+        seen = np.flatnonzero(~np.isnan(column))
+        firsts.append(np.append(column[seen], 0)[np.searchsorted(seen, starts)])
+    matrix = p["observation_matrix"]
+    moves = np.stack(firsts, axis=1) - matrix @ p["initial_mean"][0] - p["observation_offset"]
+    return block._replace(values=block.values - np.repeat(moves, ends - starts, axis=0)), moves / np.diag(
+        matrix
+    )

@@ -1,0 +1,126 @@
+"""Rows under other conditions, or in a known mode, as the core's variants of one model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording, condition
+from switchsde._kernel.frame import Parameters
+from switchsde._models import conditions, initial
+from switchsde._models.parameters import LAW
+
+_MOST_VARIANTS = 4096
+# Per typical gap. A stay any briefer is never seen, and would only cost doublings.
+_FASTEST_RATE = 1e4
+# The weight left to the other modes at a row whose mode is known.
+_RULED_OUT = 1e-30
+
+
+class Variants(NamedTuple):
+    """Each row's variant, and each variant's conditions (V, C) and known mode (V,), or −1."""
+
+    of_rows: NDArray[np.uint32]
+    conditions: Floats
+    known: Floats
+
+
+def variants_of(recordings: Sequence[Recording], names: Sequence[str]) -> Variants | None:
+    """For the recordings end to end. None if there are no conditions, and no mode is known."""
+    if not names and all(one._known is None for one in recordings):
+        return None
+    runs, lengths = [], []
+    for one in recordings:
+        columns = [
+            *(condition(one, name) for name in names),
+            np.array(-1.0) if one._known is None else one._known,
+        ]
+        changes = [np.flatnonzero(np.diff(x)) + 1 for x in columns if x.ndim]
+        starts = np.unique(np.concatenate([[0], *changes]))
+        runs.append(np.stack([np.broadcast_to(x, len(one))[starts] for x in columns], axis=1))
+        lengths.append(np.diff(starts, append=len(one)))
+    table = np.stack([conditions.stepped(column) for column in np.concatenate(runs).T], axis=1)
+    distinct, which = np.unique(table, axis=0, return_inverse=True)
+    if len(distinct) > _MOST_VARIANTS:
+        raise InputError(
+            f"the conditions take {len(distinct):,} combinations, past the limit of {_MOST_VARIANTS:,}; "
+            "round them"
+        )
+    return Variants(
+        np.repeat(which.ravel().astype(np.uint32), np.concatenate(lengths)), distinct[:, :-1], distinct[:, -1]
+    )
+
+
+class Records:
+    """The variants as the core takes them, and the way back from their gradient.
+
+    Args:
+        first: the variants in which recordings start.
+        settled: the parts of their initial law that are the stationary ones.
+    """
+
+    def __init__(
+        self, p: Parameters, variants: Variants, first: Sequence[int], settled: Sequence[str]
+    ) -> None:
+        (k, n), values, known = p["drift_offset"].shape, variants.conditions, variants.known[:, None]
+        if "condition_values" not in p:
+            values, none = values[:, :0], np.zeros((k, k, 0))
+            p = p | {
+                "condition_values": none[0, 0],
+                "rate_powers": none,
+                "rate_slopes": none,
+                "level_slopes": np.zeros((k, n, 0)),
+            }
+        self._p, self._values, self._settled = p, values, settled
+        self._rates, self._shifts = (
+            conditions.rates_at(p, values, _FASTEST_RATE),
+            conditions.shifts_at(p, values),
+        )
+        laws = {name: np.repeat(p[name][None], len(values), axis=0) for name in LAW}
+        self._starts: dict[int, tuple[Parameters, Parameters]] = {}
+        for variant in first if settled and values.size else ():
+            own = conditions.under(p, values[variant], _FASTEST_RATE)
+            if (law := initial.stationary_law(own, anywhere=True)) is not None:
+                self._starts[variant] = own, law
+                for name in settled:
+                    laws[name][variant] = law[name]
+        states = np.concatenate([laws["initial_mean"], laws["initial_cov"].reshape(-1, k, n * n)], axis=2)
+        gates = np.where((known < 0) | (known == np.arange(k)), 1, _RULED_OUT)
+        parts = self._rates, gates, self._shifts, laws["initial_probs"], states
+        self.table = np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
+
+    def lower(self, by_table: Floats, gradient: Parameters) -> None:
+        """Adds the gradient in the table to that in the parameters."""
+        p, (count, k, n) = self._p, self._shifts.shape
+        parts = np.split(by_table.reshape(count, -1).copy(), np.cumsum([k * k, k, k * n, k]), axis=1)
+        by_rates, by_shifts, states = (
+            parts[0].reshape(-1, k, k),
+            parts[2].reshape(-1, k, n),
+            parts[4].reshape(count, k, -1),
+        )
+        by_law = dict(
+            zip(LAW, (parts[3], states[..., :n], states[..., n:].reshape(-1, k, n, n)), strict=True)
+        )
+        for variant, (own, law) in self._starts.items():
+            by_own = {name: 0 * p[name] for name in ("rates", "drift_matrix", "drift_offset", "diffusion")}
+            initial.add_gradient(
+                own, law, set(self._settled), by_own | {name: by_law[name][variant] for name in LAW}
+            )
+            by_rates[variant] += by_own.pop("rates")
+            by_shifts[variant] -= (by_own["drift_offset"][:, None] @ p["drift_matrix"])[:, 0]
+            by_own["drift_matrix"] -= by_own["drift_offset"][..., None] * self._shifts[variant][:, None]
+            gradient |= {name: gradient[name] + slope for name, slope in by_own.items()}
+            for name in self._settled:
+                by_law[name][variant] = 0
+        gradient |= {name: slope.sum(axis=0) for name, slope in by_law.items()}
+        by_rates = (by_rates - np.diagonal(by_rates, axis1=1, axis2=2)[..., None]) * (
+            self._rates < _FASTEST_RATE
+        )
+        gradient["rates"] = (by_rates * np.exp(conditions.log_factors(p, self._values))).sum(axis=0)
+        if self._values.size:
+            apart = self._values - p["condition_values"]
+            gradient["rate_slopes"] = np.tensordot(by_rates * self._rates, apart, (0, 0))
+            gradient["level_slopes"] = np.tensordot(by_shifts, apart, (0, 0))

@@ -1,0 +1,55 @@
+"""Wild fixes: a track leaps further than it ever really goes, and comes straight back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._data.recording import Recording
+from switchsde._kernel.samples import typical_gap
+
+# A leap is this many times the step that this share of the lasting ones stay under. One at the end of a track
+# cannot come back, so it must be longer still.
+_LEAP, _LEAP_AT_END, _SHARE = 1.3, 4.0, 0.995
+# Fewer steps do not show how far the track can go.
+_LEAST_STEPS = 50
+# The fixes on either side are closer than this share of the leap, and this many at most lie between them.
+_RETURN, _LONGEST = 0.5, 3
+_KNOWN_DEVIATIONS = 5
+
+
+def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
+    """Each track's rows."""
+    tick, kept = typical_gap(tracks), [np.flatnonzero(~np.isnan(one.values).any(axis=1)) for one in tracks]
+    # Rows of NaN keep the tracks apart.
+    width, apart = tracks[0].n_channels + 2, _LONGEST + 1
+    table = np.full((sum(map(len, kept)) + apart * (len(tracks) + 1), width), np.nan)
+    firsts = apart + np.cumsum([0, *(len(rows) + apart for rows in kept)])
+    for one, rows, first in zip(tracks, kept, firsts, strict=False):
+        errors = np.zeros(len(one)) if one.errors is None else one.errors.max(axis=1)
+        table[first : first + len(rows)] = np.column_stack(
+            [one.values, one.gaps(0, len(one)).cumsum(), errors]
+        )[rows]
+
+    def step(start: int, end: int) -> Floats:
+        """From each row's neighbour at `start` to that at `end`, as if in a typical gap."""
+        a, b = np.roll(table, -start, axis=0), np.roll(table, -end, axis=0)
+        length = np.linalg.norm((b - a)[:, :-2], axis=1) - _KNOWN_DEVIATIONS * (a + b)[:, -1]
+        return np.asarray(length.clip(0) / np.sqrt(((b - a)[:, -2] / tick).clip(1)))
+
+    lasting = np.minimum(step(0, 1), np.minimum(step(-1, 2) * 3**0.5, step(-_LONGEST, _LONGEST + 1) * 7**0.5))
+    wild = np.zeros(len(table), bool)
+    if np.isfinite(lasting).sum() >= _LEAST_STEPS and (longest := np.nanquantile(lasting, _SHARE)):
+        for count in range(1, _LONGEST + 1):
+            leap = np.minimum(step(-1, 0), step(count - 1, count))
+            starts = (leap > _LEAP * longest) & (step(-1, count) * (count + 1) ** 0.5 < _RETURN * leap)
+            # A sound fix between two wild ones does not come back.
+            starts &= ~np.roll(wild, 1) & ~np.roll(wild, -count)
+            for row in range(count):
+                wild |= np.roll(starts, row)
+        for outer, inner, beyond in (
+            (step(-1, 0), step(0, 1), step(0, 2)),
+            (step(0, 1), step(-1, 0), step(-2, 0)),
+        ):
+            wild |= np.isnan(outer) & (np.minimum(inner, beyond) > _LEAP_AT_END * longest)
+    return [rows[wild[first : first + len(rows)]] for rows, first in zip(kept, firsts, strict=False)]

@@ -1,0 +1,107 @@
+//! What may differ from row to row, and from piece to piece, under one model.
+
+use std::ops::Range;
+
+use crate::data::Data;
+use crate::error::{Result, require, require_length};
+use crate::model::{Model, Parameters, Sizes};
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Experiment<'a> {
+    /// (rows): the variant that holds over the gap before each row. Empty if there is only the model.
+    pub of_rows: &'a [u32],
+    /// For each variant: its rates (K, K); a factor on the weight of each mode at the row (K); how far it moves
+    /// each set point (K, n); and the law of a piece that starts in it, as in [`crate::Report::last_law`].
+    pub variants: &'a [f64],
+    /// For each piece, or none: a gain, a factor on the noise, and an offset for each channel. Its samples are
+    /// `gain · (C y + d) + offset` and noise. The pieces must then be in order.
+    pub readouts: &'a [f64],
+    /// This many last axes of the state return to 0 after each row, so that they can add up over a gap.
+    pub summing_axes: usize,
+}
+
+impl Experiment<'_> {
+    pub fn is_plain(&self) -> bool {
+        self.of_rows.is_empty() && self.readouts.is_empty() && self.summing_axes == 0
+    }
+
+    pub(crate) fn check(&self, sizes: Sizes, data: &Data) -> Result<()> {
+        let count = self.variants.len() / Fields::of(sizes).law.end;
+        require_length("variants", self.variants.len(), count * Fields::of(sizes).law.end)?;
+        require_length("of_rows", self.of_rows.len(), if count > 0 { data.gaps.len() } else { 0 })?;
+        require(self.of_rows.iter().all(|&own| (own as usize) < count), "of_rows", "numbers of variants")?;
+        require(self.variants.iter().chain(self.readouts).all(|x| x.is_finite()), "variants", "finite")?;
+        if !self.readouts.is_empty() {
+            require_length("readouts", self.readouts.len(), data.pieces.len() * (2 + sizes.channels))?;
+            require(data.pieces.is_sorted_by(|a, b| a.rows.end <= b.rows.start), "pieces", "in order")?;
+        }
+        require(self.summing_axes < sizes.dimensions, "summing_axes", "fewer than the dimensions")
+    }
+}
+
+/// The parts of a variant's record, or of a gradient in it.
+#[derive(Clone)]
+pub struct Fields {
+    pub rates: Range<usize>,
+    pub gates: Range<usize>,
+    pub shifts: Range<usize>,
+    pub law: Range<usize>,
+}
+
+impl Fields {
+    #[inline]
+    pub fn of(sizes: Sizes) -> Self {
+        let k = sizes.modes;
+        let (gates, shifts, law) = (k * k, k * k + k, k * k + k + k * sizes.dimensions);
+        Self { rates: 0..gates, gates: gates..shifts, shifts: shifts..law, law: law..law + sizes.law() }
+    }
+}
+
+/// The model as its own only variant.
+pub fn only(model: &Model) -> Vec<f64> {
+    let (Sizes { modes: k, dimensions: n, .. }, p) = (model.sizes, &model.parameters);
+    let mut record = [&p.rates[..], &vec![1.0; k], &vec![0.0; k * n], &p.initial_probs].concat();
+    for (mean, cov) in p.initial_mean.chunks(n).zip(p.initial_cov.chunks(n * n)) {
+        record.extend(mean.iter().chain(cov));
+    }
+    record
+}
+
+/// The adjoint of [`only`].
+pub fn undo_only(sizes: Sizes, by_record: &[f64], gradient: &mut Parameters) {
+    let (n, fields) = (sizes.dimensions, Fields::of(sizes));
+    let (probs, states) = by_record[fields.law].split_at(sizes.modes);
+    gradient.rates = by_record[fields.rates].to_vec();
+    gradient.initial_probs = probs.to_vec();
+    gradient.initial_mean = states.chunks(sizes.gaussian()).flat_map(|x| x[..n].to_vec()).collect();
+    gradient.initial_cov = states.chunks(sizes.gaussian()).flat_map(|x| x[n..].to_vec()).collect();
+}
+
+/// The model with a variant's rates, and with `b − A Δ` for the shift Δ of each set point.
+pub fn applied(model: &Model, record: &[f64]) -> Parameters {
+    let (n, fields, mut p) = (model.sizes.dimensions, Fields::of(model.sizes), model.parameters.clone());
+    p.rates.copy_from_slice(&record[fields.rates]);
+    for (entry, drift) in p.drift_matrix.iter().enumerate() {
+        p.drift_offset[entry / n] -= drift * record[fields.shifts.start + entry / (n * n) * n + entry % n];
+    }
+    p
+}
+
+/// The adjoint of [`applied`].
+pub fn undo_applied(
+    model: &Model,
+    record: &[f64],
+    by_applied: &Parameters,
+    by_record: &mut [f64],
+    gradient: &mut Parameters,
+) {
+    let (n, fields) = (model.sizes.dimensions, Fields::of(model.sizes));
+    by_record.iter_mut().zip(&by_applied.rates).for_each(|(total, slope)| *total += slope);
+    *gradient = gradient.plus(&Parameters { rates: vec![0.0; fields.rates.end], ..by_applied.clone() });
+    for (entry, drift) in model.parameters.drift_matrix.iter().enumerate() {
+        let (shift, slope) =
+            (fields.shifts.start + entry / (n * n) * n + entry % n, by_applied.drift_offset[entry / n]);
+        gradient.drift_matrix[entry] -= slope * record[shift];
+        by_record[shift] -= slope * drift;
+    }
+}

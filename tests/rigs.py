@@ -64,10 +64,10 @@ class Run(NamedTuple):
     """The switches on the true path, over the time spent in the mode that they leave."""
 
 
-def record(rig, samples, seed):
-    """Time is in samples from here on."""
+def record(rig, samples, seed, path=None):
+    """Time is in samples from here on. A `path` gives the start and the mode of each stay."""
     rng, rows, levels = np.random.default_rng([seed, 77]), samples + WARM_UP, np.array(rig.levels, float)
-    times, visited = _path(np.array(rig.rates) * rig.dt, rows, rng)
+    times, visited = path or _path(np.array(rig.rates) * rig.dt, rows, rng)
     design = {"bessel": signal.bessel, "butterworth": signal.butter}[rig.family]
     norm = {"norm": "mag"} if rig.family == "bessel" else {}
     residues, poles, _ = signal.residue(*design(rig.poles, 1, analog=True, **norm))
@@ -109,7 +109,9 @@ def record(rig, samples, seed):
 
     spent = np.bincount(visited, np.diff(np.append(times, rows).clip(WARM_UP)), len(levels)) * rig.dt
     pairs = (visited[:-1] * len(levels) + visited[1:])[times[1:] > WARM_UP]
-    counted = np.bincount(pairs, minlength=len(levels) ** 2).reshape(len(levels), -1) / spent[:, None]
+    counted = (
+        np.bincount(pairs, minlength=len(levels) ** 2).reshape(len(levels), -1) / spent.clip(1e-300)[:, None]
+    )
     modes = visited[np.searchsorted(times, np.arange(WARM_UP, rows) + 1) - 1]
     return Run(rig.quantum * np.rint(values[WARM_UP:] / rig.quantum), modes, counted)
 

@@ -11,21 +11,16 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.alternate import Learner
-from switchsde._fitting.sketch import sketch
 from switchsde._infer.refine import Rough, path_residuals
 from switchsde._infer.runs import levels_at
-from switchsde._infer.setup import Setup
-from switchsde._kernel.samples import stretches
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
 from switchsde._signal.correction import Correction, Curve, elapsed
-from switchsde._signal.waveform import Wave, common_wave
+from switchsde._signal.waveform import Wave, common_wave, first_waves, wave_under
 
 # With fewer sweeps, an opening cannot be told from the waveform.
 _LEAST_SWEEPS = 4
-# At most times, this share of the sweeps is at the lowest level or at the highest.
-_OUTER = 0.15
 _ROUNDS, _SEARCHED_ROUNDS, _ITERATIONS = 12, 2, 24
 # As a share of the noise: a smaller change of the waveform moves no rate.
 _SETTLED = 0.02
@@ -37,6 +32,8 @@ _UNSETTLED = (
 
 
 def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learner) -> Fit:
+    if recordings[0].n_channels > 1:
+        raise InputError("transient takes sweeps of one channel; choose the current")
     groups = _protocols(recordings)
     stacks = [_stacked([recordings[i].values for i in group]) for group in groups]
 
@@ -45,8 +42,9 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         return [one.replace(values=one.values - own[i][: len(one)]) for i, one in enumerate(recordings)]
 
     with warnings.catch_warnings(action="ignore"):
-        guesses = [[common_wave(stack, share) for stack in stacks] for share in (_OUTER, 1 - _OUTER, None)]
-        waves = max(guesses, key=lambda waves: sketch(stretches(less(waves), 2**13, 2**9), options)[1])
+        count, same = int(options.scheme._levels.max()) + 1, not options.scheme._depends.linear.any()
+        waves = first_waves(stacks, count) if same else [first_waves([stack], count)[0] for stack in stacks]
+        waves = _anchored(waves, [recordings[group[0]] for group in groups])
         brief, model = (
             replace(options, max_iterations=min(options.max_iterations, _ITERATIONS)),
             options.start,
@@ -56,32 +54,22 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
             model = learn(
                 less(waves), replace(brief, start=model if warm else options.start, deciding=not warm)
             ).model
-            if not warm:
-                waves = [
-                    _likeliest(
-                        model,
-                        [recordings[i] for i in group],
-                        waves[g],
-                        guesses[0][g],
-                        guesses[1][g],
-                        options.threads,
-                    )
-                    for g, group in enumerate(groups)
+            if not done and not same:
+                levels = [
+                    levels_at(model, max((recordings[i] for i in group), key=len), slice(None))
+                    for group in groups
                 ]
+                waves = [wave_under(stack, own[..., 0]) for stack, own in zip(stacks, levels, strict=True)]
+                continue
             corrected, moved = less(waves), []
             for g, group in enumerate(groups):
                 left = _stacked([_residuals(model, corrected[i], options.threads) for i in group])
-                better = common_wave(left + waves[g].values, None)
+                better = common_wave(left + waves[g].values)
                 moved.append(np.std(better.values - waves[g].values) / np.nanstd(left))
                 waves[g] = better
-            if settled := done >= _SEARCHED_ROUNDS - 1 and np.mean(moved) < _SETTLED:
+            if settled := np.mean(moved) < _SETTLED:
                 break
-    # A transient dies away, so its usual value belongs to the levels.
-    usual = np.median(np.concatenate([wave.values for wave in waves]), axis=0)
-    waves = [wave._replace(values=wave.values - usual) for wave in waves]
-    assert model is not None
-    start = model.replace(set_points=model.set_points + usual @ np.linalg.pinv(model.observation_matrix).T)
-    fit = learn(less(waves), replace(options, start=start))
+    fit = learn(less(waves), replace(options, start=model))
     corrections = list(fit._corrections)
     for group, wave in zip(groups, waves, strict=True):
         for i in group:
@@ -94,6 +82,16 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         transient=True,
         _corrections=tuple(corrections),
     )
+
+
+def _anchored(waves: list[Wave], sweeps: list[Recording]) -> list[Wave]:
+    """A transient dies away, so its usual value under a sweep's first conditions belongs to the levels."""
+    resting = []
+    for wave, one in zip(waves, sweeps, strict=True):
+        changed = sum((x != x.flat[0] for x in one._conditions.values()), np.zeros(len(one)))
+        resting.append(wave.values[: len(one)][changed == 0])
+    usual = np.median(np.concatenate(resting), axis=0)
+    return [wave._replace(values=wave.values - usual) for wave in waves]
 
 
 def _protocols(recordings: Sequence[Recording]) -> list[list[int]]:
@@ -118,27 +116,6 @@ def _stacked(sweeps: Sequence[Floats]) -> Floats:
 
 def _residuals(model: Model, sweep: Recording, threads: int) -> Floats:
     return np.concatenate([left for _, left, _ in path_residuals(Rough(model, sweep, threads=threads))])
-
-
-def _likeliest(
-    model: Model, sweeps: list[Recording], wave: Wave, low: Wave, high: Wave, threads: int
-) -> Wave:
-    """The waveform as it is, or one that puts the outer sweeps on the lowest or the highest level."""
-    setup, levels = (
-        Setup.of(model, sweeps[0], threads=threads),
-        levels_at(model, max(sweeps, key=len), slice(None)),
-    )
-    trials = [
-        wave,
-        low._replace(values=low.values - levels.min(axis=1)),
-        high._replace(values=high.values - levels.max(axis=1)),
-    ]
-    return max(
-        trials,
-        key=lambda own: setup.log_likelihood(
-            [one.replace(values=one.values - own.values[: len(one)]) for one in sweeps]
-        ),
-    )
 
 
 def _with_wave(correction: Correction, sweep: Recording, wave: Wave, *, counted: bool) -> Correction:

@@ -1,7 +1,6 @@
 """From recordings to a fit, by the coupled method."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -91,20 +90,17 @@ def _learn(
     climb = partial(
         stages.climb, starts(asked), refine=options.refine, extend=additions if deciding else None
     )
-    optimum = climb()
-    if not additions.bursts and additions.swallows(optimum):
+    readouts = None
+    if table is None:
         optimum = climb()
-
-    spec, readouts = optimum.spec, None
-    if table is not None:
-        readouts, stages.samples = (
-            Readouts.of(spec, options.per_recording, table),
-            place(recordings, spec.frame),
-        )
-        optimum, settled = together(optimum, stages.samples, readouts, tick)
-        stages.settings = replace(stages.settings, readouts=readouts.table())
-        optimum = stages.resume(optimum, stages.samples)
-        optimum = replace(optimum, converged=optimum.converged and settled)
+        optimum = climb() if not additions.bursts and additions.swallows(optimum) else optimum
+    else:
+        # What evening leaves would pass for a filter or for noise, so additions wait, unless lags are plain
+        # to see.
+        rough = climb(extend=additions if deciding and is_smooth(spec.sample) else None)
+        readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
+        optimum = together(stages, rough, samples, readouts, additions if deciding else None)
+    spec = optimum.spec
     found, engine = optimum.parameters, optimum.objective.engine
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
     order = _order(spec, found)

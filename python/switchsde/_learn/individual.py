@@ -12,21 +12,27 @@ from functools import partial
 import numpy as np
 
 from switchsde._base.checks import Floats
+from switchsde._base.progress import Tick
 from switchsde._kernel.engine import Engine, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.stages import Optimum
-from switchsde._learn.family.layout import set_points
+from switchsde._learn.ascent.stages import Optimum, Stages
+from switchsde._learn.family.layout import Layout, set_points, surprise
 from switchsde._learn.family.spec import Spec
 
-_ROUNDS, _ITERATIONS, _MEASURED_ROUNDS, _PLACED_ROUNDS = 40, 8, 3, 3
+# Rounds in all, the model's steps in each, how often curvatures are measured, and the rounds that try levels.
+_ROUNDS, _ITERATIONS, _REMEASURED, _PLACED_ROUNDS = 40, 8, 8, 3
+# Additions are decided on about this many rows, and no recording is cut shorter than the second number.
+_DECIDING_ROWS, _LEAST_ROWS = 2**15, 2**12
 # A round that promises less than this, in nats for each recording, moves no estimate by a tenth of its error.
 _SETTLED = 0.003
 # In standard units, or in logarithms: the longest step, a finite difference, and the widths of the law.
 _LONGEST, _NUDGE, _FIRST_WIDTH, _LEAST_WIDTH = 0.5, 1e-4, 0.2, 1e-4
-_MOST_GAPS = 4
+_MOST_GAPS, _PEAKS = 4, 5
+# Noise starts at no less than this share of the variance of a sample's forecast.
+_FIRST_NOISE = 0.5
 
 
 @dataclass(eq=False)
@@ -150,22 +156,65 @@ class Readouts:
 
 
 def together(
-    first: Optimum, samples: Samples, readouts: Readouts, tick: Callable[[int], None]
-) -> tuple[Optimum, bool]:
-    """From a fit of the recordings as evened out, to near the peak on `samples`; and if it settled."""
+    stages: Stages,
+    first: Optimum,
+    samples: Samples,
+    readouts: Readouts,
+    extend: Callable[[Optimum], Optimum] | None,
+) -> Optimum:
+    """From a fit of the evened recordings to the peak on `samples`. `extend` may give a richer model."""
+    p = first.parameters
+    if "lag_weights" not in p:
+        # Noise may have gone into the state, where a gain would scale it, and from 0 it would not come back.
+        lacking = (
+            _FIRST_NOISE * surprise(p)
+            - (p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"]))
+        ).clip(0)
+        p["noise_cov"] = p["noise_cov"] + (lacking if p["noise_cov"].ndim == 1 else np.diag(lacking))
+        first = stages.near(
+            Layout(first.spec, p, learn_initial="initial_probs" in first.layout.places),
+            first,
+            mark=np.inf,
+            patience=1,
+        )
+    found = _peak(stages, first, samples, readouts, _PLACED_ROUNDS)
+    if extend is None:
+        return found
+    chosen = np.arange(len(readouts.own))[:: max(samples.rows // _DECIDING_ROWS, 1)]
+    rows = max(_DECIDING_ROWS // len(chosen), _LEAST_ROWS)
+    share = Samples([samples.recordings[i][:rows] for i in chosen], samples.frame)
+    stages.settings = replace(stages.settings, readouts=readouts.table()[chosen])
+    plain = stages.resume(found, share)
+    if (richer := extend(plain)) is plain:
+        return found
+    richer.ascent.inverse = richer.ascent.inverse * share.rows / samples.rows
+    return _peak(stages, richer, samples, readouts, 0)
+
+
+def _peak(stages: Stages, found: Optimum, samples: Samples, readouts: Readouts, placings: int) -> Optimum:
+    """A whole ascent may leave a plateau that the short ones could not, and the readouts must then follow."""
+    for _ in range(_PEAKS):
+        near = _alternated(found, samples, readouts, stages.tick, placings)
+        stages.samples, stages.settings = samples, replace(stages.settings, readouts=readouts.table())
+        found, placings = stages.resume(near, samples), min(placings, 1)
+        if found.ascent.value - found.ascent.history[0] < 1 + _SETTLED * len(readouts.own):
+            return replace(found, converged=found.converged and near.converged)
+    return replace(found, converged=False)
+
+
+def _alternated(first: Optimum, samples: Samples, readouts: Readouts, tick: Tick, placings: int) -> Optimum:
     layout, theta, inverse = first.layout, first.ascent.theta, first.ascent.inverse
     engine, p = Engine(samples, first.settings), first.parameters
     for done in range(_ROUNDS):
-        if done < _PLACED_ROUNDS:
+        if done < placings:
             readouts.place(engine, p)
-        promise = readouts.improve(engine, p, measure=done < _MEASURED_ROUNDS or done % 8 == 7)
+        promise = readouts.improve(engine, p, measure=done < placings or done % _REMEASURED == 0)
         settings = replace(engine.settings, readouts=readouts.table())
         objective = Objective(layout, samples, settings, first.objective.law, whole=True, tick=tick)
         ascent = Ascent(objective, theta, layout.limit, inverse)
-        ascent.run(_ITERATIONS, 0.01)
+        ascent.run(_ITERATIONS, _SETTLED * len(readouts.own) / 4)
         theta, inverse, p = ascent.theta, ascent.inverse, objective.parameters(ascent.theta)
-        if settled := done >= _PLACED_ROUNDS - 1 and promise + ascent.value - ascent.history[
-            0
-        ] < 0.05 + _SETTLED * len(readouts.own):
+        gain = promise + ascent.value - ascent.history[0]
+        if settled := done + 1 >= placings and gain < _SETTLED * (len(readouts.own) + len(layout)):
             break
-    return replace(first, objective=objective, ascent=ascent), settled
+    return replace(first, objective=objective, ascent=ascent, converged=settled)

@@ -3,7 +3,7 @@
 import errno
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from switchsde._base import checks
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
-from switchsde._read import choose
+from switchsde._read import choose, circumstances
 from switchsde._read.formats import FORMAT_OPTIONS, Format, format_of
 from switchsde._read.request import Report, Request
 from switchsde._read.table import Key, option
@@ -38,6 +38,11 @@ def read(
     dtype: DTypeLike | None = None,
     n_channels: int | None = None,
     scale: float | None = None,
+    conditions: Key | Sequence[Key] | Mapping[str, Key] | None = None,
+    condition_table: str | os.PathLike[str] | None = None,
+    known_modes: Key | None = None,
+    exposure: float | None = None,
+    exclude: Sequence[tuple[float, float]] | None = None,
 ) -> list[Recording]:
     """The recordings in a file, one for each sweep or trace.
 
@@ -59,6 +64,12 @@ def read(
         skip: lines of text, or bytes of raw binary, to pass over at the start.
         dtype: reads the file as raw binary of this type, such as ``"int16"`` or ``">f4"``.
         n_channels, scale: the interleaved channels of raw binary, and the size of one count.
+        conditions: columns that hold conditions, or a mapping of names to them. In an ABF file, ``"command"``
+            is the waveform of the protocol.
+        condition_table: a table with the names of files in its first column, and a condition in each other.
+        known_modes: a column of modes' numbers, empty or −1 where the mode is not known.
+        exposure: as for `Recording`.
+        exclude: pairs of times, between which samples are read as missing.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     report = Report()
@@ -89,7 +100,7 @@ def recordings_in(path: str | os.PathLike[str], options: dict[str, Any], report:
         for name in FORMAT_OPTIONS:
             if getattr(request, name) is not None and name not in kind.options:
                 raise InputError(f"{option(name)} does not apply to {kind.name} files; leave it out")
-        return _parsed(kind, request)
+        return circumstances.completed(_parsed(kind, request), request)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
-from switchsde._read import ids, serial, traces, trackers
+from switchsde._read import circumstances, ids, serial, traces, trackers
 from switchsde._read.request import Request
 from switchsde._read.rounding import printed_grid
 from switchsde._read.table import Table, option
@@ -18,7 +18,9 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
     everything = table.is_word(request.columns, "all")
     signals = [] if request.columns is None or everything else table.find_all("columns", request.columns)
     errors = [] if request.errors is None else table.find_all("errors", request.errors)
-    free = [i for i, c in enumerate(table.columns) if c.kind != "empty" and i not in (*signals, *errors)]
+    beside = circumstances.columns_of(table, request)
+    taken = *signals, *errors, *beside.values()
+    free = [i for i, c in enumerate(table.columns) if c.kind != "empty" and i not in taken]
     if request.id is None:
         labels = ids.by_name(table, free)
         group = labels[:1]
@@ -35,6 +37,7 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
         group = labels[:1]
     free = _without(free, labels)
     roles = dict.fromkeys(group, "id") | dict.fromkeys(errors, "errors")
+    roles |= {i: "known modes" if name is None else "condition" for name, i in beside.items()}
     roles |= {i: role for i, role in ((time, "time"), (clocks.order, "order")) if i is not None}
     if report.table is table:
         report.roles = roles

@@ -1,7 +1,7 @@
 """What was asked of a file, and what there is to say about reading it."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -53,6 +53,11 @@ class Request:
     dtype: Any = None
     n_channels: int | None = None
     scale: float | None = None
+    conditions: Key | Sequence[Key] | Mapping[str, Key] | None = None
+    condition_table: Any = None
+    known_modes: Key | None = None
+    exposure: float | None = None
+    exclude: Any = None
     report: Report = field(default_factory=Report)
     # Closed once the recordings are made.
     resources: ExitStack = field(default_factory=ExitStack)

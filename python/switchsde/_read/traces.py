@@ -1,6 +1,7 @@
 """Cut a table into traces, put each in order of time, and make recordings of them."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.lazy import Lazy
 from switchsde._data.recording import Recording
-from switchsde._read import ids
+from switchsde._read import circumstances, ids
 from switchsde._read.request import Report, Request
 from switchsde._read.rounding import printed_grid
 from switchsde._read.table import Table, listing, option
@@ -42,12 +43,13 @@ def split(
     }
     if len(table.columns) == 1 and not table.columns[0].name:
         del labels["channels"]
+    beside = partial(circumstances.at_rows, table, circumstances.columns_of(table, request))
     dt = spacing(table, request, time)
     regular: dict[str, Any] = {"dt": dt, "start": table.start if request.dt is None else 0.0}
     # One long signal is not loaded just to check times that are to be replaced.
     order = clocks.order if group or not isinstance(values, Lazy) else None
     if not group and time is None and order is None:
-        yield Recording(values, errors=sizes, name=name, **regular, **labels)
+        yield Recording(values, errors=sizes, name=name, **regular, **labels, **beside(slice(None)))
         return
 
     times = None if time is None else table.columns[time].numbers()
@@ -74,6 +76,7 @@ def split(
             name=f"{name}:{names[codes[own[0]]]}" if group else name,
             **(regular if times is None else _clock(times[kept], dt, exact=exact)),
             **labels,
+            **beside(kept),
         )
 
 

@@ -109,7 +109,7 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
                 own.levels[mode],
             )
         modes, states, when, entered = _linear_path(whole, nodes[max(start - 1, 0) : stop], mode, state, rng)
-        paths.append((modes[start > 0 :], states[start > 0 :], when, entered))
+        paths.append((modes[min(start, 1) :], states[min(start, 1) :], when, entered))
         mode, state = int(modes[-1]), states[-1]
     modes, states, switch_times, entered = map(np.concatenate, zip(*paths, strict=True))
     seen = (states[1::2, -n:] - states[::2, -n:]) / (times - opens)[:, None] if exposure else states[:, :n]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
@@ -55,7 +54,7 @@ class Stays:
         self.levels, self.labels = levels_of(self.model), mode_labels(result, self.model)
         self.key: dict[str, Artist] = {}
         self.seen = self._found(self.posteriors)
-        copies = _simulated(self.posteriors) if missed and len(self.seen.complete) else []
+        copies = simulated(self.posteriors) if missed and len(self.seen.complete) else []
         self.simulated = self._found(copies) if copies else None
 
     def draw(self, ax: Axes, level: int) -> Axes:
@@ -68,7 +67,7 @@ class Stays:
         edges, tint = self._edges(durations), colours(len(inside))[inside.argmax()]
         decades = np.diff(np.log10(edges))
         ax.stairs(np.histogram(durations, edges)[0] / decades, edges, fill=True, color=tint, alpha=0.6)
-        self.key |= {"found": Patch(color="0.7"), "model": Line2D([], [], color=INK)}
+        self.key["found"] = Patch(color="0.7")
 
         times = np.geomspace(edges[0] / 2, edges[-1], 120)
         density, mean = stay_density(self.model, inside, times)
@@ -76,7 +75,13 @@ class Stays:
         # A stay of length t is complete only if it starts at least t before its recording ends.
         room = (lengths - times[:, None]).clip(0).sum(axis=1) / lengths.sum()
         count = self.seen.durations[self.seen.levels == level].sum() / mean
-        ax.plot(times, count * room * density * times * np.log(10), color=INK, lw=1.2)
+        # Under several conditions, no one curve is the model's.
+        if not self.model.conditions and all(
+            np.array_equal(one.model.rates, self.model.rates) for one in self.posteriors
+        ):
+            (self.key["model"],) = ax.plot(
+                times, count * room * density * times * np.log(10), color=INK, lw=1.2
+            )
         if self.simulated is not None:
             share = self.seen.durations.sum() / self.simulated.durations.sum()
             expected = np.histogram(_complete(self.simulated, level), edges)[0] * share / decades
@@ -144,7 +149,7 @@ def _complete(found: _Found, level: int) -> Floats:
     return np.asarray(durations[durations > 0])
 
 
-def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
+def simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
     """Of recordings with the same times and gaps as the real ones: up to eight times as much data."""
     model, copies = posteriors[0].model, []
     cells = max(1 / posteriors[0]._setup.settings.step, 1)
@@ -156,15 +161,17 @@ def _simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
             break
         real = posteriors[index].corrected[:left]
         try:
+            times, like = np.arange(len(real)) * real.dt if real.dt else real.times, posteriors[index].model
+            conditions = {name: real.conditions[name] for name in like.conditions}
             values = simulate(
-                model, np.arange(len(real)) * real.dt if real.dt else real.times, seed=seed
+                like, times, seed=seed, conditions=conditions, exposure=real.exposure
             ).recording.values
         except InputError:
             # An unstable model cannot be simulated, though it can be fitted.
             return []
         if real.errors is not None:
             values = values + real.errors * np.random.default_rng([seed, 1]).standard_normal(values.shape)
-        copy = real.replace(values=np.where(np.isnan(real.values), np.nan, values))
+        copy = real.replace(values=np.where(np.isnan(real.values), np.nan, values), known_modes=None)
         copies.append(under(posteriors[index], copy))
         left -= len(real)
     return copies

@@ -11,12 +11,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from switchsde._infer.posterior import Posterior
 from switchsde._results.result import Fit
+from switchsde.plot._conditions import occupancy, rates
 from switchsde.plot._diagnostics import Residuals, convergence, draw_autocorrelation, draw_spectrum
 from switchsde.plot._dwell import Stays
 from switchsde.plot._phase import phase_plane
 from switchsde.plot._series import corrections, mode_probs, trace
 from switchsde.plot._source import Named, Result, Window, mode_names, posteriors_of, view
 from switchsde.plot._style import plain
+from switchsde.plot._tracks import step_lengths, track_map
 
 _WIDTH, _LINE = 12.0, 0.155
 _MOST_LINES, _MOST_WARNINGS, _MOST_CHANNELS, _MOST_LEVELS = 22, 6, 3, 8
@@ -45,14 +47,18 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     columns, alerts = _columns(summary), _alerts(warnings)
     left, right = (max(map(len, lines), default=0) + 4 for lines in columns)
     across = max(left + right, 160)
-    window = _close_up(posteriors[longest])
+    track = bool(model.motion)
+    window = None if track else _close_up(posteriors[longest])
+    channels = 0 if track else channels
     heights = {
         "title": 0.45,
         "warnings": _LINE * 1.15 * len(alerts) + 0.1 * bool(alerts),
         "summary": _LINE * 160 / across * max(map(len, columns)) + 0.1 * bool(summary),
-        "corrections": 2.1 * (shown[0].corrected is not shown[0].recording),
+        "corrections": 2.1 * (shown[0].corrected is not shown[0].recording and not track),
+        "map": 7.0 * track,
         "overview": 2.1 if window else 0,
         "close-up": 1.6 + 1.4 * channels,
+        "conditions": 3.0 * (isinstance(result, Fit) and bool(result.model.conditions)),
         "dwell": 2.7 * -(-len(levels) // 4),
         "checks": 2.4,
     }
@@ -73,6 +79,11 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
 
     if "corrections" in parts:
         corrections(shown, _panels(parts["corrections"], 1, 1)[0])
+    if track:
+        track_map(result, _panels(parts["map"], 1, 1)[0])
+    if isinstance(result, Fit) and "conditions" in parts:
+        for draw, ax in zip((rates, occupancy), _panels(parts["conditions"], 1, 2), strict=True):
+            draw(result, ax)
     if window is not None:
         overview = trace(shown, _panels(parts["overview"], 1, 1)[0])
         overview.axvspan(*window, fill=False, ec="#d55e00", lw=1.5, zorder=5)
@@ -81,9 +92,10 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
     for channel, ax in enumerate(upper):
         trace(shown, ax, window=window, channel=channel).set_xlabel("")
     for ax in *upper, mode_probs(shown, lower, window=window):
-        if (key := ax.get_legend()) and (window or ax is not upper[0]):
+        if (key := ax.get_legend()) and (window or track or ax is not upper[0]):
             key.remove()
-    upper[0].set_title("close-up of the box" if window else "", loc="left", fontsize="medium")
+    if window:
+        upper[0].set_title("close-up of the box", loc="left", fontsize="medium")
     if len(levels):
         count = -(-len(levels) // 4)
         panels = _panels(parts["dwell"], count, -(-len(levels) // count), top=0.55)
@@ -94,7 +106,7 @@ def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence
         if stays.key:
             place: dict[str, Any] = {"loc": "upper right", "ncols": 3, "fontsize": "small"}
             parts["dwell"].legend(stays.key.values(), stays.key, frameon=False, borderaxespad=0.6, **place)
-    _checks(parts["checks"], result, shown, planar=model.n_dimensions > 1)
+    _checks(parts["checks"], result, shown, planar=track or model.n_dimensions > 1)
     return figure
 
 
@@ -121,7 +133,9 @@ def _checks(part: SubFigure, result: Result, shown: Result, *, planar: bool) -> 
     draw_autocorrelation(residuals, panels[0])
     draw_spectrum(residuals, panels[1])
     convergence(result if isinstance(result, Fit) else posteriors_of(shown)[0], panels[2])
-    if planar and (key := phase_plane(shown, panels[3]).get_legend()):
+    if posteriors_of(shown)[0].model.motion:
+        step_lengths(result, panels[3])
+    elif planar and (key := phase_plane(shown, panels[3]).get_legend()):
         key.remove()
 
 

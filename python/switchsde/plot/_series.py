@@ -40,19 +40,31 @@ def trace(result: Result, ax: Axes | None = None, *, window: Window = None, chan
     posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
     channel = checks.whole("channel", channel, 0, model.n_channels - 1)
     ax, times, tints = axes(ax, wide=True), recording.times, colours(model.n_modes)
-    values, steps = recording.values[:, channel], _idealised(posterior, times, channel)
+    values = recording.values[:, channel]
+    # A track has no levels, so its smoothed position stands in.
+    steps = (
+        (times, posterior.mean[shown.rows, channel])
+        if model.motion
+        else _idealised(posterior, times, channel)
+    )
     lines = [line(ax, times, values, color=DATA, lw=0.9)]
     lines += ax.plot(*steps, color=INK, lw=1.0 if len(steps[0]) < _COLUMNS // 4 else 0.35, zorder=3)
     # A stray sample must not flatten the rest.
     ax.set_ylim(padded(values) if np.isfinite(values).any() else padded(steps[1]))
-    _levels(ax, model.levels[:, channel])
+    if not model.motion:
+        _levels(ax, model.levels[:, channel])
     edges, shares = _columns(times, posterior.mode_probs[shown.rows])
     shade = (0.78 + 0.22 * shares @ tints).clip(0, 1)
     ax.pcolormesh(edges, [0, 1], shade[None], transform=ax.get_xaxis_transform(), zorder=0, rasterized=True)
     ax.set_ylabel(label(recording.channels[channel], recording.units[channel]))
     name = "data" if posteriors_of(result)[0].corrected is posteriors_of(result)[0].recording else "corrected"
     patches = [Patch(color=tint, alpha=0.5) for tint in tints]
-    legend(ax, [*lines, *patches], [name, "idealised", *mode_labels(result, model)], above=True)
+    legend(
+        ax,
+        [*lines, *patches],
+        [name, "smoothed" if model.motion else "idealised", *mode_labels(result, model)],
+        above=True,
+    )
     return _timed(ax, shown, edges)
 
 
@@ -64,7 +76,7 @@ def _idealised(posterior: Posterior, times: Floats, channel: int) -> tuple[Float
     events = posterior._events
     first, last = np.searchsorted(events["start"], times[[0, -1]], side="right").clip(1)
     starts = events["start"][first - 1 : last].clip(times[0])
-    levels = posterior.model.levels[events["mode"][first - 1 : last], channel]
+    levels = events["level"].reshape(len(events), -1)[first - 1 : last, channel]
     if len(starts) <= _COLUMNS:
         return np.append(starts, times[-1]).repeat(2)[1:-1], levels.repeat(2)
     firsts = _firsts(starts)

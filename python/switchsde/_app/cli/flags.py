@@ -20,7 +20,7 @@ Flags = dict[str, dict[str, Any]]
 """What `add_argument` takes, by the name of the option in Python."""
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def setting(text: str) -> tuple[str, Any]:
     name, _, value = text.partition("=")
     try:
         listed = value if value.lstrip().startswith("[") or "," not in value else f"[{value}]"
@@ -64,6 +64,23 @@ READING: Flags = {
     "dtype": {"help": "read raw binary of this type, such as int16"},
     "n_channels": {"type": int, "metavar": "N", "help": "the interleaved channels of raw binary"},
     "scale": {"type": float, "help": "the size of one count of raw binary"},
+    "conditions": {
+        **_SEVERAL,
+        "help": "columns of conditions, each as COLUMN or NAME=COLUMN; an ABF file's protocol is 'command'",
+    },
+    "condition_table": {
+        "metavar": "FILE",
+        "help": "a table with a row for each file, and a column for each condition",
+    },
+    "known_modes": {"metavar": "COLUMN", "help": "a column of modes that are known, empty elsewhere"},
+    "exposure": {"type": float, "metavar": "TIME", "help": "each sample is a mean over this long"},
+    "exclude": {
+        "type": float,
+        "nargs": 2,
+        "action": "extend",
+        "metavar": ("START", "END"),
+        "help": "leave out a stretch; may be repeated",
+    },
 }
 SMOOTHING: Flags = {
     "method": {"choices": ("coupled", "mixture"), "help": "coupled (the default), or mixture as published"},
@@ -89,7 +106,7 @@ FITTING: Flags = {
         "help": "which of relaxation and diffusion are common to all modes, or none",
     },
     "fixed": {
-        "type": _setting,
+        "type": setting,
         "action": "append",
         "metavar": "NAME=VALUE",
         "help": "hold a parameter, as in noise_cov=0.02 or set_points=0,nan; may be repeated",
@@ -105,6 +122,18 @@ FITTING: Flags = {
         "choices": ("auto", "shared", "by-mode"),
         "help": "whether modes differ in noise; auto by default",
     },
+    "motion": {
+        "choices": ("walk", "velocity"),
+        "help": "for tracks: Brownian, or with a velocity that relaxes",
+    },
+    "per_recording": {
+        "type": _names,
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": "which of offset, gain and noise each recording has of its own",
+    },
+    "bleaching": {**_SWITCH, "help": "add dark modes, for FRET traces that blink and bleach"},
+    "transient": {**_SWITCH, "help": "take out a waveform that all sweeps of a protocol share"},
     "robust": {**_SWITCH, "help": "Student-t noise, for data with spikes"},
     "refine": {"action": BooleanOptionalAction, "help": "end on the filter's likelihood (the default)"},
     "max_iterations": {"type": int, "metavar": "N", "help": "stop there, with a warning"},
@@ -165,6 +194,10 @@ def given(arguments: Namespace, flags: Iterable[str]) -> dict[str, Any]:
 
 def read_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, READING)
+    if any("=" in text for text in options.get("conditions", ())):
+        options["conditions"] = {
+            text.partition("=")[0]: text.rpartition("=")[2] for text in options["conditions"]
+        }
     return {name: x[0] if isinstance(x, list) and len(x) == 1 else x for name, x in options.items()}
 
 
@@ -177,8 +210,8 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
     options = given(arguments, FITTING)
     if "scheduler" in options:
         options["client"] = options.pop("scheduler")
-    if "shared" in options:
-        options["shared"] = tuple(name for names in options["shared"] for name in names)
+    for flag in {"shared", "per_recording"} & set(options):
+        options[flag] = tuple(name for names in options[flag] for name in names)
     if "fixed" in options:
         if len(dict(options["fixed"])) < len(options["fixed"]):
             raise InputError("--fixed gives one parameter twice; give each once")

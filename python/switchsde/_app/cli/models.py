@@ -32,6 +32,7 @@ def open_model(path: str) -> Described:
     details = {name: getattr(fit, name) for name in LABELS}
     if fit.recordings:
         details |= {"dt": typical_gap(fit.recordings), "samples": sum(map(len, fit.recordings))}
+        details["exposure"] = fit.recordings[0].exposure
     return Described(fit.model, details, fit)
 
 

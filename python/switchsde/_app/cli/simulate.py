@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from switchsde._app.cli.flags import setting
 from switchsde._app.cli.models import LABELS, open_model
 from switchsde._app.export.folder import check_free
 from switchsde._app.export.signal import write_signal, write_truth
@@ -14,9 +15,10 @@ from switchsde._base import checks
 from switchsde._base.atomic import written
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_SIMULATED_VALUES
+from switchsde._models.model import Model
 from switchsde._results.store import FIT
 from switchsde._simulation.scenarios import SCENARIOS, Scenario
-from switchsde._simulation.simulate import Simulation
+from switchsde._simulation.simulate import Simulation, simulate
 
 _SAMPLES = 10_000
 
@@ -32,6 +34,16 @@ def add(commands: Any) -> ArgumentParser:
     parser.add_argument("--dt", type=float, help="the spacing of the samples; by default the model's own")
     parser.add_argument(
         "--irregular", action=BooleanOptionalAction, help="Poisson times, --dt apart on average"
+    )
+    parser.add_argument(
+        "--at",
+        type=setting,
+        action="append",
+        metavar="NAME=VALUE",
+        help="a condition that the model depends on",
+    )
+    parser.add_argument(
+        "--exposure", type=float, metavar="TIME", help="by default, that of the fit's recordings"
     )
     parser.add_argument("--seed", type=int, default=0, help="0 by default")
     parser.add_argument("--out", type=Path, metavar="FILE", help="by default, standard output")
@@ -68,7 +80,9 @@ def _draw(arguments: Namespace) -> Simulation:
     else:
         raise InputError(f"{name} is neither a file nor a scenario; the scenarios are {', '.join(SCENARIOS)}")
     details |= {
-        key: x for key in ("dt", "samples", "irregular") if (x := getattr(arguments, key)) is not None
+        key: x
+        for key in ("dt", "samples", "irregular", "exposure")
+        if (x := getattr(arguments, key)) is not None
     }
     if "dt" not in details:
         raise InputError(f"{name} does not say how far apart its samples are; give --dt")
@@ -76,6 +90,11 @@ def _draw(arguments: Namespace) -> Simulation:
     if arguments.duration is not None:
         count = round(min(checks.positive("duration", arguments.duration) / dt, 1e18))
     count = checks.whole("samples", count, 1, MAX_SIMULATED_VALUES // 2)
-    drawn = replace(case, spacing=dt, irregular=bool(details.get("irregular"))).run(arguments.seed, count)
+    case = replace(case, spacing=dt, irregular=bool(details.get("irregular")))
+    if isinstance(case.model, Model):
+        case = replace(case, model=case.model.at(**dict(arguments.at or ())))
+    drawn = case.run(arguments.seed, count)
+    if details.get("exposure"):
+        drawn = simulate(case.model, drawn.recording.times, seed=arguments.seed, exposure=details["exposure"])
     labels = {key: details[key] for key in LABELS if key in details}
     return replace(drawn, recording=drawn.recording.replace(**labels))

@@ -10,7 +10,9 @@ from switchsde._app.export.csv import heading, signal_format, write_numbers, wri
 from switchsde._app.export.results import Result, mode_names
 from switchsde._base.checks import Ints
 from switchsde._base.progress import Tick
+from switchsde._data.recording import condition
 from switchsde._infer.posterior import Posterior
+from switchsde._results.result import Fit
 from switchsde._signal.correction import elapsed
 
 TIME_FORMAT = "%.15g"
@@ -20,7 +22,33 @@ def write_recordings(file: BinaryIO, result: Result) -> None:
     unit = result.recordings[0].time_unit
     heads = ["recording", "name", "samples", heading("start", unit), heading("duration", unit)]
     rows = [[i, one.name, len(one), one.start, one.duration] for i, one in enumerate(result.recordings)]
+    for head, values in _of_each(result).items():
+        heads.append(head)
+        for row, value in zip(rows, values, strict=True):
+            row.append(value)
     write_rows(file, [heads, *rows])
+
+
+def _of_each(result: Result) -> dict[str, list[Any]]:
+    """What else is known of each recording, by its heading. A condition that varies is left empty."""
+    first, found = result.recordings[0], {}
+    for name in result.model.conditions:
+        values = (condition(one, name) for one in result.recordings)
+        found[heading(name, first._condition_units.get(name))] = [
+            None if x.ndim else float(x) for x in values
+        ]
+    if isinstance(result, Fit) and result._readouts is not None:
+        offsets = (
+            heading(f"offset of {name}", unit) for name, unit in zip(first.channels, first.units, strict=True)
+        )
+        found |= dict(
+            zip(("gain", "factor on the noise variance", *offsets), result._readouts.T.tolist(), strict=True)
+        )
+    if isinstance(result, Fit) and result.bleaching:
+        found[heading("bleached at", first.time_unit)] = [
+            x if x < np.inf else None for x in result.bleach_times.tolist()
+        ]
+    return found
 
 
 def write_events(file: BinaryIO, result: Result) -> None:
@@ -44,17 +72,22 @@ def write_samples_csv(file: BinaryIO, result: Result, tick: Tick) -> None:
     model, first = result.model, result.recordings[0]
     n = model.n_dimensions
     direct = np.array_equal(model.observation_matrix, np.eye(n)) and model.likelihood != "poisson"
-    states = first.channels if direct else [f"state {d}" for d in range(n)]
-    units = first.units if direct else [None] * n
+    shown = model.n_channels if direct or model.motion else 0
+    states = [
+        *first.channels[:shown],
+        *(f"{'velocity' if model.motion else 'state'} {d - shown}" for d in range(shown, n)),
+    ]
+    units = [*first.units[:shown], *[None] * (n - shown)]
     heads = ["recording", heading("time", first.time_unit), "mode", *(f"p({z})" for z in mode_names(result))]
     for kind in "mean", "std":
         heads += [heading(f"{kind} of {state}", unit) for state, unit in zip(states, units, strict=True)]
+    heads += ["longitude (deg)", "latitude (deg)"] * bool(first._projection)
     for name in _removed(result):
         named = zip(first.channels, first.units, strict=True)
         heads += [name] if name == "outlier" else [heading(f"{name} of {c}", unit) for c, unit in named]
     write_rows(file, [heads])
     formats = {"recording": "%d", "time": TIME_FORMAT, "mode": "%d", "mode_probs": "%.6g", "std": "%.5g"}
-    formats["outlier"] = "%d"
+    formats |= {"outlier": "%d", "degrees": "%.7f"}
     for fields in _sample_fields(result, tick):
         columns = [(x, formats.get(name) or signal_format(x)) for name, x in fields.items()]
         write_numbers(file, columns)
@@ -92,7 +125,7 @@ def _taken_out(posterior: Posterior, name: str, rows: Ints) -> NDArray[Any]:
 def _sample_fields(result: Result, tick: Tick) -> Iterator[dict[str, NDArray[Any]]]:
     removed = _removed(result)
     for index, posterior in enumerate(result.posteriors):
-        start = 0
+        start, recording = 0, posterior.recording
         for chunk in posterior.chunks():
             rows, start = np.arange(start, start + len(chunk)), start + len(chunk)
             yield {
@@ -102,6 +135,7 @@ def _sample_fields(result: Result, tick: Tick) -> Iterator[dict[str, NDArray[Any
                 "mode_probs": chunk.mode_probs,
                 "mean": chunk.mean,
                 "std": np.sqrt(np.diagonal(chunk.cov, axis1=1, axis2=2).clip(0)),
+                **({"degrees": recording.to_degrees(chunk.mean)} if recording._projection else {}),
                 **{name: _taken_out(posterior, name, rows) for name in removed},
             }
             tick(len(chunk))

@@ -83,11 +83,15 @@ class Spec:
         return self.motion in ("walk", "velocity")
 
     @property
-    def sortable(self) -> bool:
-        """Whether nothing tells the modes apart beforehand."""
+    def alike(self) -> bool:
+        """Whether nothing but the scheme tells the modes apart beforehand."""
         arrays = [self.held[name] for name in PER_MODE if name in self.held]
         alike = all(np.array_equal(a, np.broadcast_to(a[0], a.shape), equal_nan=True) for a in arrays)
-        return alike and self.scheme._is_plain() and not self.marked
+        return alike and not self.marked
+
+    @property
+    def sortable(self) -> bool:
+        return self.alike and self.scheme._is_plain()
 
     def lag_grams(self, lags: int) -> Floats:
         """(channels, lags, lags): the mean products of lagged differences of the samples, in standard
@@ -145,6 +149,10 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         if likelihood != "poisson" and options.method == "coupled"
         else None
     )
+    if options.dark and m == n == 2 and options.shared is None:
+        # A camera's noise is white. The state only carries the blur of a switch, alike in both channels.
+        held.setdefault("diffusion", np.zeros((k, n, n)))
+        held.setdefault("relaxation", np.tile(np.diag([np.nan] * n), (k, 1, 1)))
     common = _shared(options.shared, 1 if options.dark else 2 if options.motion else m)
     dependence, spreads = dependent.surveyed(recordings, scheme)
     held |= dependence
@@ -271,7 +279,7 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     long = max(map(len, recordings)) >= _ROWS_PER_LAG * _FEWEST_TRIED_LAGS and even_gap(recordings)
     tried = {
         "lag_weights": filtered and free and long and options.lags == "auto",
-        "wander": filtered and options.lags != 0 and not options.per_recording,
+        "wander": filtered and options.lags != 0 and not (options.per_recording or options.transient),
         "noise_scales": (single or options.dark) and free and auto,
         "diffusion": auto and options.shared is None and not counts and not options.dark,
     }

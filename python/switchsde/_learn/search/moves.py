@@ -55,11 +55,19 @@ def split(p: Parameters, mode: int, rows: int, *, in_level: bool = True) -> Para
 
 
 def as_scheme(
-    p: Parameters, scheme: Scheme, rows: int, rng: np.random.Generator, *, in_order: bool = False
+    p: Parameters,
+    scheme: Scheme,
+    rows: int,
+    rng: np.random.Generator,
+    *,
+    in_order: bool = False,
+    zero: float | None = None,
 ) -> Iterator[Parameters]:
     """From a model with one mode for each level: each way to match levels, with stays of varied lengths.
 
-    If they are `in_order`, its modes are the scheme's levels as they come.
+    If they are `in_order`, its modes are the scheme's levels as they come. Ways that the scheme cannot tell
+    apart count once if the signal's `zero` is given: its first mode is then the one nearer to that, as a shut
+    channel is.
     """
     count, alike = len(p["rates"]), scheme._levels[:, None] == scheme._levels
     orders = (np.arange(count) if in_order else np.argsort(set_points(p)[:, 0], kind="stable"))[None]
@@ -68,6 +76,9 @@ def as_scheme(
         orders = np.array(
             list(permutations(orders[0])) if count <= 4 else [orders[0], orders[0, ::-1], *some]
         )
+        if zero is not None and count == len(scheme) and not (scheme._fixed or scheme._tied):
+            ends = np.abs(set_points(p)[orders[0, [0, -1]], 0] - zero)
+            orders = _unlike(orders[::-1] if ends[1] < ends[0] and count <= 4 else orders, scheme)
     exits = np.maximum(-np.diag(p["rates"]), 0.01 if count == 1 else 3 / rows)
     for order in orders:
         modes = order[scheme._levels]
@@ -81,6 +92,17 @@ def as_scheme(
         patterns = [inner + 0.5 * rank, 2 * rank, -2 * rank, *rng.normal(size=(2, len(modes)))]
         for pattern in islice(patterns, 1 if count == len(modes) else 5 if len(orders) <= 2 else 2):
             yield new | {"rates": generator(rates * np.exp(pattern)[:, None])}
+
+
+def _unlike(orders: Ints, scheme: Scheme) -> Ints:
+    """The first of each set of orders that give the levels the same switches."""
+    _, powers, exponential, linear = scheme._depends
+    found: dict[bytes, Ints] = {}
+    for order in orders:
+        back = np.argsort(order)
+        pairs = (x[np.ix_(back, back)] for x in (scheme._open, powers, exponential))
+        found.setdefault(b"".join(x.tobytes() for x in (*pairs, linear[back])), order)
+    return np.array(list(found.values()))
 
 
 def _stirred(rates: Floats, rows: int) -> Floats:

@@ -79,7 +79,10 @@ class Search:
             return patches.starts(spec, spec.scheme._copies, rng)
         if spec.scheme._depends.linear.any():
             return within.moving_levels(spec, plain, rng)
-        return moves.as_scheme(plain(spec.one_mode_per_level()), spec.scheme, self.samples.rows, rng)
+        zero = float(-spec.frame.state_centre[0] / spec.frame.state_scale[0]) if spec.alike else None
+        return moves.as_scheme(
+            plain(spec.one_mode_per_level()), spec.scheme, self.samples.rows, rng, zero=zero
+        )
 
     def sketch(self, rng: np.random.Generator) -> Parameters:
         """One start, for a fraction of the work."""

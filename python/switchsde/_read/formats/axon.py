@@ -2,22 +2,27 @@
 
 import re
 import struct
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from switchsde._base.errors import InputError
+from switchsde._base.optional import need
 from switchsde._data.lazy import Lazy, Mapped
 from switchsde._read import text as _text
 from switchsde._read.formats import neo
 from switchsde._read.layout import rows_of
 from switchsde._read.request import Request
-from switchsde._read.table import Table
+from switchsde._read.table import Column, Table, as_keys
 
 _BLOCK = 512
 _EPISODIC = 5
+_COMMAND = "command"
 
 
 def abf(request: Request) -> list[Table]:
@@ -43,11 +48,33 @@ def abf(request: Request) -> list[Table]:
     shape = (sum(sizes), len(channels))
     samples = Mapped(np.memmap(file, stored_as["dtype"], "r", stored_as["file_offset"], shape))
 
-    return [
+    tables = [
         neo.sweep(Lazy(samples, range(end - size, end)), channels, gains, step, i if len(sizes) > 1 else None)
         for i, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True))
         if size
     ]
+    keys = (
+        request.conditions.values()
+        if isinstance(request.conditions, Mapping)
+        else as_keys(request.conditions or ())
+    )
+    return _with_command(file, tables, np.flatnonzero(sizes).tolist()) if _COMMAND in keys else tables
+
+
+def _with_command(file: Path, tables: list[Table], sweeps: list[int]) -> list[Table]:
+    """neo would give a protocol's ramps and trains as steps."""
+    reader, found = need("pyabf", "the command waveform of an ABF file").ABF(str(file)), []
+    for table, sweep in zip(tables, sweeps, strict=True):
+        reader.setSweep(sweep)
+        with warnings.catch_warnings(action="ignore"):
+            values = np.array(reader.sweepC, np.float64)
+        if values.shape != table.columns[0].load().shape[:1] or not np.isfinite(values).all():
+            raise InputError("the file does not hold its command waveform; name a channel that recorded it")
+        column = Column(
+            _COMMAND, partial(np.reshape, values, (-1, 1)), stated_unit=reader.sweepUnitsC.strip("?\0 ")
+        )
+        found.append(replace(table, columns=[*table.columns, column]))
+    return found
 
 
 def _stated_samples(file: Path) -> int:

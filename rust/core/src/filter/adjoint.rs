@@ -94,8 +94,9 @@ pub struct Visit<'a, L: Lane, N: Dim> {
     pub merged: &'a Gaussian<L, N>,
     /// Minus the log-likelihood of the sample, over all modes.
     pub cost: L,
-    /// The factor on its weight, if it was merged with no other.
+    /// The factor on its weight, if that was kept; and whether it was merged with no other.
     pub ratio: Option<L>,
+    pub alone: bool,
 }
 
 /// For each site, with its likelihood ratio w and the terms of [`Tilt`]:
@@ -121,7 +122,10 @@ pub fn undo_update<L: Lane, S: Shape>(
                 && (S::GAUSSIAN || sensor.components() == 1)
             {
                 slope.set(&after.slope);
-                (ratio, after.mean)
+                (
+                    ratio,
+                    if visit.alone { after.mean } else { after.recentre(visit.merged, &tilt.tilted, slope) },
+                )
             } else {
                 let (factor, cost) = cost.split::<S::N>();
                 (

@@ -61,7 +61,7 @@ pub fn pass<L: Lane, S: Shape>(
             if observed {
                 let (prob, updated, cost) = (start.probs[i], &end.states[i], trace.costs.get(cell)[0]);
                 let ratio = Some(end.probs[i] / prob);
-                let visit = Visit { prob, prior: &prior, updated, merged: updated, cost, ratio };
+                let visit = Visit { prob, prior: &prior, updated, merged: updated, cost, ratio, alone: true };
                 sensor.set_mode(i);
                 undo_update(&visit, &at_end[i], &mut at_prior, &mut sensor, &mut work);
             } else {

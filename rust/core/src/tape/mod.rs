@@ -101,6 +101,14 @@ impl<'a, L: Lane> Tape<'a, L> {
         self.windows.iter().zip(&self.row_cells).map(|(window, cells)| (window.rows.start, cells.as_slice()))
     }
 
+    /// For each lane, the entry of `of_rows` at a cell, where each row is one cell.
+    #[inline(never)]
+    pub fn pick(&self, of_rows: &[u32], cell: usize, lanes: &mut [f64]) {
+        for (own, Piece { rows, .. }) in lanes.iter_mut().zip(&self.windows) {
+            *own = f64::from(of_rows[(rows.start + cell).min(rows.end - 1)]);
+        }
+    }
+
     /// Whether this row of a window's core ends the cell.
     #[inline(always)]
     fn ends(&self, lane: usize, row: usize, cell: usize) -> bool {

@@ -34,7 +34,7 @@ impl Job for Chain<'_> {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes) + sizes.modes * sizes.modes
+        Trace::<f64>::width(sizes) + sizes.modes * sizes.modes + self.0.gaussians(sizes)
     }
 
     fn run<L: Lane, S: Shape>(
@@ -45,15 +45,19 @@ impl Job for Chain<'_> {
     ) -> Result<Tally> {
         let (tape, k) = (task.tape, task.shape.k().len());
         let mut trace = Trace::empty(task, &mut memory);
+        let mut ratios = Table::carve(&mut memory, tape.cells, self.0.gaussians(task.model.sizes));
         let (mut pairs, mut none) =
             (Table::carve(&mut memory, tape.cells, k * k), Table::carve(&mut memory, 0, 0));
-        outlined!(L, forward::pass::<L, S, Dynamic, false>(task, self.0, &mut trace, sink))?;
+        outlined!(L, forward::pass::<L, S, Dynamic, false>(task, self.0, &mut trace, &mut ratios, sink))?;
         outlined!(L, {
             for cell in 0..tape.cells {
                 pairs.get_mut(cell).fill(L::zero());
             }
         });
-        outlined!(L, reverse::pass::<L, S, Dynamic, _>(task, self.0, &trace, &mut none, &mut pairs))?;
+        outlined!(
+            L,
+            reverse::pass::<L, S, Dynamic, _>(task, self.0, &trace, &ratios, &mut none, &mut pairs)
+        )?;
         outlined!(L, {
             let mut record = vec![L::zero(); 2 + k + k * k];
             for cell in 0..tape.cells - 1 {

@@ -10,7 +10,7 @@ use super::variants::{self, Experiment, Fields};
 use crate::data::{Data, Piece};
 use crate::dims::Shape;
 use crate::lanes::Lane;
-use crate::model::{Model, Parameters};
+use crate::model::{Model, Parameters, Sizes};
 use crate::observation::Sensor;
 use crate::schedule::Task;
 
@@ -118,11 +118,59 @@ impl<'a> Crossing<'a> {
         Some(Self { entries, width, groups, records, of_rows, summing_axes, readouts, pieces, even, tables })
     }
 
+    /// Those that meet each sample.
+    pub fn gaussians(&self, sizes: Sizes) -> usize {
+        sizes.modes * (1 + self.groups)
+    }
+
     /// Where the entries of the two nodes around a gap begin, and the share of each.
     #[inline]
-    pub fn blend(&self, variant: usize, gap: f64) -> [(usize, f64); 2] {
+    fn blend(&self, variant: usize, gap: f64) -> [(usize, f64); 2] {
         let ((node, share), places) = (between(self.even, gap), &self.tables[variant].places);
         [(places[node], 1.0 - share), (places[node + 1], share)]
+    }
+
+    /// Sets `entries` and `record`, whose last axis is the lane, to those of each lane's variant and gap. Like its
+    /// adjoint it is compiled on its own, since iterators are not inlined into a kernel.
+    #[inline(never)]
+    pub fn gather(&self, variants: &[f64], gaps: &[f64], entries: &mut [f64], record: &mut [f64]) {
+        let (lanes, width) = (gaps.len(), record.len() / gaps.len());
+        for lane in 0..lanes {
+            let [(below, first), (above, second)] = self.blend(variants[lane] as usize, gaps[lane]);
+            let (below, above) = (&self.entries[below..][..self.width], &self.entries[above..][..self.width]);
+            for i in 0..self.width {
+                entries[i * lanes + lane] = first * below[i] + second * above[i];
+            }
+            for i in 0..width {
+                record[i * lanes + lane] = self.records[variants[lane] as usize * width + i];
+            }
+        }
+    }
+
+    /// The adjoint of [`Self::gather`]: moves gradients into `totals`, which has the entries and then the records.
+    #[inline(never)]
+    pub fn scatter(
+        &self,
+        variants: &[f64],
+        gaps: &[f64],
+        entries: &mut [f64],
+        record: &mut [f64],
+        totals: &mut [f64],
+    ) {
+        let (lanes, width) = (gaps.len(), record.len() / gaps.len());
+        for lane in 0..lanes {
+            let [(below, first), (above, second)] = self.blend(variants[lane] as usize, gaps[lane]);
+            for i in 0..self.width {
+                let slope = entries[i * lanes + lane];
+                totals[below + i] += first * slope;
+                totals[above + i] += second * slope;
+            }
+            for i in 0..width {
+                totals[self.entries.len() + variants[lane] as usize * width + i] += record[i * lanes + lane];
+            }
+        }
+        entries.fill(0.0);
+        record.fill(0.0);
     }
 
     /// Those of each lane's piece; empty if pieces have none.

@@ -10,14 +10,16 @@ use crate::law::{Gaussian, LEAST_PROBABILITY, Law, log_weight};
 use crate::matrix::Matrix;
 use crate::quadratic::Tilt;
 use crate::schedule::Task;
-use crate::tape::Sink;
+use crate::tape::{Sink, Table};
 
 /// G counts the groups, the stayers too. With `ROWS`, it writes the filter's record for each row.
+/// `ratios` takes the factor by which each row changed each group's weight.
 #[inline(always)]
 pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
     task: &Task<L, S>,
     crossing: &Crossing,
     trace: &mut Trace<L>,
+    ratios: &mut Table<L>,
     sink: &mut Sink,
 ) -> Result<()> {
     let Task { shape, model, tape, watch, .. } = *task;
@@ -25,7 +27,7 @@ pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
     let (mut gap, mut sensor) = (Gap::new(task, crossing, false)?, crossing.sensor(task));
     let (mut law, mut prior, mut tilt) = (Law::new(shape), Gaussian::new(n), Tilt::new(n));
     let (mut groups, mut weights) = (k.each(each.each(prior.clone())), Matrix::<L, _, _>::zeros(k, each));
-    let mut costs = weights.clone();
+    let (mut factors, mut costs) = (weights.clone(), weights.clone());
     let (mut predicted, mut record) = (Law::new(shape), rows::Record::new(shape, model));
     let mut log_likelihood = L::zero();
 
@@ -35,36 +37,39 @@ pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
         watch.tick(cell)?;
         gap.enter(cell, None);
         gap.begin(&mut law);
-        if ROWS {
-            for mode in k.indices(0) {
-                for group in each.indices(0) {
-                    weights[(mode, group)] = gap.predict(&law, mode, group, &mut prior);
-                    groups[mode][group].set(&prior);
-                }
+        // Each stage goes through all the groups, so that one's divisions need not wait for another's.
+        for mode in k.indices(0) {
+            for group in each.indices(0) {
+                weights[(mode, group)] = gap.predict(&law, mode, group, &mut prior);
+                groups[mode][group].set(&prior);
             }
+        }
+        if ROWS {
             merge::<L, S, G>(&mut predicted, each, &weights, &groups);
         }
         let (observed, mut least) = (sensor.read(tape.sample(cell)), L::splat(f64::INFINITY));
         for mode in k.indices(0) {
             sensor.set_mode(mode);
             for group in each.indices(0) {
-                let weight = gap.predict(&law, mode, group, &mut prior);
-                let (factor, cost) = if observed {
+                prior.set(&groups[mode][group]);
+                (factors[(mode, group)], costs[(mode, group)]) = if observed {
                     sensor.update(&prior, &mut tilt, &mut groups[mode][group])
                 } else {
-                    groups[mode][group].set(&prior);
                     (L::one(), L::zero())
                 };
-                (weights[(mode, group)], costs[(mode, group)]) = (factor * weight, cost);
-                least = least.min(cost);
+                least = least.min(costs[(mode, group)]);
             }
         }
         for mode in k.indices(0) {
             for group in each.indices(0) {
-                weights[(mode, group)] *= log_weight(costs[(mode, group)], least).exp();
+                factors[(mode, group)] *= log_weight(costs[(mode, group)], least).exp();
+                weights[(mode, group)] *= factors[(mode, group)];
             }
         }
-        let cost = least - merge::<L, S, G>(&mut law, each, &weights, &groups).ln();
+        let total = merge::<L, S, G>(&mut law, each, &weights, &groups);
+        let cost = least - total.ln();
+        factors.scale(total.recip());
+        factors.write(ratios.get_mut(cell));
         log_likelihood -= tape.in_core(cell) * cost;
         trace.costs.get_mut(cell)[0] = cost;
         law.write(trace.laws.get_mut(cell));

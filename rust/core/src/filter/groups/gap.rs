@@ -94,9 +94,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
     pub fn enter(&mut self, cell: usize, slopes: Option<&mut Slopes<L, S>>) {
         let (length, mut variants) = (self.tape.length(cell), L::zero());
         if !self.crossing.of_rows.is_empty() {
-            for (own, (first, cells)) in variants.lanes_mut().iter_mut().zip(self.tape.rows()) {
-                *own = f64::from(self.crossing.of_rows[first + cell.min(cells.len() - 1)]);
-            }
+            self.tape.pick(self.crossing.of_rows, cell, variants.lanes_mut());
         }
         let varies = variants.any_differs(self.variants);
         if varies || length.any_differs(self.length) {
@@ -112,16 +110,9 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
 
     #[inline(always)]
     fn gather(&mut self, with_record: bool) {
-        let (crossing, width) = (self.crossing, self.record.len());
-        for (lane, (&length, &variant)) in self.length.lanes().iter().zip(self.variants.lanes()).enumerate() {
-            let [(below, first), (above, second)] = crossing.blend(variant as usize, length);
-            let pairs = crossing.entries[below..].iter().zip(&crossing.entries[above..]);
-            for (out, (a, b)) in numbers(&mut self.entries).chunks_exact_mut(L::WIDTH).zip(pairs) {
-                out[lane] = first * a + second * b;
-            }
-            let record = &crossing.records[variant as usize * width..][..width * usize::from(with_record)];
-            self.record.iter_mut().zip(record).for_each(|(out, &entry)| out.lanes_mut()[lane] = entry);
-        }
+        let width = if with_record { self.record.len() } else { 0 };
+        let (entries, record) = (numbers(&mut self.entries), numbers(&mut self.record[..width]));
+        self.crossing.gather(self.variants.lanes(), self.length.lanes(), entries, record);
         self.dynamics.set_cell(self.length);
         for mode in self.stays.row_indices(0) {
             let exit = self.record[mode * (self.stays.rows() + 1)] * self.length;
@@ -159,18 +150,15 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
             slopes.record[mode * (self.stays.rows() + 1)] += self.length * slopes.log_stays[mode];
         }
         slopes.log_stays.clear();
-        let (by_entries, by_records) = slopes.totals.split_at_mut(self.crossing.entries.len());
         let width = if with_record { self.record.len() } else { 0 };
-        for (lane, (&length, &variant)) in self.length.lanes().iter().zip(self.variants.lanes()).enumerate() {
-            for (place, share) in self.crossing.blend(variant as usize, length) {
-                let gathered = numbers(&mut slopes.entries).chunks_exact(L::WIDTH);
-                by_entries[place..].iter_mut().zip(gathered).for_each(|(total, x)| *total += share * x[lane]);
-            }
-            let totals = &mut by_records[variant as usize * width..][..width];
-            totals.iter_mut().zip(&slopes.record).for_each(|(total, x)| *total += x.lanes()[lane]);
-        }
-        numbers(&mut slopes.entries).fill(0.0);
-        numbers(&mut slopes.record[..width]).fill(0.0);
+        let (entries, record) = (numbers(&mut slopes.entries), numbers(&mut slopes.record[..width]));
+        self.crossing.scatter(
+            self.variants.lanes(),
+            self.length.lanes(),
+            entries,
+            record,
+            &mut slopes.totals,
+        );
     }
 
     #[inline(always)]

@@ -63,7 +63,7 @@ impl Job for Grouped<'_> {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        self.filter.memory(sizes)
+        self.filter.memory(sizes) + self.crossing.gaussians(sizes)
     }
 
     fn run<L: Lane, S: Shape>(
@@ -73,14 +73,25 @@ impl Job for Grouped<'_> {
         sink: &mut Sink,
     ) -> Result<Tally> {
         let mut trace = Trace::empty(task, &mut memory);
+        let mut ratios =
+            Table::carve(&mut memory, task.tape.cells, self.crossing.gaussians(task.model.sizes));
         // Most passes of a fit have two groups, which then stay in registers.
         let (crossing, two) = (&self.crossing, self.crossing.groups == 1);
         if self.filter.rows {
-            outlined!(L, forward::pass::<L, S, Dynamic, true>(task, crossing, &mut trace, sink))?;
+            outlined!(
+                L,
+                forward::pass::<L, S, Dynamic, true>(task, crossing, &mut trace, &mut ratios, sink)
+            )?;
         } else if const { S::GAUSSIAN } && two {
-            outlined!(L, forward::pass::<L, S, Fixed<2>, false>(task, crossing, &mut trace, sink))?;
+            outlined!(
+                L,
+                forward::pass::<L, S, Fixed<2>, false>(task, crossing, &mut trace, &mut ratios, sink)
+            )?;
         } else {
-            outlined!(L, forward::pass::<L, S, Dynamic, false>(task, crossing, &mut trace, sink))?;
+            outlined!(
+                L,
+                forward::pass::<L, S, Dynamic, false>(task, crossing, &mut trace, &mut ratios, sink)
+            )?;
         }
         let tally = |gradient| Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient);
         if !self.filter.gradient {
@@ -88,9 +99,15 @@ impl Job for Grouped<'_> {
         }
         let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
         let found = if const { S::GAUSSIAN } && two {
-            outlined!(L, reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &mut pulls, &mut ()))?
+            outlined!(
+                L,
+                reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ())
+            )?
         } else {
-            outlined!(L, reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &mut pulls, &mut ()))?
+            outlined!(
+                L,
+                reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ())
+            )?
         };
         let gradient = task.with_lag_gradient(found.parameters, &pulls);
         Ok(tally(Some(gradient)).with_sums(found.totals, &found.readouts))

@@ -9,6 +9,7 @@ use crate::filter::Trace;
 use crate::filter::adjoint::{Adjoint, Visit, Work, add_step_gradient, undo_step, undo_update};
 use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
+use crate::matrix::{Matrix, Square};
 use crate::model::Parameters;
 use crate::schedule::Task;
 use crate::tape::Table;
@@ -39,6 +40,7 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     task: &Task<L, S>,
     crossing: &Crossing,
     trace: &Trace<L>,
+    ratios: &Table<L>,
     pulls: &mut Table<L>,
     pairs: &mut P,
 ) -> Result<Gradient<L>> {
@@ -48,8 +50,9 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     let (mut start, mut end, mut work) = (Law::new(shape), Law::new(shape), Work::new(n));
     let (mut prior, mut updated) = (Gaussian::new(n), Gaussian::new(n));
     let (mut at_end, mut at_start) = (k.each(Adjoint::new(n)), k.each(Adjoint::new(n)));
-    let (mut at_prior, mut by_group, mut by_start) =
-        (Adjoint::new(n), Moments::new(n), k.each(Moments::new(n)));
+    let (mut by_group, mut by_start) = (Moments::new(n), k.each(Moments::new(n)));
+    let (mut priors, mut at_priors) = (k.each(each.each(prior.clone())), k.each(each.each(Adjoint::new(n))));
+    let (mut weights, mut crosses) = (Matrix::<L, _, _>::zeros(k, each), k.each(Square::square(n)));
     let mut slopes = Slopes::new(shape, &gap);
 
     for cell in (0..tape.cells).rev() {
@@ -72,29 +75,52 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         }
         for mode in k.indices(0) {
             at_end[mode].mean += shift;
+            for group in each.indices(0) {
+                weights[(mode, group)] = gap.predict(&start, mode, group, &mut prior);
+                priors[mode][group].set(&prior);
+            }
+            crosses[mode].set(&gap.cross);
+        }
+        let ratios = ratios.get(cell);
+        for mode in k.indices(0) {
             sensor.set_mode(mode);
             for group in each.indices(0) {
-                let (prob, merged) = (gap.predict(&start, mode, group, &mut prior), &end.states[mode]);
+                let (prob, prior, merged) = (weights[(mode, group)], &priors[mode][group], &end.states[mode]);
+                let (ratio, at_prior) = (ratios[mode * each.len() + group], &mut at_priors[mode][group]);
                 if observed {
-                    sensor.find_peak(&prior, &mut work.tilt, &mut updated);
-                    let visit = Visit { prob, prior: &prior, updated: &updated, merged, cost, ratio: None };
-                    undo_update(&visit, &at_end[mode], &mut at_prior, &mut sensor, &mut work);
+                    sensor.find_peak(prior, &mut work.tilt, &mut updated);
+                    let visit = Visit {
+                        prob,
+                        prior,
+                        updated: &updated,
+                        merged,
+                        cost,
+                        ratio: Some(ratio),
+                        alone: false,
+                    };
+                    undo_update(&visit, &at_end[mode], at_prior, &mut sensor, &mut work);
                 } else {
-                    at_prior.mean = at_end[mode].recentre(merged, &prior, &mut at_prior.slope);
+                    at_prior.mean = at_end[mode].recentre(merged, prior, &mut at_prior.slope);
                     at_prior.curvature.set(&at_end[mode].curvature);
-                    // A blend of two steps keeps the total probability only nearly, so it was normalised.
-                    at_prior.scale(cost.exp());
+                    at_prior.scale(ratio);
                 }
-                if group == 0 {
-                    let mean = &start.states[mode].mean;
-                    add_step_gradient(prob, &at_prior, mean, &gap.cross, &mut slopes.steps[mode]);
-                    slopes.log_stays[mode] += prob * at_prior.mean;
-                    pairs.add(cell, mode * (k.len() + 1), prob * at_prior.mean);
-                    undo_step(&gap.steps[mode], &at_prior, &mut at_start[mode], &mut work.square);
-                    at_start[mode].scale(gap.stays[mode]);
-                    continue;
-                }
-                by_group.set_coefficients(&at_prior, &prior);
+            }
+        }
+        for mode in k.indices(0) {
+            let (prob, stayed) = (weights[(mode, 0)], &at_priors[mode][0]);
+            add_step_gradient(
+                prob,
+                stayed,
+                &start.states[mode].mean,
+                &crosses[mode],
+                &mut slopes.steps[mode],
+            );
+            slopes.log_stays[mode] += prob * stayed.mean;
+            pairs.add(cell, mode * (k.len() + 1), prob * stayed.mean);
+            undo_step(&gap.steps[mode], stayed, &mut at_start[mode], &mut work.square);
+            at_start[mode].scale(gap.stays[mode]);
+            for group in each.indices(1) {
+                by_group.set_coefficients(&at_priors[mode][group], &priors[mode][group]);
                 for from in k.indices(0) {
                     let first = gap.first_entry(group, mode, from);
                     let (map, by_map) = (&gap.entries[first..], &mut slopes.entries[first..]);

@@ -47,7 +47,8 @@ macro_rules! entries {
     };
 }
 
-/// A method may be called only if the processor has its instructions.
+/// # Safety
+/// A method may be called only if the processor has the instructions that it turns on.
 pub trait Kernel<R>: FnOnce() -> R + Sized {
     entries!(baseline, baseline_inline);
     #[cfg(target_arch = "x86_64")]

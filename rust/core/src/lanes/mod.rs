@@ -29,6 +29,7 @@ macro_rules! operators {
             type Output = Self;
             #[inline(always)]
             fn $name(self, other: Self) -> Self {
+                // SAFETY: arithmetic on registers, in the lane's own instructions; see the rule on `Lane`.
                 Self(unsafe { $call(self.0, other.0) })
             }
         }
@@ -119,13 +120,13 @@ pub unsafe trait Lane:
 
     #[inline(always)]
     fn lanes(&self) -> &[f64] {
-        // SAFETY: the trait's layout rule.
+        // SAFETY: a lane is exactly `WIDTH` f64s, and the slice borrows it.
         unsafe { std::slice::from_raw_parts(std::ptr::from_ref(self).cast(), Self::WIDTH) }
     }
 
     #[inline(always)]
     fn lanes_mut(&mut self) -> &mut [f64] {
-        // SAFETY: the trait's layout rule.
+        // SAFETY: as above, the borrow is exclusive, and any bits are a valid lane.
         unsafe { std::slice::from_raw_parts_mut(std::ptr::from_mut(self).cast(), Self::WIDTH) }
     }
 

@@ -8,10 +8,12 @@ unsafe impl Lane for f64 {
 
     #[inline(always)]
     fn enter<R>(kernel: impl FnOnce() -> R) -> R {
+        // SAFETY: the baseline turns on no instructions.
         unsafe { kernel.baseline() }
     }
     #[inline(always)]
     fn inline<R>(kernel: impl FnOnce() -> R) -> R {
+        // SAFETY: the baseline turns on no instructions.
         unsafe { kernel.baseline_inline() }
     }
     #[inline(always)]

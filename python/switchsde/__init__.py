@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from switchsde import exact
 from switchsde._app.batch import Batch, batch
 from switchsde._app.export.dwells import write_events
+from switchsde._app.view import view
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.fit import fit
@@ -49,6 +50,7 @@ __all__ = [
     "select",
     "simulate",
     "smooth",
+    "view",
     "write_events",
 ]
 

@@ -53,7 +53,7 @@ def batch(
         model: a fit, a model or the path of a saved fit, to smooth under.
         read: options for `switchsde.read`. Other keyword options are those of `fit`, or of `smooth`.
         per_sample, report: ``"csv"``, ``"npy"`` or ``"none"`` for the mode probabilities and the state, and
-            whether to draw each file's report.
+            whether to write each file's report, as a figure and as a page.
         overwrite: do every file again.
         workers: how many files at once on this machine; by default one for each core.
         client: a Dask client, or a scheduler's address. Its workers must see the files and `out`.

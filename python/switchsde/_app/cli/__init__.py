@@ -7,12 +7,12 @@ from argparse import ArgumentParser
 from collections.abc import Sequence
 
 from switchsde import _core
-from switchsde._app.cli import batch, export, fit, info, reproduce, select, simulate, smooth
+from switchsde._app.cli import batch, export, fit, info, reproduce, select, simulate, smooth, view
 from switchsde._app.cli.output import say
 from switchsde._app.export.results import collected
 from switchsde._base.errors import InputError
 
-_COMMANDS = (info, fit, smooth, simulate, select, batch, export, reproduce)
+_COMMANDS = (info, fit, view, smooth, simulate, select, batch, export, reproduce)
 
 
 def parser() -> ArgumentParser:

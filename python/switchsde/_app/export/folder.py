@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from switchsde._app.export import tables
 from switchsde._app.export.results import Result, as_json, document, mode_names
+from switchsde._app.view import write_page
 from switchsde._base.atomic import written
 from switchsde._base.errors import InputError
 from switchsde._base.progress import Tick, silent
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 PER_SAMPLE = ("csv", "npy", "none")
 FILES = (
     *(FIT, "summary.txt", "summary.json", "recordings.csv", "events.csv", "posterior.csv", "posterior.npy"),
-    *("selection.csv", "selection.png", "report.png"),
+    *("selection.csv", "selection.png", "report.png", "report.html"),
 )
 # A fit of files that stay on disk is saved without a copy of more values than this.
 _MOST_COPIED_VALUES = 2**22
@@ -62,7 +63,7 @@ def clear(folder: Path) -> None:
 def write_results(
     folder: Path, result: Result, *, per_sample: str, report: bool, tick: Tick = silent
 ) -> None:
-    """The dearest first, and the figure last."""
+    """The dearest first, and the figure and the page last."""
     model = result.model
     if sum(map(len, result.recordings)) * (model.n_modes + model.n_dimensions**2) <= _MOST_COPIED_VALUES:
         # Kept, these serve the objective, the table and the figure with one pass.
@@ -88,6 +89,7 @@ def write_results(
         shown = result if isinstance(result, Fit) else Named(result.posteriors, mode_names(result))
         with figure_file(folder / "report.png") as figure:
             draw_report(figure, shown, result.summary(), result.warnings)
+        write_page(result, folder / "report.html")
 
 
 def write_text(path: Path, text: str, *, overwrite: bool = False) -> None:

@@ -40,4 +40,4 @@ class Blob:
 
 def in_bytes(probabilities: Floats) -> np.ndarray:
     """In steps of 1/255, which is finer than a pixel of their panel."""
-    return np.rint(255 * probabilities.clip(0, 1)).astype(np.uint8)
+    return np.asarray(np.rint(255 * probabilities.clip(0, 1)), np.uint8)

@@ -34,9 +34,9 @@ function describe() {
   const { starts, ends, modes: visited, confidence } = recording.stays;
   const count = `${starts.length.toLocaleString("en")}${recording.envelope ? " held" : ""}`;
   const parts = [
-    `${time(span[0])} to ${time(span[1])}, of ${recording.samples.toLocaleString("en")} samples`,
+    `${span[0].toFixed(decimals)} to ${time(span[1])}, of ${recording.samples.toLocaleString("en")} samples`,
   ];
-  if (stay === null) return [...parts, `${count} events`].join(" · ");
+  if (stay === null) return [...parts, `events: ${count}`].join(" · ");
   const duration = `${+(ends[stay] - starts[stay]).toPrecision(3)} ${contents.timeUnit}`.trim();
   parts.push(`event ${(stay + 1).toLocaleString("en")} of ${count}`, `mode ${modes[visited[stay]].name}`);
   return [

@@ -11,8 +11,8 @@ from switchsde._base.checks import Floats
 _RADIUS, _APART = 24, 5
 # Between neighbours in a row; and on a ring, which needs room for the labels inside it.
 _SPACING, _SIDE = 170, 260
-# A label stands this far from its arrow; further beside a steep one, since text is wider than it is tall.
-_ABOVE, _BESIDE = 11, 24
+# A label lies along its arrow, this far from it.
+_ABOVE = 10
 # The characters of a name that fit in a disc. The whole name shows under the pointer.
 _MOST_LETTERS = 6
 # With more arrows than five modes can have, their labels collide, and so show only under the pointer.
@@ -60,9 +60,11 @@ def _arrow(source: complex, target: complex, rate: float, name: str, labelled: b
     tail, head = source + clear + _APART * left, target - clear + _APART * left
     # Diagonals cross near their middles, so their labels stand near their tails.
     share = 0.5 if abs(target - source) < _SIDE + 1 else 0.22
-    label = tail + share * (head - tail) + complex(_BESIDE * left.real, _ABOVE * left.imag)
+    label = tail + share * (head - tail) + _ABOVE * left
+    tilt = (np.angle(along, deg=True) + 90) % 180 - 90
     number = f"{float(f'{rate:.3g}'):g}"
-    text = f'<text x="{label.real:.1f}" y="{label.imag:.1f}">{number}</text>' if labelled else ""
+    place = f"translate({label.real:.1f} {label.imag:.1f}) rotate({tilt:.0f})"
+    text = f'<text transform="{place}">{number}</text>' if labelled else ""
     return (
         f'<g class="switch"><title>{escape(name)}: {number}</title><path marker-end="url(#head)" '
         f'd="M{tail.real:.1f} {tail.imag:.1f}L{head.real:.1f} {head.imag:.1f}"/>{text}</g>'

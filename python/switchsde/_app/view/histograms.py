@@ -113,11 +113,12 @@ def _simulated(posteriors: Sequence[Posterior], panels: Panels) -> tuple[Floats,
     """Curves and true modes, at the times and with the known errors of the real samples."""
     curves, modes = [np.empty((0, len(panels.labels)))], [np.empty(0, np.int64)]
     rows = _SIMULATED_VALUES // _MOST_SIMULATIONS // posteriors[0].corrected.n_channels
-    for seed, index in enumerate(np.arange(_MOST_SIMULATIONS) * len(posteriors) // _MOST_SIMULATIONS):
-        real = posteriors[index].corrected[:rows]
+    for seed in range(_MOST_SIMULATIONS):
+        posterior = posteriors[seed * len(posteriors) // _MOST_SIMULATIONS]
+        real = posterior.corrected[:rows]
         times = np.arange(rows) * real.dt if real.dt and real.errors is None else real.times
         try:
-            run = simulate(posteriors[index].model, times, seed=seed)
+            run = simulate(posterior.model, times, seed=seed)
         except InputError:
             # An unstable model cannot be simulated, though it can be fitted.
             break

@@ -34,7 +34,8 @@ class Series:
         events, rows = [one.events() for one in posteriors], sum(len(one.corrected) for one in posteriors)
         irregular = any(one.corrected.dt is None for one in posteriors)
         per_row = panels.width + posteriors[0].model.n_modes + irregular
-        per_stay = len(events[0].dtype) + panels.channels
+        # A stay has a start, an end, a mode, a confidence and its levels.
+        per_stay = 4 + panels.channels
         self.whole = rows * per_row + sum(map(len, events)) * per_stay <= MOST_NUMBERS
         if self.whole:
             self.recordings = [self._in_full(*pair) for pair in zip(posteriors, events, strict=True)]
@@ -66,7 +67,10 @@ class Series:
             start, covered = stretches[-1]["start"], stretches[-1]["end"]
             kept |= (events.start <= covered) & (events.start + events.duration >= start)
         envelope = self._envelope(posterior, events)
-        return self._about(posterior, events[kept]) | {"stretches": stretches, "envelope": envelope}
+        return self._about(posterior, events[kept].view(np.recarray)) | {
+            "stretches": stretches,
+            "envelope": envelope,
+        }
 
     def _about(self, posterior: Posterior, events: Events) -> Entry:
         recording, blob = posterior.corrected, self.blob

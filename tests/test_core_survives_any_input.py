@@ -15,9 +15,14 @@ from switchsde import _core
 REFUSALS = (ValueError, FloatingPointError, OverflowError, TypeError)
 DETAILS = ["nothing", "marginals", "components", "mode_chain", "full_chain"]
 
+# Below this share, a fuzzer would spend most of its examples on the checks at the door, and few in the kernels.
+LEAST_ACCEPTED = 1 / 4
+
 numbers = (
     st.sampled_from([0, -1, 1e-320, 1e-30, 1e14, -1e14, 1e150, 1.7e308, np.inf, -np.inf, np.nan])
     | st.floats()
+    # Far from the data, and yet valid for most parameters.
+    | st.integers(-12, 12).map(lambda power: 10.0**power)
 )
 sizes = st.integers(0, 40) | st.sampled_from([-1, 2**31, 2**63, 2**64 - 1])
 SETTINGS = {
@@ -40,6 +45,11 @@ def cases():
     return [Case(model, awkward_recording(model, 30, errors=errors)) for model, errors in models]
 
 
+def mostly(draw, plain, odd):
+    """Plain three times in four, so that a call often has only one thing wrong with it."""
+    return draw(odd) if draw(st.integers(0, 3)) == 3 else plain
+
+
 def spoiled(draw, array):
     array, number = array.copy(), draw(numbers)
     harm = draw(st.sampled_from(["entry", "entry", "all", "scale", "shorten", "empty"]))
@@ -57,7 +67,7 @@ def spoiled_problem(draw, cases):
     problem = cases[draw(st.integers(0, len(cases) - 1))].problem(margin=4)
     fields = vars(problem)
     names = [*problem.parameters, "values", "variances", "gaps", *SETTINGS]
-    for name in draw(st.lists(st.sampled_from(names), min_size=1, max_size=3)):
+    for name in draw(st.lists(st.sampled_from(names), min_size=1, max_size=mostly(draw, 1, st.just(3)))):
         holder = problem.parameters if name in problem.parameters else fields
         if name in SETTINGS:
             fields[name] = draw(SETTINGS[name])
@@ -76,7 +86,11 @@ def outcome(call, *arguments):
     return None
 
 
-flags, sweeps, details = st.booleans(), st.sampled_from([1, 3, 0]), st.sampled_from([*DETAILS, "controls"])
+flags, sweeps, details = (
+    st.booleans(),
+    st.integers(1, 3) | st.integers(0, 3),
+    st.sampled_from([*DETAILS, "controls"]),
+)
 OPTIONS = {
     "filter": {"gradient": flags, "rows": flags},
     "coupled": {"sweeps": sweeps, "gradient": flags, "detail": details},
@@ -89,38 +103,69 @@ OPTIONS = {
 }
 
 
+def fuzz(attempt):
+    """`attempt` takes a way to draw values, and gives the arrays of a result, or None if it was refused."""
+    accepted = []
+
+    @settings(max_examples=120)
+    @given(st.data())
+    def run(data):
+        arrays = attempt(data.draw)
+        accepted.append(arrays is not None)
+        assert all(np.isfinite(array).all() for array in arrays or ())
+
+    run()
+    assert LEAST_ACCEPTED <= np.mean(accepted) < 1
+
+
 @pytest.mark.parametrize("name", OPTIONS)
-@settings(max_examples=120)
-@given(data=st.data())
-def test_the_filter_and_the_sweeps(cases, name, data):
-    call = partial(getattr(_core, name), **data.draw(st.fixed_dictionaries(OPTIONS[name])))
-    if report := outcome(call, spoiled_problem(data.draw, cases)):
-        for array in (
-            report.objectives,
-            report.output,
-            report.last_law,
-            report.seam,
-            *report.gradient.values(),
-        ):
-            assert np.isfinite(array).all()
+def test_the_filter_and_the_sweeps(cases, name):
+    def attempt(draw):
+        call = partial(getattr(_core, name), **draw(st.fixed_dictionaries(OPTIONS[name])))
+        found = outcome(call, spoiled_problem(draw, cases))
+        return found and (
+            found.objectives,
+            found.output,
+            found.last_law,
+            found.seam,
+            *found.gradient.values(),
+        )
+
+    fuzz(attempt)
 
 
-@settings(max_examples=100)
-@given(data=st.data())
-def test_paths(cases, data):
-    draw = data.draw
+def drawn_chain(draw, cases, detail):
     case = cases[draw(st.integers(0, len(cases) - 1))]
-    chain = _core.coupled(case.problem(), sweeps=1, detail=draw(st.sampled_from(DETAILS[::-1]))).output
-    chain = spoiled(draw, chain) if draw(st.booleans()) else chain
-    k, n = case.model.n_modes, case.model.n_dimensions
-    allowed = np.full(draw(st.sampled_from([(k, k), (k, k), (k, 1), (1, 1), (0, 0)])), draw(st.booleans()))
-    if path := outcome(_core.likeliest_path, chain, allowed, draw(st.none() | sizes), draw(sizes)):
-        assert np.isfinite(path[0]).all()
-        assert path[1] < len(allowed)
-    modes, dimensions = draw(st.just((k, n)) | st.tuples(sizes, sizes))
-    if paths := outcome(_core.sample_paths, chain, modes, dimensions, draw(sizes), draw(sizes)):
-        assert np.all(paths[0] < modes)
-        assert np.isfinite(paths[1]).all()
+    detail = mostly(draw, detail, st.sampled_from(DETAILS))
+    chain = _core.coupled(case.problem(), sweeps=1, detail=detail).output
+    return case.model, spoiled(draw, chain) if draw(st.booleans()) else chain
+
+
+def test_the_likeliest_path(cases):
+    def attempt(draw):
+        model, chain = drawn_chain(draw, cases, "mode_chain")
+        k = model.n_modes
+        allowed = np.full(
+            mostly(draw, (k, k), st.sampled_from([(k, 1), (1, 1), (0, 0)])), draw(st.booleans())
+        )
+        path = outcome(
+            _core.likeliest_path, chain, allowed, mostly(draw, None, sizes), mostly(draw, 30, sizes)
+        )
+        assert not path or path[1] < len(allowed)
+        return path
+
+    fuzz(attempt)
+
+
+def test_sampled_paths(cases):
+    def attempt(draw):
+        model, chain = drawn_chain(draw, cases, "full_chain")
+        modes, dimensions = mostly(draw, (model.n_modes, model.n_dimensions), st.tuples(sizes, sizes))
+        paths = outcome(_core.sample_paths, chain, modes, dimensions, mostly(draw, 3, sizes), draw(sizes))
+        assert not paths or np.all(paths[0] < modes)
+        return paths
+
+    fuzz(attempt)
 
 
 def test_the_longest_gaps_between_frozen_modes(cases):

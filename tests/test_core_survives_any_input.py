@@ -15,7 +15,7 @@ from switchsde import _core
 REFUSALS = (ValueError, FloatingPointError, OverflowError, TypeError)
 DETAILS = ["nothing", "marginals", "components", "mode_chain", "full_chain"]
 
-# Below this share, a fuzzer would spend most of its examples on the checks at the door, and few in the kernels.
+# Below this share, a fuzzer would test little but the checks at the door. It leaves 30 runs of a kernel.
 LEAST_ACCEPTED = 1 / 4
 
 numbers = (

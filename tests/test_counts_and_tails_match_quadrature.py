@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import dense
 import switchsde as sw
@@ -23,8 +23,11 @@ def two_levels(likelihood, level, diffusion):
 
 
 def quadrature(model, values, states):
-    """The log-likelihood and the filtered means for unit gaps of one cell each, by sums over `states`."""
-    width, total, means, moves = states[1] - states[0], 0.0, [], []
+    """The log-likelihood, and the filtered means and variances, for unit gaps of one cell each.
+
+    By sums over `states`.
+    """
+    width, total, moments, moves = states[1] - states[0], 0.0, [], []
     for equation in zip(model.drift_matrix, model.drift_offset, model.diffusion, strict=True):
         f, c, q = (part.item() for part in dense.step(*equation, 1.0))
         moves.append(width * stats.norm.pdf(states, f * states[:, None] + c, np.sqrt(q)))
@@ -41,25 +44,43 @@ def quadrature(model, values, states):
         law *= likelihood
         total += np.log(law.sum())
         law /= law.sum()
-        means.append(law.sum(axis=0) @ states)
-    return total, np.array(means)
+        moments.append([law.sum(axis=0) @ states**power for power in (1, 2)])
+    means, squares = np.transpose(moments)
+    return total, means, squares - means**2
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "level", "loss", "shift"),
-    [("student", 0, 0.005, 0.02), ("poisson", 0, 0.01, 0.08), ("poisson", 3, 0.002, 0.02)],
-)
-def test_the_filter_is_close_and_the_bound_is_below(likelihood, level, loss, shift):
+def bound_of_one_gaussian(model, counts):
+    """The bound of a Gaussian process that stays in mode 0, which is one of those that a sweep may choose."""
+    steps, level = np.arange(len(counts)), model.set_points[0].item()
+    prior = model.initial_cov[0].item() * np.exp(-model.relaxation[0].item() * abs(steps[:, None] - steps))
+    precision, mean, rates = linalg.inv(prior), np.log(counts + 0.01), counts + 1.0
+    for _ in range(200):
+        cov = linalg.inv(precision + np.diag(rates))
+        expected = np.exp(mean + np.diag(cov) / 2)
+        mean += 0.2 * cov @ (counts - expected - precision @ (mean - level))
+        rates += 0.2 * (expected - rates)
+    fit = (counts * mean - np.exp(mean + np.diag(cov) / 2) - special.gammaln(counts + 1)).sum()
+    spread = np.trace(precision @ cov) - np.linalg.slogdet(precision @ cov)[1] - len(counts)
+    stays = np.log(model.initial_probs[0]) + model.rates[0, 0] * len(counts)
+    return fit - (spread + (mean - level) @ precision @ (mean - level)) / 2 + stays
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("likelihood", "level"), [("student", 0), ("poisson", 0), ("poisson", 3)])
+def test_the_filter_is_close_and_the_bound_is_below(likelihood, level, seed):
     model, rows = two_levels(likelihood, level, 0.2), 200
-    recording = sw.simulate(model, np.arange(rows), seed=0).recording
-    exact, means = quadrature(model, recording.values, np.linspace(level - 4, level + 6, 500))
+    recording = sw.simulate(model, np.arange(rows), seed=seed).recording
+    exact, means, variances = quadrature(model, recording.values, np.linspace(level - 4, level + 6, 500))
     case = Case(model, recording)
     problem = case.problem(step=1)
     filtered, *bounds = case.objectives(_core.coupled(problem, sweeps=15))
-    assert filtered == pytest.approx(exact, abs=loss * rows)
-    assert max(bounds) < exact < bounds[-1] + 0.12 * rows
+    # Less than any criterion charges for one parameter, so it cannot decide between models.
+    assert filtered == pytest.approx(exact, abs=1)
+    # Past 0.15 nats a sample a fit warns that the bound is loose, which these plain signals must not cause.
+    assert max(bounds) < exact < bounds[-1] + 0.15 * rows
     found = case.moments(_core.filter(problem, rows=True).output[:, 2:])[0][:, 0]
-    assert np.abs(found - means).mean() < shift
+    # The approximation adds under 1% to the squared error that even the exact filter has.
+    assert np.mean((found - means) ** 2) < 0.01 * variances.mean()
 
 
 @pytest.mark.parametrize(("outlier", "loss"), [(3, 0.1), (30, 0.6), (1e4, 11)])
@@ -67,7 +88,7 @@ def test_an_outlier_costs_what_the_t_density_says(outlier, loss):
     model = two_levels("student", 0, 0.2)
     values = np.array([[0.1], [-0.2], [outlier], [0.3]])
     case = Case(model, sw.Recording(values, dt=1))
-    exact, _ = quadrature(model, values, np.linspace(-4, 6, 300))
+    exact, *_ = quadrature(model, values, np.linspace(-4, 6, 300))
     assert case.objectives(_core.filter(case.problem(step=1)))[0] == pytest.approx(exact, abs=loss)
 
 
@@ -75,10 +96,10 @@ def test_an_outlier_costs_what_the_t_density_says(outlier, loss):
 def test_sweeps_over_sparse_counts_settle_below_the_likelihood(diffusion):
     model = two_levels("poisson", -4, diffusion)
     values = np.minimum(sw.simulate(model, np.arange(100), seed=0).recording.values, 50)
-    exact, _ = quadrature(model, values, np.linspace(-35, 6, 700))
+    exact, *_ = quadrature(model, values, np.linspace(-35, 6, 700))
     case = Case(model, sw.Recording(values, dt=1))
     bounds = case.objectives(_core.coupled(case.problem(step=1, margin=UNBROKEN), sweeps=80))[1:]
-    assert bounds.max() < exact < bounds[-1] + 0.3 * len(values)
+    assert bound_of_one_gaussian(model, values[:, 0]) < bounds[-1] <= bounds.max() < exact
     assert bounds[-1] > bounds.max() - 1e-6
     assert np.ptp(bounds[-3:]) < 1e-6
 
@@ -88,7 +109,9 @@ def test_extreme_counts_stay_finite(counts):
     case = Case(two_levels("poisson", 0, 1), sw.Recording(counts, dt=1))
     report = _core.coupled(case.problem(), sweeps=30, gradient=True, detail="marginals")
     mean, _ = case.moments(report.output[:, 2:])
-    assert np.all(np.abs(mean[np.array(counts) > 0] - np.log(5000)) < 0.02)
+    # A count of 5000 gives its log rate to one standard deviation of 1/√5000.
+    assert np.all(np.abs(mean[np.array(counts) > 0] - np.log(5000)) < 5000**-0.5)
+    # At a rate of e³, a count of 0 has a chance of 2e-9.
     assert np.all(mean[np.array(counts) == 0] < 3)
     assert abs(report.objectives[-1, 0] - report.objectives[-2, 0]) < 1e-4
     for gradient in report.gradient, _core.filter(case.problem(), gradient=True).gradient:

@@ -48,13 +48,16 @@ jobs:
           command: sdist
           rust-toolchain: stable
           args: --out dist
-      - name: Install it, and fit the example outside the checkout
+      - name: Audit the wheel
+        if: matrix.target && runner.os == 'Linux'
+        run: pipx run auditwheel show dist/*.whl
+      # The package's source is in python/, so the tests can import only what was installed.
+      - name: Run the tests on what was built
+        env:
+          OPENBLAS_NUM_THREADS: "1"
         run: |
-          python -m pip install dist/*
-          cp examples/recording.csv "$RUNNER_TEMP"
-          cd "$RUNNER_TEMP"
-          switchsde fit recording.csv --modes 2 --json > fit.json
-          python -c "import json; assert json.load(open('fit.json'))['converged']"
+          python -m pip install "$(echo dist/*)[test]"
+          python -m pytest --quiet --numprocesses auto --dist worksteal
       - uses: actions/upload-artifact@v4
         with:
           name: ${{ matrix.name }}

@@ -83,13 +83,14 @@ def test_the_filter_is_close_and_the_bound_is_below(likelihood, level, seed):
     assert np.mean((found - means) ** 2) < 0.01 * variances.mean()
 
 
-@pytest.mark.parametrize(("outlier", "loss"), [(3, 0.1), (30, 0.6), (1e4, 11)])
-def test_an_outlier_costs_what_the_t_density_says(outlier, loss):
+@pytest.mark.parametrize("outlier", [3, 30, 1e4])
+def test_an_outlier_costs_what_the_t_density_says(outlier):
     model = two_levels("student", 0, 0.2)
     values = np.array([[0.1], [-0.2], [outlier], [0.3]])
     case = Case(model, sw.Recording(values, dt=1))
     exact, *_ = quadrature(model, values, np.linspace(-4, 6, 300))
-    assert case.objectives(_core.filter(case.problem(step=1)))[0] == pytest.approx(exact, abs=loss)
+    # The cost grows as ν + 1, so 1% of it is the difference between ν = 4 and 4.05, which data cannot tell.
+    assert case.objectives(_core.filter(case.problem(step=1)))[0] == pytest.approx(exact, rel=0.01)
 
 
 @pytest.mark.parametrize("diffusion", [1, 10, 30])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from switchsde._base import checks
+from switchsde._base import checks, markup
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
@@ -67,6 +67,9 @@ class Selection:
 
     def __repr__(self) -> str:
         return f"<Selection: {self.best.model.n_modes} modes, by {self.criterion}>"
+
+    def _repr_html_(self) -> str:
+        return markup.from_summary(self.summary())
 
 
 def select(

@@ -12,8 +12,8 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
 from switchsde._models import conditions as _conditions
+from switchsde._models import display, stationary
 from switchsde._models import motion as _motion
-from switchsde._models import stationary
 from switchsde._models.parameters import ADDITIONS, DEPENDENCE, LAW, STORED, TABLE
 
 Likelihood = Literal["gaussian", "student", "poisson"]
@@ -283,6 +283,9 @@ class Model:
             f"<Model: {self.n_modes} modes, {self.n_dimensions} dimensions, "
             f"{self.n_channels} {self.likelihood} channels>"
         )
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
 
 
 def additions(model: Model) -> dict[str, Floats]:

@@ -9,6 +9,7 @@ from os import PathLike
 
 import numpy as np
 
+from switchsde._base import markup
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
@@ -160,6 +161,9 @@ class Fit(Trust):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Fit ({self.method}): {self.model.n_modes} modes, {state}, {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        return markup.from_summary(self.summary())
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""

@@ -179,7 +179,11 @@ def add_results(parser: ArgumentParser, *, required: bool = False) -> None:
             "default": "csv",
             "help": "how to write the mode probabilities and the state; csv by default",
         },
-        "report": {"action": BooleanOptionalAction, "default": True, "help": "draw report.png (the default)"},
+        "report": {
+            "action": BooleanOptionalAction,
+            "default": True,
+            "help": "write report.png and report.html (the default)",
+        },
         "json": {"action": "store_true", "help": "print one JSON object in place of the summary"},
         "progress": {"action": BooleanOptionalAction, "help": "by default, shown on a terminal"},
     }

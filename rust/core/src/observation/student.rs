@@ -11,7 +11,7 @@ use crate::model::Likelihood;
 use crate::quadratic::{Quadratic, Site, half_second_moment};
 
 /// The filter integrates over λ with this many nodes.
-pub const COMPONENTS: usize = 12;
+pub const COMPONENTS: usize = 24;
 
 pub struct Tails<L: Lane, N: Dim, M: Dim> {
     freedom: f64,
@@ -27,15 +27,14 @@ pub struct Tails<L: Lane, N: Dim, M: Dim> {
 }
 
 /// The trapezoid rule in ln λ, stretched toward small λ so that samples a million deviations out are covered.
-/// With ν = 4 the log density is off by at most 0.002 within 5 scales, 0.04 within 10, 0.6 within 100 and 11
-/// within a million.
+/// With ν = 4 the log density is off by at most 0.01 within 100 scales, and by 1% within a million.
 fn nodes(freedom: f64) -> [(f64, f64, f64); COMPONENTS] {
     let spread = 0.85 * (2.0 / freedom).sqrt();
     let nodes: [_; COMPONENTS] = std::array::from_fn(|node| {
         let t = 3.0 - node as f64;
-        let stretch = (-0.5 * t).exp();
-        let log = spread * (t - 0.6 * (stretch - 1.0));
-        (log.exp(), log, freedom / 2.0 * (log - log.exp_m1()) + (0.3 * stretch).ln_1p())
+        let stretch = (-0.125 * t).exp();
+        let log = spread * (t - 2.0 * (stretch - 1.0));
+        (log.exp(), log, freedom / 2.0 * (log - log.exp_m1()) + (0.25 * stretch).ln_1p())
     });
     let total = nodes.iter().map(|node| node.2.exp()).sum::<f64>().ln();
     nodes.map(|(scale, log, weight)| (scale, log, weight - total))

@@ -1,39 +1,41 @@
 """Default fits of simulated patch-clamp rigs, beside half-height crossings followed by HJCFIT."""
 
-import sys
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 from scipy import ndimage, optimize
 
 import switchsde as sw
-from measure import public_data, timed
+from measure import public_data, simulator, timed
 from recovery import TWO_CLOSED, off_diagonal, share
 
-sys.path.append(str(Path(__file__).parent.parent / "tests"))
-import rigs
+rigs = simulator("rigs")
 
 # Further Gaussian filters for the thresholds, as their corners over the amplifier's.
 FURTHER = np.inf, 1, 0.5, 0.25, 0.125
 
 
-def thresholded(rig, values, further):
-    """Both rates by HJCFIT, given the true levels and a dead time of one rise time."""
-    from HJCFIT.likelihood import Log10Likelihood, QMatrix
-
+def crossings(rig, values, further):
+    """Stays in samples, open at both ends, given the true levels; and a dead time of one rise time."""
     if further < np.inf:
         values = ndimage.gaussian_filter1d(values, 0.1325 * rig.per_corner / further)
     dead = 0.3321 * rig.per_corner * np.hypot(1, 1 / further)
-    above = values - np.mean(rig.levels)
+    above = values - (min(rig.levels) + max(rig.levels)) / 2
     rows = np.flatnonzero(np.diff(above > 0))
     stays = np.diff(rows + above[rows] / (above[rows] - above[rows + 1]))
     # A stay shorter than the dead time joins the one before it, and so does the next at that level.
     opened, seen = above[rows[:-1] + 1] > 0, np.flatnonzero(stays >= dead)
     firsts = seen[np.diff(opened[seen], prepend=False)]
     stays = np.add.reduceat(stays, firsts)[:-1] if len(firsts) > 4 else []
-    stays = stays[: len(stays) - 1 + len(stays) % 2]
+    return np.array(stays[: len(stays) - 1 + len(stays) % 2]), dead
+
+
+def thresholded(rig, values, further):
+    """Both rates by HJCFIT."""
+    from HJCFIT.likelihood import Log10Likelihood, QMatrix
+
+    stays, dead = crossings(rig, values, further)
     if not len(stays):
         return np.full(2, np.inf)
     likelihood = Log10Likelihood([stays.tolist()], nopen=1, tau=dead)

@@ -5,6 +5,7 @@ from unittest.mock import patch
 import numpy as np
 
 import switchsde as sw
+from movement import CLEAN
 from recovery import TWO_CLOSED, fits, off_diagonal, share
 from switchsde._learn.ascent import stages
 from switchsde._simulation.scenarios import SCENARIOS
@@ -52,10 +53,10 @@ def _counted_rates(run, modes):
 
 def bias(quick):
     """Fitted rates against those counted on the true path, in one long recording."""
-    # The modes of channel differ in diffusion, which by default they share.
-    cases = ("two-mode", {}), ("slow-filter", {}), ("channel", {"shared": ("relaxation",)}), ("channel", {})
-    for name, options in cases:
-        ((run, fit),) = fits(name, 1, 5000 if quick else 2_000_000, **options)
+    for name in "two-mode", "slow-filter", "channel", "clean":
+        size = 5000 if quick else 2_000_000
+        run = sw.simulate(CLEAN, np.arange(size), seed=0) if name == "clean" else SCENARIOS[name].run(0, size)
+        fit = sw.fit(run.recording, int(run.modes.max()) + 1, threads=1)
         counted = off_diagonal(_counted_rates(run, fit.model.n_modes))
         yield {
             "scenario": name,

@@ -1,8 +1,10 @@
 """Clocks, memory and the machine's description."""
 
+import importlib
 import multiprocessing
 import os
 import platform
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
@@ -93,3 +95,9 @@ def _version(name):
         return metadata.version(name)
     except metadata.PackageNotFoundError:
         return "not installed"
+
+
+def simulator(name):
+    """A module of the tests that simulates without switchsde."""
+    sys.path.append(str(Path(__file__).parent.parent / "tests"))
+    return importlib.import_module(name)

@@ -12,6 +12,8 @@ import amplifiers
 import comparison
 import errors
 import measure
+import movement
+import protocols
 import recovery
 import speed
 import sweeps
@@ -21,6 +23,14 @@ PARTS = {
     for part in [
         *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
         *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches),
+        *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
+        *(
+            protocols.receptor,
+            protocols.voltage_steps,
+            protocols.copies,
+            protocols.uncut,
+            protocols.own_readouts,
+        ),
         *(speed.fits, speed.threads, speed.samples, speed.disk),
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 # With instant relaxation and no diffusion, it is a hidden Markov model.
 MARKOV = sw.Model.from_set_points(
     rates=[[0, 0.2], [0.3, 0]],
-    relaxation=1e5,
+    relaxation=1e6,
     set_points=[0, 1],
     diffusion=0,
     noise_cov=0.25,
@@ -66,7 +66,7 @@ def test_the_law_carries_over_steps_of_conditions(known):
     posterior, online = sw.smooth(MARKOV, recording), sw.OnlineFilter(MARKOV)
     for start in range(0, 150, 40):
         online.update(recording[start : start + 40])
-    # The state takes 1e-5 of a gap to follow its mode.
+    # The state takes 1e-6 of a gap to follow its mode.
     assert [posterior.log_likelihood, online.log_likelihood] == pytest.approx([value] * 2, abs=2e-3)
     np.testing.assert_allclose(posterior.mode_probs, probs, atol=1e-3)
     opened = posterior.events()[posterior.events()["mode"] == 1]

@@ -44,8 +44,9 @@ def filter(
     variants: tuple[NDArray[np.uint32], Floats] | None = None,
     readouts: Floats | None = None,
     summing_axes: int = 0,
+    zeros_held: bool = False,
 ) -> Report:
-    """The last three are as `Experiment` in the core crate describes."""
+    """The last four are as `Experiment` in the core crate describes."""
 
 def whitened(values: Floats, weights: Floats) -> list[Floats]:
     """The values under the lag weights, and (rows, 1): what that adds to each row's log density."""

@@ -11,6 +11,7 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.alternate import Learner
+from switchsde._infer.online import OnlineFilter
 from switchsde._infer.refine import Rough, path_residuals
 from switchsde._infer.runs import levels_at
 from switchsde._learn.options import Options
@@ -24,6 +25,11 @@ _LEAST_SWEEPS = 4
 _ROUNDS, _SEARCHED_ROUNDS, _ITERATIONS = 12, 2, 24
 # As a share of the noise: a smaller change of the waveform moves no rate.
 _SETTLED = 0.02
+# Conditions that change more often than this are a ramp.
+_MOST_STEPS = 8
+# The waveform trades slowly with the levels, so every other change is carried on, by up to this many times
+# itself.
+_FURTHEST = 6.0
 _UNSETTLED = (
     "The transient was still changing when the fit ended, so it may have traded places with the modes. "
     "Look at "
@@ -43,33 +49,53 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
 
     with warnings.catch_warnings(action="ignore"):
         count, same = int(options.scheme._levels.max()) + 1, not options.scheme._depends.linear.any()
-        waves = first_waves(stacks, count) if same else [first_waves([stack], count)[0] for stack in stacks]
-        waves = _anchored(waves, [recordings[group[0]] for group in groups])
+        firsts = [max((recordings[i] for i in group), key=len) for group in groups]
+        waves = (
+            first_waves(stacks, count)
+            if same
+            else [_by_steps(*pair, count) for pair in zip(stacks, firsts, strict=True)]
+        )
+        waves = _anchored(waves, firsts)
         brief, model = (
             replace(options, max_iterations=min(options.max_iterations, _ITERATIONS)),
             options.start,
         )
+        earlier: Floats | None = None
         for done in range(_ROUNDS):
             warm = done >= _SEARCHED_ROUNDS
             model = learn(
                 less(waves), replace(brief, start=model if warm else options.start, deciding=not warm)
             ).model
-            if not done and not same:
-                levels = [
-                    levels_at(model, max((recordings[i] for i in group), key=len), slice(None))
-                    for group in groups
+            if not warm and not (done and same):
+                waves = [
+                    _under(model, stack, one, options.threads)
+                    for stack, one in zip(stacks, firsts, strict=True)
                 ]
-                waves = [wave_under(stack, own[..., 0]) for stack, own in zip(stacks, levels, strict=True)]
                 continue
-            corrected, moved = less(waves), []
-            for g, group in enumerate(groups):
-                left = _stacked([_residuals(model, corrected[i], options.threads) for i in group])
-                better = common_wave(left + waves[g].values)
-                moved.append(np.std(better.values - waves[g].values) / np.nanstd(left))
-                waves[g] = better
-            if settled := np.mean(moved) < _SETTLED:
+            corrected = less(waves)
+            left = [
+                _stacked([_residuals(model, corrected[i], options.threads) for i in group])
+                for group in groups
+            ]
+            better = [common_wave(own + wave.values) for own, wave in zip(left, waves, strict=True)]
+            changes = [new.values - old.values for new, old in zip(better, waves, strict=True)]
+            change, waves = np.concatenate(changes), better
+            if (moved := change.std() / np.mean([np.nanstd(own) for own in left])) < _SETTLED:
                 break
-    fit = learn(less(waves), replace(options, start=model))
+            if earlier is not None and done < _ROUNDS - 1:
+                kept = np.clip(
+                    np.vdot(change, earlier) / np.vdot(earlier, earlier), 0, _FURTHEST / (1 + _FURTHEST)
+                )
+                waves = [
+                    wave._replace(values=wave.values + kept / (1 - kept) * own)
+                    for wave, own in zip(waves, changes, strict=True)
+                ]
+            earlier = change if earlier is None and warm else None
+    assert model is not None
+    anchored = _anchored(waves, firsts)
+    shift = (waves[0].values - anchored[0].values)[0] @ np.linalg.pinv(model.observation_matrix).T
+    waves = anchored
+    fit = learn(less(waves), replace(options, start=model.replace(set_points=model.set_points + shift)))
     corrections = list(fit._corrections)
     for group, wave in zip(groups, waves, strict=True):
         for i in group:
@@ -78,10 +104,26 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         fit,
         recordings=tuple(recordings),
         n_parameters=fit.n_parameters + sum(wave.freedom for wave in waves),
-        warnings=fit.warnings + (() if settled or np.mean(moved) < 5 * _SETTLED else (_UNSETTLED,)),
+        warnings=fit.warnings + (() if moved < 5 * _SETTLED else (_UNSETTLED,)),
         transient=True,
         _corrections=tuple(corrections),
     )
+
+
+def _by_steps(stack: Floats, sweep: Recording, count: int) -> Wave:
+    """A first waveform where levels move with the conditions, so that each step of them has its own."""
+    edges = (
+        np.flatnonzero(sum((np.diff(x) != 0 for x in sweep._conditions.values() if x.ndim), np.zeros(1))) + 1
+    )
+    steps = np.split(stack, edges if len(edges) < _MOST_STEPS else [], axis=1)
+    return Wave(np.concatenate([first_waves([step], count)[0].values for step in steps]), 0)
+
+
+def _under(model: Model, stack: Floats, sweep: Recording, threads: int) -> Wave:
+    """The waveform afresh. A rough one may have put a stretch of all the sweeps at the wrong level."""
+    unseen = sweep.replace(values=np.full((len(sweep), 1), np.nan), known_modes=None)
+    expected = OnlineFilter(model, threads=threads).update(unseen).mode_probs
+    return wave_under(stack, levels_at(model, sweep, slice(None))[..., 0], expected)
 
 
 def _anchored(waves: list[Wave], sweeps: list[Recording]) -> list[Wave]:

@@ -15,8 +15,8 @@ from switchsde._kernel.problem import Problem
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import Records
 
-# The entries of the steps across a gap, over all variants. Each takes about a kilobyte with its gradient.
-_MOST_ENTRIES = 10**6
+# The core's limit; and the entries of the steps across a gap, over all variants, at up to a kilobyte each.
+_MOST_MOMENTS, _MOST_ENTRIES = 200, 10**6
 _FIELDS = ("objectives", "gradient", "output", "last_law", "by_readout", "margin", "seam")
 
 
@@ -44,13 +44,13 @@ def filtered(
         asked["readouts"] = settings.readouts[list(block.owners)]
     if exposed or variants or settings.readouts is not None:
         grouping = grouping.finer(Grouping(1))
-        if (
-            moments_of(*p["drift_offset"].shape) ** 2 * (len(variants.known) if variants else 1)
-            > _MOST_ENTRIES
-        ):
+        moments = moments_of(*p["drift_offset"].shape)
+        if moments > _MOST_MOMENTS or moments**2 * (len(variants.known) if variants else 1) > _MOST_ENTRIES:
             raise InputError(
-                "the model is too large for an exposure or so many conditions; use fewer modes or channels"
+                "the model is too large for its exposure, conditions, known modes or per_recording; use "
+                "fewer modes or channels"
             )
+    asked["zeros_held"] = settings.anchored or not gradient
     asked["twinned"] = problem.twinned and not (rows or chain)
     report = _core.filter(Problem(p, block, settings), **asked, **grouping._asdict())
     if not (exposed or variants or (settings.anchored and rows)):

@@ -43,8 +43,9 @@ def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
         for count in range(1, _LONGEST + 1):
             leap = np.minimum(step(-1, 0), step(count - 1, count))
             starts = (leap > _LEAP * longest) & (step(-1, count) * (count + 1) ** 0.5 < _RETURN * leap)
-            # A sound fix between two wild ones does not come back.
-            starts &= ~np.roll(wild, 1) & ~np.roll(wild, -count)
+            # A sound fix between two wild ones looks like a leap too, but it is near the fixes beyond them.
+            starts &= ~(np.maximum(step(-2, 0), step(count - 1, count + 1)) < _LEAP * longest)
+            starts &= ~np.roll(wild, 1) & ~np.roll(wild, -count) & ~np.roll(wild, -(count // 2)) & ~wild
             for row in range(count):
                 wild |= np.roll(starts, row)
         for outer, inner, beyond in (

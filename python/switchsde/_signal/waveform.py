@@ -19,7 +19,9 @@ _SPANS = np.geomspace(0.25, 1.2, 12)
 # Rows this far apart have noise of their own, even behind a filter.
 _LAG = 6
 # In nats, for moving the mean level of one sweep from end to end.
-_JUMP_PRICE = 1.0
+_JUMP_PRICE = 2.0
+# The same at each row, for being that far from what a model expects. It only tips rows that are in doubt.
+_STRAY_PRICE = 0.3
 
 
 class Wave(NamedTuple):
@@ -64,9 +66,12 @@ def first_waves(stacks: Sequence[Floats], count: int) -> list[Wave]:
     return [wave_under(stack, best) for stack in stacks]
 
 
-def wave_under(stack: Floats, levels: Floats) -> Wave:
-    """The mean of the sweeps, less the part that their modes make. `levels` are (rows or 1, K)."""
-    return common_wave(stack - _followed(stack[..., 0], levels)[1][:, None], _noise(stack[..., 0]))
+def wave_under(stack: Floats, levels: Floats, expected: Floats | None = None) -> Wave:
+    """The mean of the sweeps, less the part that their modes make.
+
+    `levels` are (rows or 1, K), and `expected` (rows, K) are the modes' probabilities before any sample.
+    """
+    return common_wave(stack - _followed(stack[..., 0], levels, expected)[1][:, None], _noise(stack[..., 0]))
 
 
 def _noise(sweeps: Floats) -> float:
@@ -76,7 +81,7 @@ def _noise(sweeps: Floats) -> float:
     return float(np.nanmedian(np.abs(apart[:, lag:] - apart[:, : apart.shape[1] - lag]))) or 1e-100
 
 
-def _followed(sweeps: Floats, levels: Floats) -> tuple[float, Floats]:
+def _followed(sweeps: Floats, levels: Floats, expected: Floats | None = None) -> tuple[float, Floats]:
     """The likeliest path of the mean level, after its log-likelihood.
 
     How sweeps differ from their mean owes nothing to the waveform, and tells how many are at each level.
@@ -90,11 +95,17 @@ def _followed(sweeps: Floats, levels: Floats) -> tuple[float, Floats]:
         sweeps[:, rows] - np.nanmean(sweeps[:, rows], axis=0),
         (low + span * shares[:, None])[:, rows],
     )
-    misses = np.min([np.abs(apart + (grid - level[rows])[:, None]) for level in levels.T], axis=0) / _noise(
-        sweeps
-    )
-    # Heavy tails allow for sweeps that are caught between two levels.
-    costs = np.nansum(3 * np.log1p(misses**2 / 5), axis=1).T
+    costs, noise = np.empty((len(rows), _GRID)), _noise(sweeps)
+    places = (levels - low[:, None])[rows].T / span[rows].clip(1e-300)
+    for index, share in enumerate(shares):
+        # The mean level also says how many sweeps to expect at each.
+        weights = (1 - np.abs(share - places)).clip(1 / (2 * len(sweeps)))
+        misses = (apart + (grid[index] - levels[rows].T)[:, None]) / noise
+        # Heavy tails allow for sweeps that are caught between two levels.
+        density = (weights / weights.sum(axis=0))[:, None] * (1 + misses**2 / 9) ** -5
+        costs[:, index] = -np.nansum(np.log(density.sum(axis=0) + 1e-300), axis=0)
+    if expected is not None:
+        costs += _STRAY_PRICE * len(sweeps) * (shares - (expected[rows] * places.T).sum(axis=1)[:, None]) ** 2
     prices, total, earlier = _JUMP_PRICE * len(sweeps) * np.abs(shares - shares[:, None]), np.zeros(_GRID), []
     for cost in costs:
         earlier.append((total + prices).argmin(axis=1))

@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false, variants = None, readouts = None, summing_axes = 0))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false, variants = None, readouts = None, summing_axes = 0, zeros_held = false))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -35,12 +35,13 @@ pub fn filter(
     variants: Option<(PyReadonlyArray1<u32>, PyReadonlyArray2<f64>)>,
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
+    zeros_held: bool,
 ) -> PyResult<Report> {
     let grouping = (groups > 0).then_some(match &classes[..] {
         [] => Grouping::LastSwitch(groups),
         of_modes => Grouping::TimeSpent { groups, of_modes },
     });
-    let mut experiment = Experiment { summing_axes, ..Experiment::default() };
+    let mut experiment = Experiment { summing_axes, zeros_held, ..Experiment::default() };
     if let Some((of_rows, records)) = &variants {
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
     }

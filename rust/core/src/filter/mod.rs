@@ -20,6 +20,9 @@ use crate::model::{Model, Sizes};
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
 use crate::tape::{Sink, Table};
 
+/// A product of two steps across a gap has up to the cube of this many terms.
+const MOST_MOMENTS: usize = 200;
+
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Filter<'a> {
     /// Whether to differentiate the log-likelihood.
@@ -45,6 +48,8 @@ impl Filter<'_> {
         data.check(model.sizes.channels)?;
         self.experiment.check(model.sizes, data)?;
         if let Some(grouping) = self.grouping {
+            let moments = model.sizes.modes * (model.sizes.dimensions + 1) * (model.sizes.dimensions + 2) / 2;
+            require(moments <= MOST_MOMENTS, "a model with groups", "small enough for 200 moments")?;
             require((1..=16).contains(&grouping.groups()), "groups", "from 1 to 16")?;
             if let Grouping::TimeSpent { groups, of_modes } = grouping {
                 let valid = of_modes.len() == model.sizes.modes && of_modes.iter().all(|&own| own < groups);

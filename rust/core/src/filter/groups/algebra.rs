@@ -1,4 +1,46 @@
-//! Sums and products of square matrices, recorded so that a gradient can be carried back through them.
+//! Sums and products of sparse square matrices, recorded so that a gradient can be carried back through them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Which entries can be other than 0: in every block, those of one pattern, which products keep.
+pub struct Pattern {
+    /// For each entry, row by row, its place among those that are kept.
+    places: Vec<Option<u32>>,
+    kept: usize,
+    /// The places of each term of a product: in the result, and in the two factors.
+    terms: Vec<[u32; 3]>,
+}
+
+impl Pattern {
+    /// The least that holds `links` (size, size) and the diagonal, for matrices of `blocks` by `blocks` blocks.
+    pub fn new(blocks: usize, size: usize, mut links: Vec<bool>) -> Self {
+        for via in 0..size {
+            links[via * size + via] = true;
+            for (i, j) in (0..size * size).map(|entry| (entry / size, entry % size)) {
+                links[i * size + j] |= links[i * size + via] && links[via * size + j];
+            }
+        }
+        let (all, mut kept) = (blocks * size, 0);
+        let (mut places, mut rows) = (vec![None; all * all], vec![Vec::new(); all]);
+        for (i, j) in (0..all * all).map(|entry| (entry / all, entry % all)) {
+            if links[i % size * size + j % size] {
+                places[i * all + j] = Some(kept);
+                rows[i].push((j, kept));
+                kept += 1;
+            }
+        }
+        let mut terms = Vec::new();
+        for (i, row) in rows.iter().enumerate() {
+            for &(via, left) in row {
+                terms.extend(
+                    rows[via].iter().filter_map(|&(j, right)| Some([places[i * all + j]?, left, right])),
+                );
+            }
+        }
+        Self { places, kept: kept as usize, terms }
+    }
+}
 
 /// A matrix in a [`Record`].
 #[derive(Clone, Copy)]
@@ -12,98 +54,104 @@ enum Origin {
 }
 
 pub struct Record {
-    size: usize,
+    pattern: Arc<Pattern>,
     origins: Vec<Origin>,
-    /// Every matrix, end to end and row by row.
+    /// Every matrix, end to end.
     entries: Vec<f64>,
 }
 
 impl Record {
-    pub fn new(size: usize) -> Self {
-        Self { size, origins: Vec::new(), entries: Vec::new() }
+    pub fn new(pattern: Arc<Pattern>) -> Self {
+        Self { pattern, origins: Vec::new(), entries: Vec::new() }
     }
 
-    pub fn get(&self, id: Id) -> &[f64] {
-        &self.entries[self.place(id)]
+    #[inline]
+    pub fn get(&self, id: Id, entry: usize) -> f64 {
+        self.place(id, entry).map_or(0.0, |place| self.entries[place])
     }
 
-    pub fn place(&self, id: Id) -> std::ops::Range<usize> {
-        id.0 * self.size * self.size..(id.0 + 1) * self.size * self.size
+    /// Where an entry of a matrix is, here and in a gradient.
+    #[inline]
+    pub fn place(&self, id: Id, entry: usize) -> Option<usize> {
+        Some(id.0 * self.pattern.kept + self.pattern.places[entry]? as usize)
     }
 
+    #[inline]
+    fn range(&self, id: Id) -> Range<usize> {
+        id.0 * self.pattern.kept..(id.0 + 1) * self.pattern.kept
+    }
+
+    /// From all its entries, row by row.
     pub fn given(&mut self, entries: &[f64]) -> Id {
-        self.push(Origin::Given, |out, _| out.copy_from_slice(entries))
+        self.push(Origin::Given, |out, _, pattern| {
+            for entry in 0..entries.len() {
+                if let Some(place) = pattern.places[entry] {
+                    out[place as usize] = entries[entry];
+                }
+            }
+        })
     }
 
     pub fn product(&mut self, a: Id, b: Id) -> Id {
-        let (size, left, right) = (self.size, self.place(a), self.place(b));
-        self.push(Origin::Product(a, b), |out, earlier| {
-            add_product(size, out, &earlier[left], &earlier[right])
+        let (left, right) = (self.range(a), self.range(b));
+        self.push(Origin::Product(a, b), |out, earlier, pattern| {
+            let (left, right) = (&earlier[left], &earlier[right]);
+            for &[to, i, j] in &pattern.terms {
+                out[to as usize] += left[i as usize] * right[j as usize];
+            }
         })
     }
 
     pub fn sum(&mut self, terms: &[(f64, Id)]) -> Id {
-        self.push(Origin::Sum(terms.to_vec()), |out, earlier| {
-            for (factor, id) in terms {
-                let term = &earlier[id.0 * out.len()..];
-                out.iter_mut().zip(term).for_each(|(out, x)| *out += factor * x);
+        self.push(Origin::Sum(terms.to_vec()), |out, earlier, _| {
+            for &(factor, id) in terms {
+                add_scaled(out, factor, &earlier[id.0 * out.len()..]);
             }
         })
     }
 
     /// `fill` gets the new matrix, cleared, and the entries of the earlier ones.
-    fn push(&mut self, origin: Origin, fill: impl FnOnce(&mut [f64], &[f64])) -> Id {
+    fn push(&mut self, origin: Origin, fill: impl FnOnce(&mut [f64], &[f64], &Pattern)) -> Id {
         let first = self.entries.len();
-        self.entries.resize(first + self.size * self.size, 0.0);
+        self.entries.resize(first + self.pattern.kept, 0.0);
         let (earlier, out) = self.entries.split_at_mut(first);
-        fill(out, earlier);
+        fill(out, earlier, &self.pattern);
         self.origins.push(origin);
         Id(self.origins.len() - 1)
     }
 
-    /// A gradient for each matrix, at its [`Self::place`].
     pub fn zero_gradient(&self) -> Vec<f64> {
         vec![0.0; self.entries.len()]
     }
 
     /// Adds the gradient in each matrix to those in the matrices that it was made from, last first.
     pub fn carry_back(&self, gradient: &mut [f64]) {
-        let (size, mut turned) = (self.size, vec![0.0; self.size * self.size]);
         for (index, origin) in self.origins.iter().enumerate().rev() {
-            let (earlier, own) = gradient.split_at_mut(index * size * size);
-            let own = &own[..size * size];
+            let (earlier, own) = gradient.split_at_mut(index * self.pattern.kept);
             match origin {
                 Origin::Given => {}
                 Origin::Sum(terms) => {
                     for &(factor, id) in terms {
-                        earlier[self.place(id)]
-                            .iter_mut()
-                            .zip(own)
-                            .for_each(|(total, x)| *total += factor * x);
+                        add_scaled(&mut earlier[self.range(id)], factor, own);
                     }
                 }
                 &Origin::Product(a, b) => {
-                    transpose(size, self.get(b), &mut turned);
-                    add_product(size, &mut earlier[self.place(a)], own, &turned);
-                    transpose(size, self.get(a), &mut turned);
-                    add_product(size, &mut earlier[self.place(b)], &turned, own);
+                    let (left, right) = (self.range(a).start, self.range(b).start);
+                    for &[to, i, j] in &self.pattern.terms {
+                        let (i, j) = (left + i as usize, right + j as usize);
+                        earlier[i] += own[to as usize] * self.entries[j];
+                        earlier[j] += own[to as usize] * self.entries[i];
+                    }
                 }
             }
         }
     }
 }
 
-fn transpose(size: usize, matrix: &[f64], out: &mut [f64]) {
-    for (i, row) in matrix.chunks(size).enumerate() {
-        row.iter().enumerate().for_each(|(j, &entry)| out[j * size + i] = entry);
-    }
-}
-
-fn add_product(size: usize, out: &mut [f64], a: &[f64], b: &[f64]) {
-    for (out, row) in out.chunks_mut(size).zip(a.chunks(size)) {
-        // Most entries of a generator are 0.
-        for (entry, other) in row.iter().zip(b.chunks(size)).filter(|(entry, _)| **entry != 0.0) {
-            out.iter_mut().zip(other).for_each(|(out, other)| *out += entry * other);
-        }
+#[inline]
+fn add_scaled(out: &mut [f64], factor: f64, term: &[f64]) {
+    let term = &term[..out.len()];
+    for i in 0..out.len() {
+        out[i] += factor * term[i];
     }
 }

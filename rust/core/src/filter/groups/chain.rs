@@ -48,7 +48,7 @@ impl Job for Chain<'_> {
         let mut ratios = Table::carve(&mut memory, tape.cells, self.0.gaussians(task.model.sizes));
         let (mut pairs, mut none) =
             (Table::carve(&mut memory, tape.cells, k * k), Table::carve(&mut memory, 0, 0));
-        outlined!(L, forward::pass::<L, S, Dynamic, false>(task, self.0, &mut trace, &mut ratios, sink))?;
+        forward::run::<L, S, Dynamic, false>(task, self.0, &mut trace, &mut ratios, sink)?;
         outlined!(L, {
             for cell in 0..tape.cells {
                 pairs.get_mut(cell).fill(L::zero());

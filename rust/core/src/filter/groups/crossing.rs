@@ -3,8 +3,10 @@
 //! Even rows have one gap, whose maps are exact. Other gaps lie between two nodes of a table, and take a blend
 //! of their maps. That is the exact map for a gap that is one length or the other, so it is always a law.
 
+use std::sync::Arc;
+
 use super::algebra::{Id, Record};
-use super::equation::{Equation, count, used};
+use super::equation::{Equation, count, pattern, used};
 use super::maps::{Grouping, Maps, RADIUS};
 use super::variants::{self, Experiment, Fields};
 use crate::data::{Data, Piece};
@@ -77,7 +79,7 @@ impl<'a> Crossing<'a> {
         grouping: Grouping,
         experiment: Experiment<'a>,
     ) -> Option<Self> {
-        let Experiment { of_rows, variants, readouts, summing_axes } = experiment;
+        let Experiment { of_rows, variants, readouts, summing_axes, zeros_held } = experiment;
         let records = if variants.is_empty() { variants::only(model) } else { variants.to_vec() };
         let (fields, even, groups, mut width) =
             (Fields::of(model.sizes), data.even_gap(), grouping.groups(), 0);
@@ -97,8 +99,11 @@ impl<'a> Crossing<'a> {
             wanted[node..node + 2].fill(true);
         }
         let (mut entries, mut tables) = (vec![0.0; width], Vec::new());
-        for (own, wanted) in records.chunks(fields.law.end).zip(wanted) {
-            let (equation, record) = Equation::new(model.sizes, &variants::applied(model, own));
+        let applied: Vec<_> =
+            records.chunks(fields.law.end).map(|own| variants::applied(model, own)).collect();
+        let pattern = Arc::new(pattern(model.sizes, &applied, zeros_held));
+        for ((own, wanted), p) in records.chunks(fields.law.end).zip(wanted).zip(&applied) {
+            let (equation, record) = Equation::new(model.sizes, p, pattern.clone());
             let (places, gates) = (vec![0; wanted.len()], own[fields.gates.clone()].to_vec());
             let mut table = Nodes { places, gates, equation, record, maps: Vec::new() };
             if let Some(gap) = even {
@@ -203,9 +208,11 @@ impl<'a> Crossing<'a> {
         {
             let (mut all, mut by_applied) = (table.record.zero_gradient(), gradient.zeroed());
             for &map in &table.maps {
-                let by_map = &mut all[table.record.place(map)];
                 used(model.sizes, |entry| {
-                    by_map[entry] += table.gate(entry) * by_entries.next().unwrap_or(&0.0)
+                    let slope = by_entries.next().unwrap_or(&0.0);
+                    if let Some(place) = table.record.place(map, entry) {
+                        all[place] += table.gate(entry) * slope;
+                    }
                 });
             }
             table.record.carry_back(&mut all);
@@ -240,7 +247,7 @@ impl Nodes {
             (done, self.places[node]) = (needed, entries.len());
             for map in maps.groups(&mut self.record) {
                 used(self.equation.sizes, |entry| {
-                    entries.push(self.gate(entry) * self.record.get(map)[entry])
+                    entries.push(self.gate(entry) * self.record.get(map, entry))
                 });
                 self.maps.push(map);
             }

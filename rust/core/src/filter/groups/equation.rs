@@ -4,7 +4,9 @@
 //! Ẋ_z = Ã_z X_z + X_z Ã_zᵀ + q_z D_z + Λ_zz X_z  +  Σ_(z' ≠ z) Λ_z'z X_z'   =   ((own + jumps) X)_z
 //! ```
 
-use super::algebra::{Id, Record};
+use std::sync::Arc;
+
+use super::algebra::{Id, Pattern, Record};
 use crate::model::{Parameters, Sizes};
 
 /// The place of `E[ỹ_a ỹ_b]` among a mode's moments: the probability, the first moments, and the second.
@@ -40,7 +42,7 @@ pub struct Equation {
 }
 
 impl Equation {
-    pub fn new(sizes: Sizes, p: &Parameters) -> (Self, Record) {
+    pub fn new(sizes: Sizes, p: &Parameters, pattern: Arc<Pattern>) -> (Self, Record) {
         let size = sizes.modes * count(sizes.dimensions);
         let largest = |entries: &[f64], width: usize| {
             entries.chunks(width).map(|row| row.iter().map(|x| x.abs()).sum()).fold(0.0, f64::max)
@@ -50,7 +52,7 @@ impl Equation {
         terms(sizes, |jump, entry, array, index| {
             (if jump { &mut jumps } else { &mut own })[entry] += p.arrays()[array][index];
         });
-        let mut record = Record::new(size);
+        let mut record = Record::new(pattern);
         (Self { own: record.given(&own), jumps: record.given(&jumps), speed, sizes }, record)
     }
 
@@ -71,12 +73,25 @@ impl Equation {
             // D is symmetric, and only one of its triangles was read.
             let n = self.sizes.dimensions;
             let mirror = index / (n * n) * n * n + index % n * n + index / n % n;
-            let slope = all[record.place(if jump { self.jumps } else { self.own })][entry];
+            let slope =
+                record.place(if jump { self.jumps } else { self.own }, entry).map_or(0.0, |place| all[place]);
             for index in [index, if array == DIFFUSION { mirror } else { index }] {
                 arrays[array][index] += slope / 2.0;
             }
         });
     }
+}
+
+/// That of the equations of all these parameters. If `zeros_held`, it leaves out the drift's entries that are 0.
+pub fn pattern(sizes: Sizes, all: &[Parameters], zeros_held: bool) -> Pattern {
+    let each = count(sizes.dimensions);
+    let mut links = vec![false; each * each];
+    terms(sizes, |_, entry, array, index| {
+        let drift = array == DRIFT_MATRIX || array == DRIFT_OFFSET;
+        let link = &mut links[entry / (sizes.modes * each) % each * each + entry % each];
+        *link = *link || !(zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0);
+    });
+    Pattern::new(sizes.modes, each, links)
 }
 
 /// Visits the entries of a map that can be other than 0, by mode at the end, mode at the start, and moment at

@@ -14,8 +14,18 @@ use crate::tape::{Sink, Table};
 
 /// G counts the groups, the stayers too. With `ROWS`, it writes the filter's record for each row.
 /// `ratios` takes the factor by which each row changed each group's weight.
+pub fn run<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
+    task: &Task<L, S>,
+    crossing: &Crossing,
+    trace: &mut Trace<L>,
+    ratios: &mut Table<L>,
+    sink: &mut Sink,
+) -> Result<()> {
+    outlined!(L, pass::<L, S, G, ROWS>(task, crossing, trace, ratios, sink))
+}
+
 #[inline(always)]
-pub fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
+fn pass<L: Lane, S: Shape, G: Dim, const ROWS: bool>(
     task: &Task<L, S>,
     crossing: &Crossing,
     trace: &mut Trace<L>,

@@ -17,7 +17,7 @@ mod variants;
 
 use super::{Filter, Trace};
 use crate::data::Data;
-use crate::dims::{Dynamic, Fixed, Shape};
+use crate::dims::{Dim, Dynamic, Fixed, Shape};
 use crate::error::Result;
 use crate::grid::Grid;
 use crate::lanes::Lane;
@@ -66,49 +66,40 @@ impl Job for Grouped<'_> {
         self.filter.memory(sizes) + self.crossing.gaussians(sizes)
     }
 
-    fn run<L: Lane, S: Shape>(
+    fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
+        // Most passes of a fit have two or three groups, whose loops then unroll.
+        if const { S::GAUSSIAN } && self.crossing.groups == 1 {
+            self.with_groups::<L, S, Fixed<2>>(task, memory, sink)
+        } else if const { S::GAUSSIAN && S::K::FIXED && S::N::SINGLE } && self.crossing.groups == 2 {
+            self.with_groups::<L, S, Fixed<3>>(task, memory, sink)
+        } else {
+            self.with_groups::<L, S, Dynamic>(task, memory, sink)
+        }
+    }
+}
+
+impl Grouped<'_> {
+    fn with_groups<L: Lane, S: Shape, G: Dim>(
         &self,
         task: &Task<L, S>,
         mut memory: &mut [L],
         sink: &mut Sink,
     ) -> Result<Tally> {
+        let (crossing, cells, sizes) = (&self.crossing, task.tape.cells, task.model.sizes);
         let mut trace = Trace::empty(task, &mut memory);
-        let mut ratios =
-            Table::carve(&mut memory, task.tape.cells, self.crossing.gaussians(task.model.sizes));
-        // Most passes of a fit have two groups, which then stay in registers.
-        let (crossing, two) = (&self.crossing, self.crossing.groups == 1);
+        let mut ratios = Table::carve(&mut memory, cells, crossing.gaussians(sizes));
         if self.filter.rows {
-            outlined!(
-                L,
-                forward::pass::<L, S, Dynamic, true>(task, crossing, &mut trace, &mut ratios, sink)
-            )?;
-        } else if const { S::GAUSSIAN } && two {
-            outlined!(
-                L,
-                forward::pass::<L, S, Fixed<2>, false>(task, crossing, &mut trace, &mut ratios, sink)
-            )?;
+            forward::run::<L, S, Dynamic, true>(task, crossing, &mut trace, &mut ratios, sink)?;
         } else {
-            outlined!(
-                L,
-                forward::pass::<L, S, Dynamic, false>(task, crossing, &mut trace, &mut ratios, sink)
-            )?;
+            forward::run::<L, S, G, false>(task, crossing, &mut trace, &mut ratios, sink)?;
         }
         let tally = |gradient| Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient);
         if !self.filter.gradient {
             return Ok(tally(None));
         }
-        let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
-        let found = if const { S::GAUSSIAN } && two {
-            outlined!(
-                L,
-                reverse::pass::<L, S, Fixed<2>, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ())
-            )?
-        } else {
-            outlined!(
-                L,
-                reverse::pass::<L, S, Dynamic, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ())
-            )?
-        };
+        let mut pulls = Table::carve(&mut memory, cells, sizes.pulls());
+        let found =
+            outlined!(L, reverse::pass::<L, S, G, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ()))?;
         let gradient = task.with_lag_gradient(found.parameters, &pulls);
         Ok(tally(Some(gradient)).with_sums(found.totals, &found.readouts))
     }

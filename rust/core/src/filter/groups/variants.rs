@@ -18,6 +18,8 @@ pub struct Experiment<'a> {
     pub readouts: &'a [f64],
     /// This many last axes of the state return to 0 after each row, so that they can add up over a gap.
     pub summing_axes: usize,
+    /// Whether no gradient is wanted in the drift's entries that are 0, which saves most of a track's work.
+    pub zeros_held: bool,
 }
 
 impl Experiment<'_> {

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -75,16 +75,18 @@ class Engine:
         # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
         self._hold = _HELD_RUNS if margin > self.settings.margin else max(self._hold - 1, 0)
         kept = margin // 2 if self.seam < self.settings.tolerance**2 and not self._hold else margin
-        self.settings = replace(self.settings, margin=max(kept, 16))
-        gradient = {
-            name: np.sum([part.gradient[name] for part in parts], axis=0) for name in parts[0].gradient
-        }
-        objectives = np.sum([part.objectives for part in parts], axis=0)
-        log_scale, own = (
-            sum(part.log_scale for part in parts),
-            np.sum([part.by_recording for part in parts], axis=0),
-        )
-        return Outcome(objectives, gradient, margin, self.seam, log_scale, own)
+        if max(kept, 16) != self.settings.margin:
+            self.settings = replace(self.settings, margin=max(kept, 16))
+        return reduce(_added, parts)._replace(margin=margin, seam=self.seam)
+
+
+def _added(one: Outcome, other: Outcome) -> Outcome:
+    return one._replace(
+        objectives=one.objectives + other.objectives,
+        gradient={name: slope + other.gradient[name] for name, slope in one.gradient.items()},
+        log_scale=one.log_scale + other.log_scale,
+        by_recording=one.by_recording + other.by_recording,
+    )
 
 
 def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: Block) -> Outcome:

@@ -18,6 +18,8 @@ UNLIMITED = 1e6
 _WIDEST_LOG_SCALE = 6.5
 # Of the largest variance; any less is rounding.
 _LEAST_SHARE = 1e-14
+# What a place of −1 picks.
+_ZERO = np.zeros(1)
 
 
 class Roots(NamedTuple):
@@ -48,7 +50,8 @@ class Block(Protocol):
 
 def roots_of(start: Floats, *columns: ArrayLike) -> Roots:
     """The other fields, in order, are broadcast against `start`."""
-    return Roots(start, *(np.broadcast_to(column, start.shape) for column in columns))
+    zeros = np.zeros(start.shape)
+    return Roots(start, *(zeros + np.asarray(column) for column in columns))
 
 
 class Entries:
@@ -70,7 +73,7 @@ class Entries:
         )
 
     def value(self, roots: Floats) -> Floats:
-        return np.asarray(self._base + np.append(roots, 0.0)[self._places])
+        return np.asarray(self._base + np.concatenate((roots, _ZERO))[self._places])
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
         return _gathered(self._places, gradient, len(roots))
@@ -102,11 +105,11 @@ class Squares:
         )
 
     def value(self, roots: Floats) -> Floats:
-        factors = np.append(roots, 0.0)[self._places]
+        factors = np.concatenate((roots, _ZERO))[self._places]
         return np.asarray(self._base + factors @ factors.mT).reshape(self._shape)
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        factors, gradient = np.append(roots, 0.0)[self._places], gradient.reshape(self._base.shape)
+        factors, gradient = np.concatenate((roots, _ZERO))[self._places], gradient.reshape(self._base.shape)
         return _gathered(self._places, (gradient + gradient.mT) @ factors, len(roots))
 
 

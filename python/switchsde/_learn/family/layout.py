@@ -59,6 +59,14 @@ class Layout:
         check_count(len(roots))
         ends = np.cumsum([0, *(len(block.roots.start) for block in self._blocks.values())]).tolist()
         self.places = dict(zip(self._blocks, map(slice, ends, ends[1:]), strict=True))
+        self._free = [
+            (name, self._blocks[name], at) for name, at in self.places.items() if at.stop > at.start
+        ]
+        self._held = {
+            name: self._blocks[name].value(roots[at])
+            for name, at in self.places.items()
+            if at.stop == at.start
+        }
         self.radial, self.limit = radial.astype(bool), np.arcsinh(largest / self._size)
         self.start = np.arcsinh(roots / self._size).clip(-self.limit, self.limit)
         self._information = information * (self._size * np.cosh(self.start)) ** 2
@@ -90,7 +98,7 @@ class Layout:
     def parameters(self, theta: Floats) -> Parameters:
         """Everything but the initial law, of which only learned probabilities are included."""
         roots = self._size * np.sinh(theta)
-        p = {name: block.value(roots[self.places[name]]) for name, block in self._blocks.items()}
+        p = self._held | {name: block.value(roots[place]) for name, block, place in self._free}
         p["drift_matrix"] = -p["relaxation"]
         if self._constraints:
             p["rates"] = self._constraints.rates(p)
@@ -115,8 +123,8 @@ class Layout:
         if self._constraints:
             g["rate_slopes"] = self._constraints.slopes(p, g)
         parts = [
-            block.pull(own, p[name], g[name]) if len(own := roots[self.places[name]]) else own
-            for name, block in self._blocks.items()
+            roots[:0],
+            *(block.pull(roots[place], p[name], g[name]) for name, block, place in self._free),
         ]
         return np.asarray(np.concatenate(parts) * self._size * np.cosh(theta))
 

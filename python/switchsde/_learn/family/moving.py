@@ -61,6 +61,8 @@ def isotropic(
 ) -> Block:
     """A stack of matrices, each with one number of its own all along the last `axes` of its diagonal."""
     count, n, _ = start.shape
+    if n == 1:
+        return Squares(start, held, groups, information, floor, largest)
     pattern = np.diag(np.arange(n) >= n - axes) * 1.0
     held = np.where(pattern, np.nan, np.zeros_like(start)) if held is None else held
     free, own = np.isnan(held[:, -1:, -1:]), (start * pattern).sum(axis=(1, 2), keepdims=True) / axes

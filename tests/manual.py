@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import switchsde as sw
+import walks
 from switchsde._app.cli import main
 from switchsde._app.cli.models import open_model
 
@@ -92,7 +93,31 @@ def _columns(time, *signals, **ids):
     return pd.DataFrame({time: np.arange(40) / 10, **dict(zip(signals, values, strict=True)), **ids})
 
 
+def _fixes():
+    track = walks.walk(walks.LONG_STAYS, 150, 0)[0]
+    stamps = pd.Timestamp("2024-05-01") + pd.to_timedelta(track.times, "h").round("s")
+    east, north = track.values.T / 111
+    columns = {
+        "timestamp": stamps,
+        "location-long": east,
+        "location-lat": north,
+        "individual-local-identifier": "a",
+    }
+    pd.DataFrame(columns).to_csv("fixes.csv", index=False)
+
+
+def _particles():
+    tracks = enumerate(walks.particles(40, 0, 20))
+    parts = [
+        pd.DataFrame(one.values, columns=["x", "y"]).assign(frame=range(len(one)), particle=i)
+        for i, one in tracks
+    ]
+    pd.concat(parts).to_csv("particles.csv", index=False)
+
+
 _FILES = {
+    "fixes.csv": _fixes,
+    "particles.csv": _particles,
     "study/": _study,
     "other.csv": lambda: _simulate("other.csv"),
     "patch.atf": _patch,

@@ -95,7 +95,10 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
     anchored = _anchored(waves, firsts)
     shift = (waves[0].values - anchored[0].values)[0] @ np.linalg.pinv(model.observation_matrix).T
     waves = anchored
-    fit = learn(less(waves), replace(options, start=model.replace(set_points=model.set_points + shift)))
+    fit = learn(
+        less(waves),
+        replace(options, start=model.replace(set_points=model.set_points + shift, noise_scales=1)),
+    )
     corrections = list(fit._corrections)
     for group, wave in zip(groups, waves, strict=True):
         for i in group:

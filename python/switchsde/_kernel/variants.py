@@ -14,6 +14,8 @@ from switchsde._models import conditions, initial
 from switchsde._models.parameters import LAW
 
 _MOST_VARIANTS = 4096
+# On uneven times each variant needs a table of gaps, so a condition gets fewer steps.
+_STEPS_IF_UNEVEN = 32
 # Per typical gap. A stay any briefer is never seen, and would only cost doublings.
 _FASTEST_RATE = 1e4
 # The weight left to the other modes at a row whose mode is known.
@@ -42,7 +44,9 @@ def variants_of(recordings: Sequence[Recording], names: Sequence[str]) -> Varian
         starts = np.unique(np.concatenate([[0], *changes]))
         runs.append(np.stack([np.broadcast_to(x, len(one))[starts] for x in columns], axis=1))
         lengths.append(np.diff(starts, append=len(one)))
-    table = np.stack([conditions.stepped(column) for column in np.concatenate(runs).T], axis=1)
+    steps = conditions.STEPS if all(one.dt for one in recordings) else _STEPS_IF_UNEVEN
+    *values, known = np.concatenate(runs).T
+    table = np.stack([*(conditions.stepped(column, steps) for column in values), known], axis=1)
     distinct, which = np.unique(table, axis=0, return_inverse=True)
     if len(distinct) > _MOST_VARIANTS:
         raise InputError(

@@ -19,7 +19,7 @@ _LEAST_SHARE = 1e-9
 _WIDEST_LOG = 200.0
 # A condition with more values than this, as in a ramp, is taken in this many even steps. A quarter as many
 # more go where its values are commonest.
-_STEPS = 256
+STEPS = 256
 
 
 def log_factors(p: Parameters, values: Floats) -> Floats:
@@ -57,10 +57,10 @@ def constants(p: Parameters) -> Floats:
     return np.asarray(p["rates"].clip(0) * np.exp(-logs.clip(-_WIDEST_LOG, _WIDEST_LOG)))
 
 
-def stepped(values: Floats) -> Floats:
+def stepped(values: Floats, steps: int = STEPS) -> Floats:
     """The values of a condition, with each at the mean of its step if there are many."""
-    if len(np.unique(values)) <= _STEPS:
+    if len(np.unique(values)) <= steps:
         return values
-    even = np.linspace(values.min(), values.max(), _STEPS + 1)[1:-1]
-    steps = np.searchsorted(np.union1d(even, np.quantile(values, np.linspace(0, 1, _STEPS // 4))), values)
-    return np.asarray(np.bincount(steps, values)[steps] / np.bincount(steps)[steps])
+    even = np.linspace(values.min(), values.max(), steps + 1)[1:-1]
+    which = np.searchsorted(np.union1d(even, np.quantile(values, np.linspace(0, 1, steps // 4))), values)
+    return np.asarray(np.bincount(which, values)[which] / np.bincount(which)[which])

@@ -14,7 +14,7 @@ _LEAP, _LEAP_AT_END, _SHARE = 1.3, 4.0, 0.995
 # Fewer steps do not show how far the track can go.
 _LEAST_STEPS = 50
 # The fixes on either side are closer than this share of the leap, and this many at most lie between them.
-_RETURN, _LONGEST = 0.5, 3
+_RETURN, _LONGEST = 0.6, 3
 _KNOWN_DEVIATIONS = 5
 
 
@@ -44,7 +44,7 @@ def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
             leap = np.minimum(step(-1, 0), step(count - 1, count))
             starts = (leap > _LEAP * longest) & (step(-1, count) * (count + 1) ** 0.5 < _RETURN * leap)
             # A sound fix between two wild ones looks like a leap too, but it is near the fixes beyond them.
-            starts &= ~(np.maximum(step(-2, 0), step(count - 1, count + 1)) < _LEAP * longest)
+            starts &= ~(np.maximum(step(-2, 0), step(count - 1, count + 1)) * 2**0.5 < _RETURN * leap)
             starts &= ~np.roll(wild, 1) & ~np.roll(wild, -count) & ~np.roll(wild, -(count // 2)) & ~wild
             for row in range(count):
                 wild |= np.roll(starts, row)

@@ -1,7 +1,7 @@
 """Draw recordings from a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -83,6 +83,19 @@ def simulate(
     else:
         path = euler.path(model, stamps, mode, state, step, rng)
     return Simulation(Recording(_observe(model, path[1], rng), stamps), *path)
+
+
+def simulate_like(model: Model, real: Recording, seed: int) -> Simulation:
+    """With the times, conditions, exposure, known errors and holes of a real recording."""
+    times = np.arange(len(real)) * real.dt if real.dt else real.times
+    conditions = {name: condition(real, name) for name in model.conditions}
+    run = simulate(model, times, seed=seed, conditions=conditions, exposure=real.exposure)
+    values = run.recording.values
+    if real.errors is not None:
+        values = values + real.errors * np.random.default_rng([seed, 1]).standard_normal(values.shape)
+    return replace(
+        run, recording=real.replace(values=np.where(np.isnan(real.values), np.nan, values), known_modes=None)
+    )
 
 
 def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.random.Generator) -> Simulation:

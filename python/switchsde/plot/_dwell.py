@@ -15,7 +15,7 @@ from switchsde._base.errors import InputError
 from switchsde._infer.posterior import Posterior
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
-from switchsde._simulation.simulate import simulate
+from switchsde._simulation.simulate import simulate_like
 from switchsde.plot._source import Result, mode_labels, posteriors_of, under
 from switchsde.plot._style import INK, axes, colours, decimal_ticks, label, legend, note
 
@@ -161,17 +161,10 @@ def simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
             break
         real = posteriors[index].corrected[:left]
         try:
-            times, like = np.arange(len(real)) * real.dt if real.dt else real.times, posteriors[index].model
-            conditions = {name: real.conditions[name] for name in like.conditions}
-            values = simulate(
-                like, times, seed=seed, conditions=conditions, exposure=real.exposure
-            ).recording.values
+            copy = simulate_like(posteriors[index].model, real, seed).recording
         except InputError:
             # An unstable model cannot be simulated, though it can be fitted.
             return []
-        if real.errors is not None:
-            values = values + real.errors * np.random.default_rng([seed, 1]).standard_normal(values.shape)
-        copy = real.replace(values=np.where(np.isnan(real.values), np.nan, values), known_modes=None)
         copies.append(under(posteriors[index], copy))
         left -= len(real)
     return copies

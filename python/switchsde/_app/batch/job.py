@@ -41,6 +41,9 @@ class Recipe:
     def fingerprint(self) -> str:
         """Of all that can change a result, which the number of threads cannot."""
         options = {name: value for name, value in self.options.items() if name != "threads"}
+        # A table of conditions is an input too.
+        if os.path.isfile(table := os.path.expanduser(self.reading.get("condition_table") or "")):
+            options["condition_table"] = _digest(Path(table))
         text = json.dumps(
             vars(self) | {"options": options, "version": _core.VERSION}, default=_data, sort_keys=True
         )

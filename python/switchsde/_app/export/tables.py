@@ -57,10 +57,12 @@ def write_events(file: BinaryIO, result: Result) -> None:
         heading("level" if first.n_channels == 1 else f"level of {channel}", unit)
         for channel, unit in zip(first.channels, first.units, strict=True)
     ]
+    moving = result.model.motion in ("walk", "velocity")
+    levels = [] if moving else levels
     times = [heading(name, first.time_unit) for name in ("start", "duration")]
     write_rows(file, [["recording", *times, "mode", *levels, "confidence", "censored", "samples"]])
     formats = {"start": TIME_FORMAT, "duration": "%.10g", "mode": "%d"}
-    formats |= {"level": signal_format(result.model.levels), "confidence": "%.5f"}
+    formats |= ({} if moving else {"level": signal_format(result.model.levels)}) | {"confidence": "%.5f"}
     formats |= {"censored": "%d", "samples": "%d"}
     for index, posterior in enumerate(result.posteriors):
         events = posterior._events

@@ -19,7 +19,7 @@ from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
 from switchsde._kernel.samples import stretches
-from switchsde._simulation.simulate import simulate
+from switchsde._simulation.simulate import simulate_like
 from switchsde.plot._dwell import Stays
 from switchsde.plot._source import Named, padded
 from switchsde.plot._style import INK, colours, decimal_ticks, note, plain
@@ -116,16 +116,15 @@ def _simulated(posteriors: Sequence[Posterior], panels: Panels) -> tuple[Floats,
     for seed in range(_MOST_SIMULATIONS):
         posterior = posteriors[seed * len(posteriors) // _MOST_SIMULATIONS]
         real = posterior.corrected[:rows]
-        times = np.arange(rows) * real.dt if real.dt and real.errors is None else real.times
+        if real.dt and real.errors is None and not posterior.model.conditions:
+            # A short recording would give a ragged curve.
+            real = Recording(np.zeros((rows, real.n_channels)), dt=real.dt, exposure=real.exposure)
         try:
-            run = simulate(posterior.model, times, seed=seed)
+            run = simulate_like(posterior.model, real, seed)
         except InputError:
             # An unstable model cannot be simulated, though it can be fitted.
             break
-        values = run.recording.values
-        if real.errors is not None:
-            values = values + real.errors * np.random.default_rng([seed, 1]).standard_normal(values.shape)
-        curves.append(panels.curves(Recording(values, times), 0, len(times)))
+        curves.append(panels.curves(run.recording, 0, len(real)))
         modes.append(run.modes)
     return np.concatenate(curves), np.concatenate(modes)
 

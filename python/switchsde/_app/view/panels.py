@@ -36,7 +36,7 @@ class Panels:
     def of(cls, result: Result) -> Self:
         model, first = result.model, result.posteriors[0].corrected
         settles = (np.linalg.matrix_rank(model.drift_matrix) == model.n_dimensions).any()
-        levels = bool(settles) and not getattr(result, "motion", None)
+        levels = bool(settles) and not model.motion
         shown, unit = min(first.n_channels, MOST_CHANNELS), first.units[0]
         labels = [labelled(*pair) for pair in zip(first.channels[:shown], first.units, strict=False)]
         if not levels:

@@ -114,9 +114,9 @@ CLEAN = sw.Model.from_set_points(
 
 def against_exact(quick):
     """One dimension: the total variation of the modes, and the log-likelihood, for each sample."""
-    rng, count = np.random.default_rng(0), 20 if quick else 150
+    rng, count = np.random.default_rng(0), 20 if quick else 80
     # The grid must resolve the error of a fix, so it is larger here than a collar's.
-    stated = {"axes": 1, "noise_cov": 0.1**2, "initial_mean": 0, "initial_cov": 1}
+    stated = {"axes": 1, "noise_cov": 0.15**2, "initial_mean": 0, "initial_cov": 1}
     cases = {
         "long stays": (walks.model_of(walks.LONG_STAYS, **stated), walks.collar_times(count, rng)),
         "short stays": (walks.model_of(walks.SHORT_STAYS, **stated), walks.collar_times(count, rng)),

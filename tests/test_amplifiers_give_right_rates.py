@@ -121,6 +121,14 @@ def test_several_lazy_recordings_and_select(tmp_path):
     assert_right(found.best, run_of())
 
 
+def test_a_batch_learns_lags(tmp_path):
+    sw.batch(
+        [Path(__file__).parent.parent / "examples/recording.csv"], tmp_path, modes=2, report=False, workers=1
+    )
+    (saved,) = tmp_path.glob("*/fit.zip")
+    assert sw.load(saved).model.n_lags > 0
+
+
 def test_lags_for_several_channels_are_on_request():
     other = replace(STEEP, noise=0.1, levels=(0, 0), poles=4)
     values = np.column_stack([run_of().values, rigs.record(other, 30_000, 1).values])[:12_000]

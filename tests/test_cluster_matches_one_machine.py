@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
+import experiments
 import switchsde as sw
 from switchsde._app.cli import main
 from switchsde._fitting import cluster as _cluster
@@ -95,3 +96,15 @@ def test_a_missing_extra_names_its_install_command(monkeypatch):
 def test_what_is_no_client_is_refused():
     with pytest.raises(sw.InputError, match="Dask client or the address"):
         sw.fit(SCENARIOS["noisy"].run(0, 200).recording, 2, client=4)
+
+
+def test_lags_conditions_and_gains_are_learned_on_the_workers(client):
+    series = [
+        experiments.patch(1, (300 * c, 300), 6000, c, step=1 + c / 10)[0].replace(conditions={"c": c})
+        for c in (1, 2, 3)
+    ]
+    options = {"scheme": sw.Scheme(2, depends={"0 -> 1": "c"}), "per_recording": "gain"}
+    spread, alone = sw.fit(series, client=client, **options), sw.fit(series, **options)
+    assert spread.model.n_lags == alone.model.n_lags > 0
+    np.testing.assert_allclose(spread.model.rates, alone.model.rates, rtol=1e-2)
+    np.testing.assert_allclose(spread.models[2].levels, alone.models[2].levels, atol=1e-2)

@@ -26,6 +26,7 @@ impl<'a, L: Lane, R: Dim, C: Dim> View<'a, L, R, C> {
     /// `i` and `j` are in range.
     #[inline(always)]
     unsafe fn at(&self, i: usize, j: usize) -> L {
+        // SAFETY: a view's strides keep every entry in range within its slice.
         unsafe { *self.entries.as_ptr().add(i * self.strides.0 + j * self.strides.1) }
     }
 
@@ -93,6 +94,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
         let mut entry = self.flat_mut().as_mut_ptr();
         for i in self.rows.indices(0) {
             for j in self.columns.indices(0) {
+                // SAFETY: the caller checked the sizes, and `entry` goes through the result once.
                 unsafe {
                     let mut sum = a.at(i, 0) * b.at(0, j);
                     for k in a.columns.indices(1) {
@@ -112,6 +114,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
         for k in a.columns.indices(0) {
             for i in 0..self.rows.len() {
                 for j in 0..self.columns.len() {
+                    // SAFETY: the caller checked that `a` and `b` have these rows and columns.
                     sums[(i, j)] = unsafe { a.at(i, k).mul_add(b.at(k, j), sums[(i, j)]) };
                 }
             }
@@ -125,6 +128,7 @@ type Operand<'a, L> = View<'a, L, Dynamic, Dynamic>;
 /// Takes the inner index a few values at a time, so that the innermost loop has a fixed length.
 #[inline(always)]
 unsafe fn by_strips<L: Lane, const ADD: bool>(out: &mut [L], factor: &L, a: &Operand<L>, b: &Operand<L>) {
+    // SAFETY: the caller checked the sizes, and the strips cover the inner index exactly.
     outlined!(L, unsafe {
         let (inner, factor) = (a.columns.len(), *factor);
         let first = (inner - 1) % 4 + 1;
@@ -150,6 +154,7 @@ unsafe fn strip<L: Lane, const ADD: bool, const DEPTH: usize>(
 ) {
     // Rows go in pairs, which share their loads of `b`.
     let rows = a.rows.len();
+    // SAFETY: each tile lies within the rows, and the caller keeps its strip within the inner size.
     unsafe {
         for pair in Indices::new(0..rows / 2, false) {
             tile::<L, ADD, DEPTH, 2>(out, factor, a, b, (2 * pair, start));
@@ -172,11 +177,13 @@ unsafe fn tile<L: Lane, const ADD: bool, const DEPTH: usize, const HEIGHT: usize
     let (mut block, mut sums, columns) = ([[factor; DEPTH]; HEIGHT], [factor; HEIGHT], b.columns.len());
     for i in 0..HEIGHT {
         for k in 0..DEPTH {
+            // SAFETY: the caller placed the block within `a`.
             let given = unsafe { a.at(top + i, start + k) };
             block[i][k] = if ADD { factor * given } else { given };
         }
     }
     for j in b.columns.indices(0) {
+        // SAFETY: the result has `a`'s rows and `b`'s columns, and `b` has a row for each column of the block.
         unsafe {
             let column = out.as_mut_ptr().add(top * columns + j);
             for i in 0..HEIGHT {

@@ -26,6 +26,16 @@ def test_a_walk_that_rests(axes, tmp_path):
     assert assert_reloads(fit, tmp_path).motion == "walk"
 
 
+def test_a_missing_fix_is_only_a_longer_gap():
+    recording, kept = walks.walk(walks.LONG_STAYS, 300, 0)[0], np.arange(300) % 4 != 1
+    model = walks.model_of(walks.LONG_STAYS, motion="walk", initial_mean=0, initial_cov=100)
+    holed = recording.replace(values=np.where(kept[:, None], recording.values, np.nan))
+    # The table of gaps is good to 5e-4 a row, and its lengths depend on the typical gap.
+    assert sw.score(model, holed) == pytest.approx(
+        sw.score(model, sw.Recording(holed.values[kept], holed.times[kept])), abs=0.15
+    )
+
+
 def test_a_velocity_that_relaxes():
     fit = sw.fit(
         walks.cruise([[0, 0.02], [0.04, 0]], [0.03, 0.5], [1, 6], 600, 0, axes=1), 2, motion="velocity"

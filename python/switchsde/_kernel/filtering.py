@@ -33,7 +33,7 @@ def filtered(
     if block.variants and "condition_values" not in p and block.variants.known.max() < 0:
         block = block._replace(variants=None)
     if settings.anchored:
-        block, origins = _anchored(block, p)
+        block, origins = _anchored(block if rows or chain else _without_holes(block), p)
     if exposed := Exposed(p, block) if block.exposure else None:
         p, block, asked["summing_axes"] = exposed.parameters, exposed.block, exposed.axes
     if variants := block.variants:
@@ -72,6 +72,24 @@ def filtered(
         for mean in k, k + n * (1 + n):
             found.output[:, mean : mean + shifts.shape[1]] += shifts
     return cast("_core.Report", found)
+
+
+def _without_holes(block: Block) -> Block:
+    """The filter merges its groups at every row, and at an empty one that would blur the next sample."""
+    kept, pieces = np.isnan(block.values).sum(axis=1) < block.values.shape[1], np.array(block.pieces)
+    if kept.all():
+        return block
+    kept[(pieces - [0, 0, 1, 1]).ravel()] = True
+    if variants := block.variants:
+        kept |= (np.diff(variants.of_rows, append=0) != 0) | (variants.known >= 0)[variants.of_rows]
+    rows = np.flatnonzero(kept)
+    return block._replace(
+        values=block.values[rows],
+        variances=None if block.variances is None else block.variances[rows],
+        gaps=np.add.reduceat(block.gaps, np.append(0, rows[:-1] + 1)),
+        pieces=np.searchsorted(rows, pieces).tolist(),
+        variants=variants and variants._replace(of_rows=variants.of_rows[rows]),
+    )
 
 
 def _anchored(block: Block, p: Parameters) -> tuple[Block, Floats]:

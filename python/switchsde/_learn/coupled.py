@@ -15,6 +15,7 @@ from switchsde._kernel.samples import Samples
 from switchsde._learn.additions import Additions
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Optimum, Stages
+from switchsde._learn.dyes import looks_dark
 from switchsde._learn.evening import evened, first_table
 from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.layout import normalised, set_points
@@ -41,6 +42,11 @@ _BURSTS = (
     "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
     "average over them. The levels and events stand. For rates, give a Scheme with a second mode at the "
     "resting level."
+)
+_LOOKS_DARK = (
+    "A live mode's efficiency is as low as that of a pair without its acceptor, so its stays may be taken "
+    "for blinks "
+    "and bleaching, and the rates may be wrong. Cut the traces by their total light, and leave bleaching out."
 )
 
 
@@ -112,9 +118,11 @@ def _learn(
             "The fitted model forgets so slowly that windows of the data disagree where they meet, so its "
             "likelihood is approximate. Check for modes that look alike."
         )
-    first = recordings[0]
+    first, model = recordings[0], _model(spec, optimum, moves.taking(normalised(spec, found), order))
+    if spec.dark and looks_dark(model, spec.modes - spec.dark, first.channels):
+        doubts.append(_LOOKS_DARK)
     return Fit(
-        model=_model(spec, optimum, moves.taking(normalised(spec, found), order)),
+        model=model,
         method="coupled",
         converged=optimum.converged,
         log_likelihood=float(optimum.history[-1])

@@ -11,6 +11,7 @@ from switchsde._kernel.samples import stretches
 from switchsde._learn.family.signal import moving_mean
 from switchsde._models.fret import DARK
 from switchsde._models.fret import efficiencies as efficiencies
+from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 
 LIVE, ACCEPTOR_DARK, DONOR_DARK = range(3)
@@ -62,9 +63,19 @@ def row_states(traces: Sequence[Recording]) -> list[Ints]:
         # Traces begin live.
         usual = np.median(np.concatenate([x[: 4 * _WINDOW] for x in rough]))
         out = [x > _ROUGH * usual for x in rough]
-        # Efficiencies may be in percent.
-        top = 100.0 if np.quantile(np.concatenate([x[: 4 * _WINDOW] for x in smooth]), 0.9) > 2 else 1.0
+        top = _whole(np.quantile(np.concatenate([x[: 4 * _WINDOW] for x in smooth]), 0.9))
     return [
         np.where(gone, DONOR_DARK, efficiencies(x, traces[0].channels) < _LEAK * top)
         for x, gone in zip(smooth, out, strict=True)
     ]
+
+
+def looks_dark(model: Model, live: int, channels: Sequence[str]) -> bool:
+    """Whether a live mode could pass for the donor alone."""
+    found = efficiencies(model.levels[:live], channels)
+    return bool(found.min() < _LEAK * _whole(found.max()))
+
+
+def _whole(efficiency: float) -> float:
+    """Efficiencies may be in percent."""
+    return 100.0 if efficiency > 2 else 1.0

@@ -197,7 +197,7 @@ def _peak(stages: Stages, found: Optimum, samples: Samples, readouts: Readouts, 
         near = _alternated(found, samples, readouts, stages.tick, placings)
         stages.samples, stages.settings = samples, replace(stages.settings, readouts=readouts.table())
         found, placings = stages.resume(near, samples), min(placings, 1)
-        if found.ascent.value - found.ascent.history[0] < 1 + _SETTLED * len(readouts.own):
+        if found.ascent.value - near.ascent.value < 1 + _SETTLED * len(readouts.own):
             return replace(found, converged=found.converged and near.converged)
     return replace(found, converged=False)
 

@@ -149,11 +149,14 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         if likelihood != "poisson" and options.method == "coupled"
         else None
     )
-    if options.dark and m == n == 2 and options.shared is None:
-        # A camera's noise is white. The state only carries the blur of a switch, alike in both channels.
-        held.setdefault("diffusion", np.zeros((k, n, n)))
+    if (options.dark or options.per_recording) and m == n > 1 and options.shared is None:
+        # Each channel is a detector of its own. A camera's noise is white, so its state only blurs a switch.
         held.setdefault("relaxation", np.tile(np.diag([np.nan] * n), (k, 1, 1)))
-    common = _shared(options.shared, 1 if options.dark else 2 if options.motion else m)
+        if options.dark:
+            held.setdefault("diffusion", np.zeros((k, n, n)))
+    common = _shared(
+        options.shared, 1 if options.dark or options.per_recording else 2 if options.motion else m
+    )
     dependence, spreads = dependent.surveyed(recordings, scheme)
     held |= dependence
     marks = [one._known.max() for one in recordings if one._known is not None]

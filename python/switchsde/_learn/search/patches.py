@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from switchsde._base.checks import Floats, Ints
+from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.layout import set_points
 from switchsde._learn.family.signal import moving_mean
@@ -16,7 +17,12 @@ from switchsde._models.copies import Copies
 from switchsde._models.parameters import PER_MODE
 from switchsde._models.stationary import generator
 
-_WINDOW, _ROUNDS, _BEST = 4, 12, 3
+# Rows that are averaged, for brief stays and for loud noise; the rounds that fit a ladder; and the best of
+# each.
+_WINDOWS, _ROUNDS, _BEST = (1, 4), 12, 2
+# The share of the rows that is taken to be at rest, and the nats for each row within which two ladders are
+# one.
+_QUIET, _ALIKE = 0.5, 0.003
 # The outermost levels that show are tried at these shares of the samples from either end.
 _TAILS = (0.001, 0.02, 0.15)
 
@@ -24,18 +30,12 @@ _TAILS = (0.001, 0.02, 0.15)
 def starts(spec: Spec, copies: Copies, rng: np.random.Generator) -> Iterator[Parameters]:
     one, number, shown = spec.scheme._single, copies.number, np.flatnonzero(spec.rough.values.std(axis=0) > 0)
     signal, levels = spec.rough._replace(values=spec.rough.values[:, shown]), int(one._levels.max()) + 1
-    smooth = moving_mean(signal.values[:, 0], min(_WINDOW, len(signal.gaps)))
-    ends = [(np.quantile(smooth, low), np.quantile(smooth, 1 - high)) for low in _TAILS for high in _TAILS]
-    tried = [_ladder(smooth, number, steps, *pair) for steps in range(1, number + 1) for pair in ends]
-    distinct = {
-        (int(np.ptp(counts)), round(counts.mean(), 1)): counts
-        for _, counts in sorted(tried, key=lambda pair: pair[0])
-    }
-    values = {key: max(value for value, own in tried if own is counts) for key, counts in distinct.items()}
-    for key in sorted(distinct, key=values.__getitem__, reverse=True)[:_BEST]:
-        counts = distinct[key]
+    for counts, quiet in (
+        found for window in _WINDOWS for found in _counts(signal.values[:, 0], number, window)
+    ):
         guess = about_levels(signal, counts, number + 1, 1.0)
-        step, base = np.polyfit(counts, signal.values, 1)
+        design = np.column_stack([counts, np.ones(len(counts))])
+        step, base = np.linalg.lstsq(design[quiet], signal.values[quiet])[0]
         guess = {name: x if name == "noise" else x[:1].repeat(levels, axis=0) for name, x in guess.items()}
         guess["set_points"] = base + np.outer(np.linspace(0, number, levels), step)
         plain = completed(spec.one_mode_per_level(levels), shown, counts * 0, guess)
@@ -62,13 +62,29 @@ def starts(spec: Spec, copies: Copies, rng: np.random.Generator) -> Iterator[Par
                 )
 
 
-def _ladder(values: Floats, number: int, steps: int, low: float, high: float) -> tuple[float, Ints]:
-    """How many channels are open at each row, if the signal shows this many steps; and how well that fits."""
+def _counts(values: Floats, number: int, window: int) -> Iterator[tuple[Ints, NDArray[np.bool_]]]:
+    """By each of the best ladders, how many channels are open at each row; and which rows are at rest."""
+    smooth = moving_mean(values, min(window, len(values)))
+    # Rows on their way between two levels would pull the rungs together.
+    motion = moving_mean(np.gradient(smooth) ** 2, min(window, len(smooth)))
+    quiet = motion <= np.quantile(motion, _QUIET)
+    ends = [np.quantile(smooth[quiet], [low, 1 - high]) for low in _TAILS for high in _TAILS]
+    tried = sorted(
+        (_ladder(smooth[quiet], number, steps, *pair) for steps in range(1, number + 1) for pair in ends),
+        reverse=True,
+    )
+    distinct = [one for i, one in enumerate(tried) if not i or tried[i - 1][0] - one[0] > _ALIKE]
+    for _, lowest, apart in distinct[:_BEST]:
+        yield np.rint((smooth - lowest) / apart).clip(0, number).astype(np.int64), quiet
+
+
+def _ladder(values: Floats, number: int, steps: int, low: float, high: float) -> tuple[float, float, float]:
+    """How well a ladder fits that shows this many steps; its lowest level, seen or not; and its step."""
     base, step = low, max(high - low, 1e-9) / steps
     for _ in range(_ROUNDS):
         rungs = np.rint((values - base) / step).clip(0, steps).astype(np.int64)
         if not np.ptp(rungs):
-            return -np.inf, np.arange(len(values)) % 2
+            return -np.inf, base, step
         step = np.cov(rungs, values)[0, 1] / rungs.var(ddof=1)
         base = values.mean() - step * rungs.mean()
     seen, misfit = np.bincount(rungs, minlength=steps + 1) / len(rungs), np.var(values - step * rungs)
@@ -82,4 +98,4 @@ def _ladder(values: Floats, number: int, steps: int, low: float, high: float) ->
         return float(seen @ np.log(chances))
 
     first = max(range(number - steps + 1), key=binomial)
-    return binomial(first) - np.log(misfit + 1e-12) / 2, rungs + first
+    return binomial(first) - np.log(misfit + 1e-12) / 2, base - first * step, step

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.layout import set_points
 from switchsde._learn.family.signal import moving_mean

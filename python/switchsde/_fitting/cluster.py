@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import call
 from typing import Any, TypeVar
 from weakref import WeakSet
 
@@ -17,6 +18,7 @@ from switchsde._kernel.frame import Frame
 from switchsde._kernel.samples import BLOCK_VALUES, Block, Part, Samples, load
 from switchsde._learn.coupled import Placement
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
@@ -64,6 +66,25 @@ def placement(client: Any) -> Iterator[Placement]:
         finally:
             for samples in made:
                 samples.release()
+
+
+def mapped(client: Any, work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """The result of `work` on each item, in order, from a cluster's workers."""
+    with connected(client) as own, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        try:
+            held = own.submit(partial(_checked, work, _core.VERSION), pure=False)
+            return list(own.gather([own.submit(call, held, item, pure=False) for item in items]))
+        except failures() as error:
+            raise InputError(
+                f"the cluster could not finish ({error}); check that its workers have switchsde, the files "
+                "and enough memory"
+            ) from None
+
+
+def _checked(work: T, version: str) -> T:
+    check_release(version)
+    return work
 
 
 def check_release(version: str) -> None:

@@ -1,94 +1,120 @@
-"""Every check of a fit."""
+"""Every check of a fit, and which of their findings to report: causes, and not also their symptoms."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from switchsde._base.errors import FitWarning
-from switchsde._data.recording import Recording
+from switchsde._fitting.checks.amplitudes import misplaced, wild
+from switchsde._fitting.checks.blame import blamed
+from switchsde._fitting.checks.drift import SLIP, hides_drift, slips, unsettled
+from switchsde._fitting.checks.ends import dark_ends
+from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.holes import selective_holes
+from switchsde._fitting.checks.levels import missing_level
+from switchsde._fitting.checks.spectrum import coloured
+from switchsde._fitting.checks.stays import of_stays
+from switchsde._fitting.checks.steadiness import unsteady
+from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.modes import of_modes
-from switchsde._fitting.sketch import share_of, sketch
-from switchsde._infer.residuals import DRIFT, of_residuals
-from switchsde._infer.setup import Setup
+from switchsde._fitting.resample import Resampler
+from switchsde._infer.residuals import DRIFT, hum, mismatch
 from switchsde._infer.values import of_values, set_aside
-from switchsde._kernel.samples import stretches
+from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.ascent.sandwich import Sandwich
 from switchsde._learn.options import Options
-from switchsde._models.model import Model
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
-from switchsde._signal.baseline import centred, trend
-from switchsde._signal.correction import Correction
-from switchsde._signal.request import Cleaning
-from switchsde._signal.track import followed
 
-_SLIP = (
-    "The baseline makes a step about as large as the gap between two levels, so it may have taken a switch "
-    "for drift. Look at posterior.baseline; give baseline a longer time scale, or cut the recording there."
-)
+# The learners warn in plain words. These tell the kind of each; any other is "other", and serious.
+_LEARNERS = {
+    "did not converge": "unconverged",
+    "come in bursts": "stays",
+    "forgets so slowly": "slow-to-forget",
+    "was still changing": "unsettled",
+    "above the log-likelihood": "mixture-bias",
+    "is at the limit": "limit",
+}
+# What makes a parameter seem to come and go, though the process is steady.
+_MIMICS = {"rate": "stays", "noise": "wild-samples"}
 
 
 def diagnosed(fit: Fit, options: Options) -> Fit:
-    """The fit with its warnings. Likely causes come before their effects."""
-    cleaning = Cleaning(fit.baseline, fit.mains)
+    """The fit with its findings, and with the ways to its intervals."""
+    if isinstance(fit._errors, Peak):
+        fit = replace(fit, _errors=replace(fit._errors, corrections=fit._corrections))
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        corrected = [one.apply(raw) for one, raw in zip(fit._corrections, fit.recordings, strict=True)]
-        setup = Setup.of(fit.model, max(corrected, key=len), step=fit._step, threads=options.threads)
-        found = [*set_aside(fit.n_outliers), *of_values(fit.model, fit.recordings)]
-        found += of_residuals(setup, corrected, cleaning)
-        if not fit.baseline and DRIFT not in found and _hides_drift(setup, corrected, options):
-            found.append(DRIFT)
-        if any(_slips(fit.model, one) for one in fit._corrections):
-            found.append(_SLIP)
-        found += of_modes(fit, setup, corrected)
-    return replace(fit, warnings=(*found, *fit.warnings))
+        exhibit = Exhibit.of(fit, options.seed)
+        found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
+        faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings)]
+        modes = list(of_modes(fit, exhibit.setup, exhibit.recordings))
+        # A fault of the recorder, or a floor under the noise, would fail the other checks too.
+        faults += [one for one in modes if one.parameter == "noise"]
+        found += faults or _misfits(exhibit, options, {one.kind for one in modes})
+        found += [one for one in modes if one not in faults]
+    kinds = {one.kind for one in found}
+    found += [one for one in map(_from_learner, fit.warnings) if one.kind != "stays" or "stays" not in kinds]
+    fit = replace(fit, warnings=tuple(one.message for one in found), _findings=tuple(found))
+    if not isinstance(peak := fit._errors, Peak):
+        return fit
+    apart = "recordings-differ" in kinds
+    resampler = Resampler(peak, fit.model, fit.recordings, options.cleaning, options.threads, apart)
+    return replace(fit, _robust=Sandwich(peak, apart), _resample=resampler)
 
 
-def _slips(model: Model, correction: Correction) -> bool:
-    """Whether the baseline moves by most of a gap between levels, far faster than it does elsewhere."""
-    knots = correction.baseline_freedom // model.n_channels
-    if correction.baseline is None or knots < 8:
-        return False
-    nodes = correction.baseline.values
-    span = max(round(2 * len(nodes) / knots), 1)
-    changes = nodes[span:] - nodes[:-span]
-    sizes = np.linalg.norm(changes - np.median(changes, axis=0), axis=1)
-    gaps = np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
-    gap = gaps[gaps > 0.1 * gaps.max()].min(initial=np.inf)
-    # A recording may well begin or end with a brisk drift.
-    inner = span // 2 <= sizes.argmax() < len(sizes) - span // 2
-    return bool(inner and sizes.max() > max(0.6 * gap, 5 * np.median(sizes)))
+def _from_learner(message: str) -> Finding:
+    return Finding(next((kind for words, kind in _LEARNERS.items() if words in message), "other"), message)
 
 
-def _hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options) -> bool:
-    """Whether the modes have taken up a trend. Slow switching looks like one too, so a fit must decide."""
-    if setup.model.likelihood == "poisson":
-        return False
-    trending = [one for one in recordings if len(one) >= 512 and _has_trend(one)]
-    if 4 * sum(map(len, trending)) < sum(map(len, recordings)):
-        return False
-    trending = sorted(trending, key=len)[-8:]
-    parts, means = share_of(trending), [trend(one, 0.0) for one in trending]
-    mark, rows = setup.log_likelihood(parts) + 10, sum(map(len, parts))
-    # A baseline's price is paid by all the rows, and only a share of them is scored.
-    price = np.log(rows) / 2 * rows / sum(map(len, trending))
-    tracks = [blocks.through(Correction(), followed(blocks.recording, 1, 0.5)) for blocks in means]
-    for guess in tracks, [blocks.fitted(Correction(), least=2) for blocks in means]:
-        flat = share_of([c.apply(one) for one, c in zip(trending, centred(trending, guess), strict=True)])
-        needed = mark + price * sum(correction.freedom for correction in guess)
-        if setup.log_likelihood(flat) > needed or sketch(flat, options)[1] > needed:
-            return True
-    return False
+def _misfits(exhibit: Exhibit, options: Options, doubts: set[str]) -> list[Finding]:
+    """The first serious cause, or else symptom, and the first note before it. `doubts` are of the modes."""
+    if message := mismatch(exhibit.setup, exhibit.data):
+        return [Finding("mismatch", message)]
+    checks = () if exhibit.replica is None else (selective_holes, wild, misplaced, of_stays, coloured)
+    symptoms = {one.kind: one for check in checks if (one := check(exhibit))}
+    notes: list[Finding] = []
+    for one in filter(None, _accounts(exhibit, options, symptoms, doubts)):
+        if one.severity == "note":
+            notes.append(one)
+        elif not (notes and one.kind in ("amplitudes", "correlated") and notes[0].kind not in symptoms):
+            return [*(note for note in notes[:1] if note.kind != one.kind), one]
+    return notes[:1]
 
 
-def _has_trend(recording: Recording) -> bool:
-    """Whether a quintic in time holds more of the variance than the signal's memory accounts for."""
-    parts = stretches([recording], 2**19 // recording.n_channels, 2**8)
-    values = np.concatenate([part.values for part in parts])
-    blocks = values[: len(values) // 64 * 64].reshape(64, -1, values.shape[1])
-    centre = np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0).clip(1)
-    blocks = np.nan_to_num(blocks - centre)
-    means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, 64), 5)
-    left = (means - basis @ np.linalg.lstsq(basis, means)[0]).var(axis=0)
-    held = means.var(axis=0) - left
-    return bool(((held > 0.6 * left) & (held > 0.03 * blocks.var(axis=(0, 1)))).any())
+def _accounts(
+    exhibit: Exhibit, options: Options, symptoms: dict[str, Finding], doubts: set[str]
+) -> Iterator[Finding | None]:
+    """Each can bring about those after it. Some are sought only if something is amiss, to name its cause."""
+    fit, moving, empty = exhibit.fit, unsteady(exhibit), no_switches(exhibit)
+    if moving and moving.erratic and _MIMICS.get(moving.change.family) in symptoms:
+        moving = None
+    amiss, place = bool(doubts or symptoms or moving or empty), moving.place if moving else None
+    if amiss or fit.baseline:
+        yield dark_ends(exhibit)
+    if message := hum(exhibit.rough, exhibit.data, options.cleaning):
+        yield Finding("hum", message)
+    if any(slips(fit.model, one) for one in fit._corrections):
+        yield Finding("baseline-step", SLIP)
+    change = moving and blamed(exhibit, moving)
+    if place == "sweep":
+        yield change
+    if (
+        amiss
+        and not fit.baseline
+        and place != "recordings"
+        and hides_drift(exhibit.setup, exhibit.recordings, options)
+    ):
+        yield Finding("drift", DRIFT, parameter="baseline")
+    yield unsettled(exhibit, misfit=amiss)
+    if "level-outside" in doubts:
+        return
+    if place != "recordings":
+        yield empty
+    # More levels would follow a baseline or a trend. But one level that strays for a while may be two.
+    offset = moving is not None and moving.change.family == "offset"
+    strays = moving is None or moving.erratic or (place, moving.change.family) == ("stretch", "level")
+    level, throughout = missing_level(exhibit, misfit=amiss, split=strays and not offset)
+    # Recordings at different heights make peaks too.
+    throughout &= not (offset and place == "recordings")
+    yield from (level, change) if throughout else (change, level)
+    yield from (empty, *symptoms.values())

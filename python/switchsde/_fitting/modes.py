@@ -16,10 +16,13 @@ from switchsde._kernel.engine import Engine, bound, log_likelihood
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, set_points
+from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, LEAST_NOISE, set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE
+from switchsde._results.caveats import no_rate_is_known
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal.correction import chunks
 from switchsde._signal.whitening import Whitened
@@ -31,26 +34,39 @@ _WIDEST_GAP = 0.15
 _MANY_SWITCHES = 2000
 # As a share of the range of the data. Brief stays can fall short of their level by about this.
 _OUTSIDE = 0.1
+# Noise within this factor of its floor is held up by it, which matters if the floor is this share of a step.
+_AT_FLOOR, _HARMLESS_FLOOR = 1.1, 0.1
+# The floor that the layout puts under the noise of a state with several dimensions.
+_LEAST_JOINT_NOISE = 1e-7
+# Per sample. A state that relaxes this fast has no memory of its own.
+_INSTANT = 40.0
+# A rough error of a rate, as a share of it, that may prove to be infinite.
+_WIDE = 0.7
 
 
-def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
+def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[Finding]:
     empty, seen = _empty(fit, recordings), [Whitened(fit.model, one).recording for one in recordings]
     if empty:
-        yield (
+        yield Finding(
+            "empty-mode",
             f"{_named(fit, empty)} empty: the signal is never there, so the level and the rates mean "
-            "nothing. Fit fewer modes."
+            "nothing. Fit fewer modes.",
         )
     else:
         yield from _duplicates(fit, setup, seen)
     visited = [mode for mode in range(fit.model.n_modes) if mode not in empty]
-    yield from _limits(fit, setup, visited)
-    yield from _unreached(fit, recordings, visited)
+    # A mode that never reaches its level has no stays to be too brief.
+    yield from list(_unreached(fit, setup, recordings, visited)) or _limits(fit, setup, visited)
+    yield from _floored(fit)
+    yield from _undetermined(fit)
     if fit.method != "coupled":
         return
     if fit.noise != "auto" and _noisier_in_some(fit, setup, seen):
-        yield (
+        yield Finding(
+            "unequal-noise",
             "Some modes are noisier than others, but the diffusion is shared. With so many switches, that "
-            "can bias rates by more than their errors. Fit again with shared=('relaxation',)."
+            "can bias rates by more than their errors. Fit again with shared=('relaxation',).",
+            "note",
         )
     engine = _engine(setup, stretches(seen, _ROWS // 2, 2**10))
     objectives = engine.run(partial(bound, sweeps=6, gradient=False), setup.softened()).objectives
@@ -59,10 +75,12 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
         gap > _WIDEST_GAP
         and not Posterior(fit.model, max(recordings, key=len), threads=fit._threads)._confined
     ):
-        yield (
+        yield Finding(
+            "loose-bound",
             f"The variational bound and the filter's log-likelihood are far apart ({gap:.2g} nats a "
             "sample), so mode probabilities are rough. That happens when modes switch between samples, or "
-            "are hard to tell apart; sample faster, or fit fewer modes."
+            "are hard to tell apart; sample faster, or fit fewer modes.",
+            "note",
         )
 
 
@@ -109,19 +127,20 @@ def _empty(fit: Fit, recordings: Sequence[Recording]) -> list[int]:
     return [int(mode) for mode in np.flatnonzero(held < 0.9)]
 
 
-def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[str]:
+def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[Finding]:
     """Whether some model with one mode fewer is as good, by BIC, or two modes differ only in their stays."""
     p, levels, k = setup.parameters, fit.scheme._levels, fit.model.n_modes
     p = p | {"initial_probs": (fit.model.stationary_probs + 1e-9) / (1 + 1e-9 * k)}
     pairs = [(i, j) for i, j in combinations(range(k), 2) if levels[i] != levels[j]]
     if not pairs:
         return
-    noise = (
-        np.sqrt(fit.model.levels.mean(axis=0))
+    # Twice the root of a count has a deviation of 1, whatever its mean.
+    scaled = (
+        2 * np.sqrt(fit.model.levels)
         if fit.model.likelihood == "poisson"
-        else white_noise(fit.model, setup.frame.tick)
+        else fit.model.levels / white_noise(fit.model, setup.frame.tick)
     )
-    apart = {(i, j): np.linalg.norm((fit.model.levels[i] - fit.model.levels[j]) / noise) for i, j in pairs}
+    apart = {(i, j): np.linalg.norm(scaled[i] - scaled[j]) for i, j in pairs}
     pairs = sorted(pairs, key=apart.__getitem__)[: min(k, 8)]
     rivals: list[tuple[tuple[int, ...], Parameters]] = [(pair, _merged(p, *pair)) for pair in pairs]
     rarest = np.argsort(p["initial_probs"])[:4].tolist() if k > 2 else []
@@ -142,9 +161,10 @@ def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iter
         what = (
             "duplicates: merged" if len(modes) == 2 else "a duplicate of others, or all but empty: without it"
         )
-        yield (
+        yield Finding(
+            "duplicate-modes",
             f"{_named(fit, modes)} {what}, the model describes the data as well. Fit fewer modes; "
-            "switchsde.select compares their numbers."
+            "switchsde.select compares their numbers.",
         )
         return
     for i, j in pairs:
@@ -153,9 +173,10 @@ def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iter
             for name in ("drift_matrix", "diffusion")
         )
         if alike and apart[i, j] < 0.3:
-            yield (
+            yield Finding(
+                "duplicate-modes",
                 f"{_named(fit, (i, j))} duplicates in level, and differ only in how long they last. If they "
-                "are states of one level, say so in a Scheme; otherwise fit fewer modes."
+                "are states of one level, say so in a Scheme; otherwise fit fewer modes.",
             )
             return
 
@@ -182,23 +203,62 @@ def _value(engine: Engine, p: Parameters) -> float:
         return -np.inf
 
 
-def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[str]:
+def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
     """No diffusion, no noise, a rate of 0 and instant relaxation are limits too, but harmless ones."""
     p, unit = setup.parameters, f" {fit.time_unit}" if fit.time_unit else ""
     if brief := [mode for mode in modes if -p["rates"][mode, mode] > 1]:
-        yield (
+        yield Finding(
+            "too-brief",
             f"{_named(fit, brief)} too brief for the sampling: the dwell time is "
             f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {setup.frame.tick:.3g}{unit} "
-            "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
+            "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes.",
         )
     fastest = FASTEST_RATE if p["drift_matrix"].any() else FASTEST_WALK_RATE
     for i, j in np.argwhere(p["rates"] > 0.99 * fastest).tolist():
         if i in modes and (i, j) not in fit.scheme._fixed:
-            yield (
+            yield Finding(
+                "limit",
                 f"The rate {fit.scheme._label(i, j)} is at its upper limit of {fastest:g} switches a "
-                "sample; the data say only that it is fast."
+                "sample; the data say only that it is fast.",
             )
             break
+
+
+def _floored(fit: Fit) -> Iterator[Finding]:
+    """The noise has a floor, as a share of the signal's variance, which binds if the signal ranges widely."""
+    if not isinstance(peak := fit._errors, Peak) or "noise_cov" in fit.fixed or fit.model.drift_matrix.any():
+        return
+    p, floor = (
+        peak.layout.parameters(peak.theta),
+        LEAST_NOISE if fit.model.n_dimensions == 1 else _LEAST_JOINT_NOISE,
+    )
+    noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
+    slowest = np.trace(p["diffusion"], axis1=1, axis2=2).min() / fit.model.n_dimensions
+    if noise.min() < _AT_FLOOR * floor and floor > _HARMLESS_FLOOR * slowest:
+        yield Finding(
+            "limit",
+            "The noise is at its lower limit, which is set by how far the signal ranges, so it is too high "
+            "and the slow diffusion too low. If tracks begin far apart, subtract its first position from "
+            "each, or give motion='walk'.",
+            parameter="noise",
+        )
+
+
+def _undetermined(fit: Fit) -> Iterator[Finding]:
+    """Errors are costly, so they are measured only if the ascent's rough ones are wide."""
+    if not isinstance(peak := fit._errors, Peak):
+        return
+    place = peak.layout.places["rates"]
+    rough = 2 * np.sqrt(np.abs(np.diag(peak.inverse)[place]))
+    if not len(rough) or (rough < _WIDE * np.abs(np.tanh(peak.theta[place]))).any():
+        return
+    if not isinstance(errors := fit._curvature_if_cheap(), str) and no_rate_is_known(errors):
+        yield Finding(
+            "undetermined",
+            "The data determine none of the rates: there are too few switches, or the modes cannot be told "
+            "apart. Record for longer, or fit fewer modes.",
+            parameter="rates",
+        )
 
 
 def _never(level: Floats, beyond: Floats, recordings: Sequence[Recording]) -> bool:
@@ -214,7 +274,9 @@ def _never(level: Floats, beyond: Floats, recordings: Sequence[Recording]) -> bo
     return bool((np.maximum(low - level, level - high) > _OUTSIDE * (high - low)).all())
 
 
-def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> Iterator[str]:
+def _unreached(
+    fit: Fit, setup: Setup, recordings: Sequence[Recording], modes: list[int]
+) -> Iterator[Finding]:
     """As relaxation falls to its limit of 0, set points run off, and modes become slopes."""
     model = fit.model
     values = np.concatenate([part.values for part in stretches(recordings, _ROWS, 2**7)])
@@ -224,17 +286,15 @@ def _unreached(fit: Fit, recordings: Sequence[Recording], modes: list[int]) -> I
     far = [mode for mode in modes if (beyond[mode] > 3).any() and slow[mode]]
     if {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
         return
-    if far:
-        yield (
-            f"{_named(fit, far)} near the lower limit of relaxation, with a set point far outside the data: "
-            "the modes describe slopes of the signal and not levels. If the signal drifts, give "
-            "baseline=True."
-        )
-    elif model.n_dimensions == 1 and (
-        far := [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]
-    ):
-        yield (
-            f"{_named(fit, far)} at a level outside the data, which the signal never reaches. If it went "
-            "through a steep filter, the modes may describe the slopes of its noise: fit it with lags, which "
-            "need evenly spaced samples."
-        )
+    if not far and model.n_channels == 1:
+        far = [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]
+    if not far:
+        return
+    remedy = f"fixed={{'relaxation': {_INSTANT / setup.frame.tick:.3g}}}"
+    filtered = " If it went through a steep filter, fit it with lags instead." * (fit.lags == 0)
+    yield Finding(
+        "level-outside",
+        f"{_named(fit, far)} at a level outside the data. The relaxation has gone to the signal's slow noise "
+        f"or slopes, and the modes are not levels. For a plain hidden Markov model, give {remedy}.{filtered}",
+        parameter=f"level of mode {fit.scheme.names[far[0]]}",
+    )

@@ -1,82 +1,135 @@
 """What the model leaves unexplained: hum, drift, correlated residuals, or the whole signal."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import as_input_error
 from switchsde._data.recording import Recording
 from switchsde._infer.online import Filtered
 from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
 from switchsde._kernel.engine import Problem, filtered_rows
-from switchsde._kernel.samples import Part, load, stretches, typical_gap
+from switchsde._kernel.samples import Part, load, spans, stretches, typical_gap
 from switchsde._signal.hum import seconds_in
 from switchsde._signal.request import Cleaning
 from switchsde._signal.whitening import Whitened
 
-_LEAST_ROWS, _MOST_PARTS, _MOST_CHANNELS = 200, 48, 16
+_LEAST_ROWS, _MOST_PARTS, MOST_CHANNELS = 200, 48, 16
 # A smaller share of the noise's variance, or a weaker correlation, does not move rates.
 _HUM_SHARE, _DRIFT_SHARE, _CORRELATION = 0.05, 0.02, 0.15
+# In deviations. A rare switch is a huge surprise, and would drown the rest.
+_CLIPPED = 6
+# In seconds. Hum shows only in a stretch that holds a good many of its cycles.
+_HUM_SPAN = 0.4
 
 DRIFT = (
     "The signal drifts, so modes may follow the drift and not real levels. Give baseline=True to estimate "
     "the drift together with the modes."
 )
-_DRIFT_LEFT = "The residuals still drift. Look at posterior.baseline, and give baseline a shorter time scale."
+DRIFT_LEFT = "The residuals still drift. Look at posterior.baseline, and give baseline a shorter time scale."
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What the filter makes of some stretches, end to end.
+
+    Attributes:
+        seen: the samples as the model sees them, under its lag weights.
+        residuals: (rows, channels), in deviations; NaN where a row is missing or lacks its lags.
+        densities: the logarithm of each row's in `seen`, given those before it.
+        margin: the rows in which the filter forgets.
+    """
+
+    parts: Sequence[Recording]
+    values: Floats
+    seen: Floats
+    residuals: Floats
+    mode_probs: Floats
+    densities: Floats
+    margin: int
+
+    @classmethod
+    def of(cls, setup: Setup, parts: Sequence[Recording]) -> Self:
+        whitened = [Whitened(setup.model, part).recording for part in parts]
+        block = load([Part(one, 0, len(one)) for one in whitened], setup.frame)
+        with as_input_error():
+            report = filtered_rows(Problem(setup.parameters, block, setup.settings))
+        values, seen = (np.concatenate([one.values for one in each]) for each in (parts, whitened))
+        errors = None if block.variances is None else np.sqrt(block.variances) * setup.frame.scale
+        # Student-t noise may have no variance to standardise by, so its scale stands in.
+        model = setup.model
+        model = model.replace(likelihood="gaussian") if model.likelihood == "student" else model
+        found = Filtered.of(model, setup.frame, Recording(seen, errors=errors), report.output)
+        # Rows that lack their lags are taken as recorded, and their noise is not white.
+        residuals = np.where(
+            (seen == values) & (model.n_lags > 0) | np.isnan(values), np.nan, found.residuals
+        )
+        return cls(parts, values, seen, residuals, found.mode_probs, found.log_densities, report.margin)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """The first row of each part."""
+        return np.cumsum([0, *map(len, self.parts[:-1])])
+
+    def tame(self, likelihood: str) -> Floats:
+        """The residuals of the first channels, fit for a spectrum."""
+        residuals = self.residuals[:, :MOST_CHANNELS].clip(-_CLIPPED, _CLIPPED)
+        if likelihood != "poisson":
+            return residuals
+        # In a nearly silent channel a residual is just minus the expected count, which is correlated.
+        return np.where(np.nansum(self.values[:, :MOST_CHANNELS], axis=0) >= 50, residuals, np.nan)
+
+
+def hum_length(recordings: Sequence[Recording]) -> int:
+    """The rows of a stretch in which hum would show."""
+    seconds = typical_gap(recordings) * (seconds_in(recordings[0].time_unit) or 1)
+    return int(np.clip(_HUM_SPAN / seconds, 2**11, 2**16))
 
 
 def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleaning) -> list[str]:
-    """Correlation is reported only when nothing else accounts for it."""
-    model, gap = setup.model, typical_gap(recordings)
-    # Hum shows only in a stretch that holds a good many of its cycles.
-    cycles = 0.4 / (gap * (seconds_in(recordings[0].time_unit) or 1))
-    length = int(np.clip(cycles, 2**11, 2**16))
-    parts = stretches(recordings, max(2**15 // model.n_dimensions, length), length)
-    parts = parts[:: len(parts) // _MOST_PARTS + 1]
-    residuals = [_innovations(setup, part)[:, :_MOST_CHANNELS] for part in parts]
-    if mismatch := _mismatch(setup, parts, residuals):
-        return [mismatch]
-    if sum(map(len, parts)) < _LEAST_ROWS:
+    """For a given model. Correlation is reported only when nothing else accounts for it."""
+    model, length = setup.model, hum_length(recordings)
+    reading = Reading.of(setup, stretches(recordings, max(2**15 // model.n_dimensions, length), length))
+    if message := mismatch(setup, reading):
+        return [message]
+    if len(reading.values) < _LEAST_ROWS:
         return []
-    # A rare switch is a huge surprise, and would drown the rest.
-    residuals = [z.clip(-6, 6) for z in residuals]
-    if model.likelihood == "poisson":
-        # In a nearly silent channel a residual is just minus the expected count, which is correlated.
-        counted = sum(np.nansum(part.values[:, :_MOST_CHANNELS], axis=0) for part in parts) >= 50
-        residuals = [np.where(counted, z, np.nan) for z in residuals]
-    found = [_hum(setup, parts, residuals, cleaning)]
-    if model.wander.any() and not found[0]:
-        # Slow noise may have taken the hum up.
-        rigid = {name: array for name, array in setup.parameters.items() if not name.startswith("wander")}
-        without = setup._replace(model=model.replace(wander=0), parameters=rigid)
-        found = [_hum(setup, parts, [_innovations(without, part).clip(-6, 6) for part in parts], cleaning)]
-    if model.likelihood != "poisson" and _drifts(residuals, _harmless_drift(setup, gap)):
-        found.append(_DRIFT_LEFT if cleaning.baseline else DRIFT)
+    found, residuals = [hum(setup, reading, cleaning)], reading.tame(model.likelihood)
+    if model.likelihood != "poisson" and _drifts(residuals, _harmless_drift(setup, typical_gap(recordings))):
+        found.append(DRIFT_LEFT if cleaning.baseline else DRIFT)
     return [message for message in found if message] or _correlated(residuals)
 
 
-@as_input_error()
-def _innovations(setup: Setup, part: Recording) -> Floats:
-    seen = Whitened(setup.model, part).recording
-    block = load([Part(seen, 0, len(part))], setup.frame)
-    records = filtered_rows(Problem(setup.parameters, block, setup.settings)).output
-    # Student-t noise may have no variance to standardise by, so its scale stands in.
-    model = setup.model.replace(likelihood="gaussian") if setup.model.likelihood == "student" else setup.model
-    residuals = Filtered.of(model, setup.frame, seen, records).residuals
-    # Rows that lack their lags are taken as recorded, and their noise is not white.
-    return np.where(
-        (seen.values == part.values) & (model.n_lags > 0) | np.isnan(part.values), np.nan, residuals
-    )
+def hum(setup: Setup, reading: Reading, cleaning: Cleaning) -> str | None:
+    model, length = setup.model, hum_length(reading.parts)
+    cuts = [
+        (part[start:stop], first + start)
+        for part, first in zip(reading.parts, reading.starts.tolist(), strict=True)
+        for start, stop in spans(len(part), length if len(reading.values) > 2**15 else len(part))
+    ]
+    cuts = cuts[:: len(cuts) // _MOST_PARTS + 1]
+    parts = [part for part, _ in cuts]
+    if sum(map(len, parts)) < _LEAST_ROWS:
+        return None
+    if model.wander.any():
+        # Slow noise may have taken the hum up.
+        rigid = {name: array for name, array in setup.parameters.items() if not name.startswith("wander")}
+        reading = Reading.of(setup._replace(model=model.replace(wander=0), parameters=rigid), reading.parts)
+    residuals = reading.tame(model.likelihood)
+    return _hum(setup, parts, [residuals[first : first + len(part)] for part, first in cuts], cleaning)
 
 
-def _mismatch(setup: Setup, parts: list[Recording], residuals: list[Floats]) -> str | None:
-    values, sizes = np.concatenate([part.values for part in parts]), np.abs(np.concatenate(residuals))
+def mismatch(setup: Setup, reading: Reading) -> str | None:
+    parts, values, sizes = reading.parts, reading.values, np.abs(reading.residuals)
     noise = np.sqrt(np.diag(setup.model.noise_cov) * setup.model.noise_scales.min())
     if setup.model.n_lags:
         noise = np.minimum(noise, white_noise(setup.model, setup.frame.tick))
-    for channel, name in enumerate(parts[0].channels[:_MOST_CHANNELS]):
+    for channel, name in enumerate(parts[0].channels[:MOST_CHANNELS]):
         seen = ~np.isnan(sizes[:, channel])
         if seen.sum() < 20:
             continue
@@ -96,7 +149,7 @@ def _hum(setup: Setup, parts: list[Recording], residuals: list[Floats], cleaning
     lines = [_line(parts, residuals, gap)]
     if model.likelihood != "poisson":
         noise = white_noise(model, gap)
-        lines.append(_line(parts, [(part.values / noise)[:, :_MOST_CHANNELS] for part in parts], gap))
+        lines.append(_line(parts, [(part.values / noise)[:, :MOST_CHANNELS] for part in parts], gap))
     turns = np.abs(np.linalg.eigvals(model.drift_matrix).imag) / (2 * np.pi)
     for in_signal, (frequency, width, share) in reversed(list(enumerate(lines))):
         if not frequency:
@@ -173,9 +226,8 @@ def _harmless_drift(setup: Setup, gap: float) -> float:
     return float(np.clip((apart.min() / 80) ** 2 if len(apart) else 0, _DRIFT_SHARE, 0.2))
 
 
-def _drifts(residuals: list[Floats], harmless: float) -> bool:
+def _drifts(z: Floats, harmless: float) -> bool:
     """Whether means over long spans differ more than means over short ones imply, or follow a line."""
-    z = np.concatenate(residuals)
     along, filled = np.linspace(-1, 1, len(z)), np.nan_to_num(z)
     shares = (along @ filled) ** 2 / (along @ along) / ((filled**2).sum(axis=0) + 1e-300)
     if (shares > max(30 / len(z), harmless / 2)).any():
@@ -192,8 +244,7 @@ def _drifts(residuals: list[Floats], harmless: float) -> bool:
     return False
 
 
-def _correlated(residuals: list[Floats]) -> list[str]:
-    z = np.concatenate(residuals)
+def _correlated(z: Floats) -> list[str]:
     count, z = (~np.isnan(z)).sum(axis=0).clip(1), np.nan_to_num(z)
     power = (z**2).sum(axis=0) + 1e-300
     correlations = np.array([np.einsum("ic,ic->c", z[lag:], z[:-lag]) / power for lag in range(1, 17)])

@@ -1,4 +1,4 @@
-"""Faults of the recorder that show in the values themselves: clipping, a stuck signal and coarse rounding."""
+"""Faults of the recorder that show in the values: clipping, sticking, rounding and wrapping."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +12,8 @@ from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
 
 _LEAST_RUN = 12
+# In degrees. A signal that is no angle seldom spans this so nearly, and hardly ever in one step.
+_TURN, _NEAR_TURN = 360.0, 0.01
 
 
 def set_aside(count: int) -> list[str]:
@@ -41,8 +43,8 @@ def white_noise(model: Model, gap: float) -> Floats:
     )
 
 
-def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
-    """One message of each kind at most."""
+def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[tuple[str, str]]:
+    """Kinds of fault, each once at most, with their messages."""
     if model.likelihood == "poisson":
         return
     sample = np.concatenate([part.values for part in stretches(recordings, 2**15, 2**9)])
@@ -57,15 +59,34 @@ def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
             continue
         step = float(np.median(np.diff(distinct)))
         repeated = np.median(counts) >= 3 or len(values) > 20 * len(distinct)
+        if repeated and len(distinct) == 2:
+            found["two-values"] = (
+                f"{name!r} takes only two values, so the modes may be those values and not hidden states. If "
+                "they are the colours of single photons, count each colour in bins of time, and fit the two "
+                "counts with likelihood='poisson'."
+            )
+            continue
+        if times := _repeats(values):
+            found["repeated"] = (
+                f"Each value of {name!r} comes {times} times in a row, as when a signal is stored faster "
+                f"than it was measured. Keep one of each, with recording[::{times}]."
+            )
+            continue
+        if _wraps(values):
+            found["wrapped"] = (
+                f"{name!r} jumps by 360 degrees, as an angle or a longitude does where it wraps, and the "
+                "fit takes that for movement. Undo the jumps with numpy.unwrap(..., period=360)."
+            )
+            continue
         if repeated and step > 1.5 * noise[channel]:
-            found["rounding"] = (
+            found["rounded"] = (
                 f"{name!r} is rounded to steps of {step:.3g}, which is coarse beside its noise, so modes may "
                 "sit on the steps and not on real levels. Use the values as recorded, with all their digits."
             )
             continue
         for end, inner, side in (0, counts[1:4], "lowest"), (-1, counts[-4:-1], "highest"):
             if counts[end] >= max(8, 1e-3 * len(values), 2 * inner.max() + 4 * inner.max() ** 0.5):
-                found["clipping"] = (
+                found["clipped"] = (
                     f"{name!r} looks clipped: {counts[end] / len(values):.1%} of its samples are at its "
                     f"{side} value, {distinct[end]:.6g}. Levels and noise near there are biased; record "
                     "with a wider range."
@@ -75,11 +96,25 @@ def of_values(model: Model, recordings: Sequence[Recording]) -> Iterator[str]:
         tie = np.clip(0.8 * step / (noise[channel] * smooth[channel]), 0.1, 0.98) if repeated else 0.1
         if length >= _LEAST_RUN and length * np.log(tie) + np.log(sum(map(len, recordings))) < -14:
             where = f" of recording {index}" if len(recordings) > 1 else ""
-            found["run"] = (
+            found["stuck"] = (
                 f"{name!r} has a run of {length:,} identical samples from row {row:,}{where}, as when a "
                 "recorder sticks or a gap is filled in. It can capture a mode; mark it as missing, with NaN."
             )
-    yield from found.values()
+    yield from found.items()
+
+
+def _repeats(values: Floats) -> int:
+    """How often each value comes in a row, if that is more than once and hardly varies; else 0."""
+    runs = np.diff(np.flatnonzero(np.diff(values)))
+    if len(runs) < _LEAST_RUN:
+        return 0
+    short, typical, long = np.quantile(runs, [0.1, 0.5, 0.8], method="lower")
+    return int(typical) if short >= 2 and long <= short + 1 else 0
+
+
+def _wraps(values: Floats) -> bool:
+    """Whether the values span no more than a turn, and a step crosses nearly all of it."""
+    return bool(np.ptp(values) <= _TURN and np.abs(np.diff(values)).max() > (1 - _NEAR_TURN) * _TURN)
 
 
 def _longest_runs(recordings: Sequence[Recording]) -> list[tuple[int, int, int]]:

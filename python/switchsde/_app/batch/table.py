@@ -10,7 +10,7 @@ from switchsde._app.export.csv import write_rows
 from switchsde._results.summary import table
 
 Row = dict[str, Any]
-_LAST = ("warnings", "error", "folder")
+_LAST = ("severity", "findings", "warnings", "error", "folder")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +35,8 @@ class Batch:
     def summary(self) -> str:
         rows = [["file", "status", "samples", "folder"]]
         for row in self.table:
-            doubt = ", not converged" if row.get("converged") is False else ", with warnings"
+            doubt = ", with warnings" + " that are serious" * (row["severity"] == "serious")
+            doubt = ", not converged" if row.get("converged") is False else doubt
             status = row["status"] + (doubt if row["warnings"] else "")
             rows.append(
                 [row["file"], status, f"{row['samples']:,}" if row["samples"] else "", row["folder"] or ""]
@@ -76,6 +77,9 @@ def _row(name: str, job: Job, found: Outcome) -> Row:
         for heading, key, index in _estimates(found):
             row[heading] = _entry(found[key], index)
             row[f"{heading} error"] = found["errors"] and _entry(found["errors"][key], index)
+    if findings := found.get("findings"):
+        row["severity"] = "serious" if any(one["severity"] == "serious" for one in findings) else "note"
+        row["findings"] = " ".join(dict.fromkeys(one["kind"] for one in findings))
     return row | {"warnings": " ".join(found["warnings"]) or None, "folder": job.folder.name}
 
 

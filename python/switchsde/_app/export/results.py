@@ -6,7 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -159,9 +159,11 @@ def document(result: Result) -> dict[str, Any]:
             "n_outliers",
         )
         found |= {name: getattr(result, name) for name in names}
+        found["findings"] = [asdict(one) for one in result.findings]
         known = not isinstance(result._ready_uncertainty(), str)
         found["errors"] = result.standard_errors if known else None
         found["intervals"] = result.intervals() if known else None
+        found["robust_intervals"] = result.intervals(method="robust") if known and result._spread else None
         found["unidentified"] = result.unidentified if known else None
     else:
         found["method"] = result.posteriors[0].method

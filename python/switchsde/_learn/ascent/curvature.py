@@ -1,6 +1,8 @@
 """Standard errors from the curvature of the log-likelihood at its peak."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,11 +13,13 @@ from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
+from switchsde._learn.ascent.nuisance import lost_curvature
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.stages import Optimum
 from switchsde._learn.family.layout import Layout, normalised, set_points
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed
+from switchsde._signal.correction import Correction
 
 # A longer recording's curvature is scaled up from a share with this many rows, and switches of each kind.
 _ENOUGH_ROWS, _ENOUGH_SWITCHES = 2**21, 1000
@@ -23,53 +27,72 @@ _ENOUGH_ROWS, _ENOUGH_SWITCHES = 2**21, 1000
 
 @dataclass(frozen=True, eq=False)
 class Peak:
-    """What is needed to measure the errors later. `order` puts the modes as the fitted model has them."""
+    """What is needed to measure the errors later.
+
+    Attributes:
+        inverse: the ascent's own estimate of the covariance of θ, which is rough.
+        order: puts the modes as the fitted model has them.
+        corrections: what was estimated and taken out to give `recordings`.
+    """
 
     layout: Layout
     theta: Floats
-    variances: Floats
+    inverse: Floats
     settings: Settings
     law: Parameters | None
     recordings: list[Recording]
     order: Ints
+    corrections: tuple[Correction, ...] = ()
 
     @classmethod
     def of(cls, optimum: Optimum, order: Ints) -> Self:
         objective, ascent = optimum.objective, optimum.ascent
         settings = replace(objective.engine.settings, tolerance=1e-9)
         recordings = objective.engine.samples.recordings
-        return cls(
-            objective.layout,
-            ascent.theta,
-            np.diag(ascent.inverse).copy(),
-            settings,
-            objective.law,
-            recordings,
-            order,
-        )
+        return cls(objective.layout, ascent.theta, ascent.inverse, settings, objective.law, recordings, order)
 
     def __call__(self) -> dict[str, Floats]:
-        """By the delta method. A quantity is unidentified if flat directions make up most of its variance."""
-        layout, theta, spec = self.layout, self.theta, self.layout.spec
-        samples = Samples(stretches(self.recordings, self._rows(), 2**15), spec.frame)
-        objective = Objective(layout, samples, self.settings, self.law, whole=samples.rows == spec.rows)
-        curvature = measured_curvature(objective, theta, self.variances) * spec.rows / samples.rows
-        # At a limit the likelihood would go on rising, so the data set no upper bound.
-        stuck = np.abs(theta) >= layout.limit
-        curvature[stuck] = curvature[:, stuck] = 0
-        bends, axes = np.linalg.eigh(curvature)
-        variances, flat = 1 / np.maximum(bends, 0.01), bends < FLAT
+        return self.errors(self.curvature)
 
-        centre, errors = self._quantities(theta), {}
-        pairs = [
-            (self._quantities(theta + s), self._quantities(theta - s)) for s in 1e-5 * np.eye(len(theta))
-        ]
-        for name, values in centre.items():
+    def objective(self, recordings: Sequence[Recording], *, whole: bool = True) -> Objective:
+        samples = Samples(recordings, self.layout.spec.frame)
+        return Objective(self.layout, samples, self.settings, self.law, whole=whole)
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Minus the Hessian in θ, less what was spent on the corrections."""
+        share, rows = stretches(self.recordings, self._rows(), 2**15), self.layout.spec.rows
+        objective = self.objective(share, whole=sum(map(len, share)) == rows)
+        measured = measured_curvature(objective, self.theta, np.diag(self.inverse))
+        spent = lost_curvature(self.objective(self.recordings), self.theta, self.corrections)
+        return np.asarray(measured * rows / objective.engine.samples.rows - spent)
+
+    def axes(self, curvature: Floats) -> tuple[Floats, Floats]:
+        """The variance along each principal axis of θ, and those axes as columns."""
+        # At a limit the likelihood would go on rising, so the data set no upper bound.
+        free = np.abs(self.theta) < self.layout.limit
+        bends, axes = np.linalg.eigh(curvature * np.outer(free, free))
+        return 1 / np.maximum(bends, 0.01), axes
+
+    @cached_property
+    def slopes(self) -> dict[str, Floats]:
+        """Of each quantity in θ, which is the last axis."""
+        theta, found = self.theta, {}
+        pairs = [(self.quantities(theta + s), self.quantities(theta - s)) for s in 1e-5 * np.eye(len(theta))]
+        for name, values in self.quantities(theta).items():
             changes = np.reshape(
                 [ahead[name] - behind[name] for ahead, behind in pairs], (len(theta), *values.shape)
             )
             changes[np.abs(changes) <= 1e-15 * np.abs(values)] = 0
-            shares = (np.moveaxis(changes / 2e-5, 0, -1) @ axes) ** 2 * variances
+            found[name] = np.moveaxis(changes / 2e-5, 0, -1)
+        return found
+
+    def errors(self, curvature: Floats) -> dict[str, Floats]:
+        """By the delta method. A quantity is unidentified if flat directions make up most of its variance."""
+        spec, (variances, axes) = self.layout.spec, self.axes(curvature)
+        centre, flat, errors = self.quantities(self.theta), variances > 1 / FLAT, {}
+        for name, values in centre.items():
+            shares = (self.slopes[name] @ axes) ** 2 * variances
             error = np.sqrt(shares.sum(axis=-1))
             vague = signed(name, values, spec.likelihood) & (error > np.abs(values))
             errors[name] = np.where(vague | (shares @ flat > 0.5 * error**2), np.inf, error)
@@ -87,7 +110,7 @@ class Peak:
                 error[error > 0] = np.inf
         return errors
 
-    def _quantities(self, theta: Floats) -> dict[str, Floats]:
+    def quantities(self, theta: Floats) -> dict[str, Floats]:
         """In the user's scales, but about the data's centre, so that a large offset costs no precision."""
         spec, p = self.layout.spec, moves.taking(self.layout.parameters(theta), self.order)
         frame, p = spec.frame, normalised(spec, p)

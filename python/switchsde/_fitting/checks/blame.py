@@ -1,0 +1,116 @@
+"""Puts what is unsteady into words: the parameter, the place and the remedy."""
+
+import numpy as np
+
+from switchsde._data.recording import Recording
+from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.steadiness import Unsteady, influence
+from switchsde._infer.residuals import DRIFT, DRIFT_LEFT
+from switchsde._results.finding import Finding, Severity
+
+REMEDIES = {
+    "rate": "The fitted rates are an average, and their errors are too small. Fit each recording alone, or "
+    "let the rate follow a condition with Scheme(depends=...). For the average, use "
+    "intervals(method='robust').",
+    "offset": "Give per_recording=('offset',), or baseline=True.",
+    "gain": "Give per_recording=('gain',), or divide each recording by its own brightness.",
+    "level": "Give per_recording=('offset', 'gain'), or fit each recording alone.",
+    "noise": "Give per_recording=('noise',), or fit each recording alone.",
+}
+# A stretch with more than this share of its recording's rows is no passing fault.
+_BRIEF = 1 / 3
+# In least changes. A stretch that differs by more is something else than the process.
+_SLIGHT = 2
+# In the logarithm of a rate: half of an error that would matter, since one step may fall short.
+_HARMLESS = 0.08
+# A transient goes on for about as long again after it has stopped showing.
+_TAIL = 2
+_HIDDEN = " A hidden mode with long stays would look the same; switchsde.select(..., levels=) looks for one."
+
+
+def blamed(exhibit: Exhibit, found: Unsteady) -> Finding:
+    family, name = found.change[:2]
+    # A stretch or a transient may pass for a stay, which no small change of level would mend.
+    slight = family != "rate" and (found.place in ("recordings", "time") or np.ptp(found.amounts) <= _SLIGHT)
+    severity: Severity = "note" if slight and influence(exhibit, found) < _HARMLESS else "serious"
+    if found.place == "recordings":
+        return _between(found, severity)
+    if found.place == "sweep":
+        return _in_sweep(exhibit, found, severity)
+    if found.place == "stretch" and (stretch := _in_stretch(exhibit, found, severity)):
+        return stretch
+    if family == "offset":
+        return Finding("drift", DRIFT_LEFT if exhibit.fit.baseline else DRIFT, severity, name)
+    message = (
+        f"The {name} changes in the course of the recording, so the fit gives its average, with too small an "
+        f"error. Cut the recording into parts, and fit each alone.{_HIDDEN * (family == 'rate')}"
+    )
+    return Finding("changes-in-time", message, severity, name)
+
+
+def _between(found: Unsteady, severity: Severity) -> Finding:
+    (family, name, *_), owners = found.change, found.blocks.owners
+    firsts = np.unique(owners, return_index=True)[1]
+    amounts, numbers = found.amounts[firsts], owners[firsts]
+    ends = [numbers[amounts == end].tolist() for end in (amounts.min(), amounts.max())]
+    low, high = (", ".join(map(str, own[:4])) + " and others" * (len(own) > 4) for own in ends)
+    message = f"The {name} differs between recordings: it is lowest in {low}, and highest in {high}. "
+    odd = tuple(numbers[amounts != found.usual].tolist())
+    return Finding("recordings-differ", message + REMEDIES[family], severity, name, odd)
+
+
+def _in_sweep(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding:
+    (family, name, *_), spans = found.change, found.blocks.spans
+    longest = int(np.argmax([len(one) for one in exhibit.recordings]))
+    own = [
+        (span, amount) for span, amount in zip(spans, found.amounts, strict=True) if span.recording == longest
+    ]
+    settled = max((span.stop for span, amount in own if abs(amount - own[-1][1]) > 1), default=0)
+    recording = exhibit.recordings[longest]
+    message = f"The {name} depends on the time since the start of a sweep"
+    if family == "rate":
+        message += (
+            ", so the fitted rates are an average. Fit early and late parts apart, or give a Scheme with a "
+            "mode for what builds up, such as inactivation. If each sweep starts with a transient, which can "
+            "pass for a stay, give transient=True."
+        )
+    elif 0 < settled < _BRIEF * len(recording):
+        span = _time(recording, _TAIL * settled) - recording.start
+        until = f"{span:.3g} {exhibit.fit.time_unit or ''}".rstrip()
+        message += (
+            f", as after a transient: it differs in the first {until}. Give transient=True to take "
+            "out what all sweeps share, or leave out the start of each."
+        )
+    else:
+        message += (
+            ". Give transient=True to take out what all sweeps share, or fit early and late parts apart."
+        )
+    return Finding("time-in-sweep", message, severity, name)
+
+
+def _in_stretch(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding | None:
+    """None if the change is spread over most of a recording."""
+    (family, name, *_), blocks = found.change, found.blocks
+    inside = np.flatnonzero(found.amounts != found.usual)
+    first, last = blocks.spans[inside[0]], blocks.spans[inside[-1]]
+    recording = exhibit.recordings[first.recording]
+    if first.recording != last.recording or inside[-1] - inside[0] >= len(inside):
+        return None
+    lasting = (
+        last.stop - first.start > _BRIEF * len(recording) or first.start == 0 or last.stop == len(recording)
+    )
+    start, stop = _time(recording, first.start), _time(recording, last.stop - 1)
+    where = f" of recording {first.recording}" if len(exhibit.recordings) > 1 else ""
+    unit = f" {exhibit.fit.time_unit}" if exhibit.fit.time_unit else ""
+    message = (
+        f"One stretch{where} is unlike the rest, as when a pore clogs or a channel falls silent: from "
+        f"{start:.6g} to {stop:.6g}{unit} (rows {first.start:,} to {last.stop:,}) the {name} differs. Mark "
+        f"those rows as missing, with NaN, and fit again.{_HIDDEN * (family == 'rate')}"
+    )
+    if lasting and family == "offset":
+        message += " If the baseline drifts or jumps there, give baseline=True instead."
+    return Finding("stretch", message, severity, name, (first.recording,), start, stop)
+
+
+def _time(recording: Recording, row: int) -> float:
+    return recording[row:].start

@@ -1,0 +1,90 @@
+"""A level that the signal has and the model lacks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from switchsde._base.checks import Floats
+from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.split import finer_levels
+from switchsde._results.finding import Finding
+
+_MOST_CHANNELS, _LEAST_ROWS = 4, 200
+# A level is a peak in the histogram of a running median, which this many rows make, of twice the height of
+# the valley beside it. Bins are a third of the noise's deviation.
+_MEDIAN_OF, _FEWEST_AT_LEVEL, _PROMINENCE, _BINS_PER_DEVIATION, _MOST_BINS = 5, 15, 2.0, 3, 600
+# The steps of like channels are equal to within this share.
+_EVEN = 0.2
+# The rest of a level's samples may be noise, or the way to another level.
+_CONFINED = 0.93
+
+
+def missing_level(exhibit: Exhibit, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
+    """With whether every level is visited throughout the data.
+
+    A histogram only names the cause of a `misfit`. Where it shows none, a mode is `split` on trial.
+    """
+    for channel in range(min(exhibit.fit.model.n_channels, _MOST_CHANNELS) * (misfit and not exhibit.walks)):
+        values = exhibit.data.values[:, channel]
+        peaks = np.array(list(_peaks(values)))
+        if len(peaks) and (found := _lacking(exhibit, peaks, channel)):
+            reach = np.diff(np.sort(peaks)).min() / 4
+            confined = any(_confined(np.abs(values - peak) < reach) for peak in peaks)
+            return found, found.kind == "double-openings" or not confined
+    if not split or (levels := finer_levels(exhibit)) is None:
+        return None, False
+    channel = int((np.ptp(levels, axis=0) / exhibit.noise).argmax())
+    return _lacking(exhibit, levels[:, channel], channel), True
+
+
+def _lacking(exhibit: Exhibit, shown: Floats, channel: int) -> Finding | None:
+    """If one of the levels `shown` is the nearest to none of the model's."""
+    fit, levels = exhibit.fit, exhibit.levels[:, channel]
+    if not len(spare := np.delete(shown, np.abs(shown - levels[:, None]).argmin(axis=1))):
+        return None
+    unit = f" {fit.units[channel]}" if fit.units[channel] else ""
+    where = f"{spare[0]:.3g}{unit}" + (f" of {fit.channels[channel]!r}" if len(fit.channels) > 1 else "")
+    steps, copies = np.diff(np.sort(shown)), f"Scheme(..., copies=) with {len(shown) - 1} or more"
+    even = bool(len(steps) > 1 and len(fit.channels) == 1 and np.ptp(steps) < _EVEN * steps.mean())
+    if even and not levels.min() < spare[0] < levels.max():
+        message = (
+            f"The signal also rests near {where}, a whole step beyond the model's levels, as in double "
+            "openings of several channels in one patch. The rates are then not those of one channel. "
+            f"Give {copies}, or fit {len(shown)} modes."
+        )
+        return Finding("double-openings", message)
+    message = (
+        f"The signal also rests near {where}, where the model has no level, so visits there are misread. "
+        f"Fit {fit.model.n_modes + len(spare)} modes; switchsde.select compares their numbers."
+    )
+    if even:
+        message += f" If the even steps are those of several channels in one patch, give {copies}."
+    return Finding("missing-level", message)
+
+
+def _confined(visits: NDArray[np.bool_]) -> bool:
+    """Whether nearly all lie within one half of the data."""
+    totals = np.tile(visits, 2).cumsum()
+    return bool((totals[len(visits) // 2 :] - totals[: -(len(visits) // 2)]).max() > _CONFINED * visits.sum())
+
+
+def _peaks(values: Floats) -> Iterator[float]:
+    """The levels that show in a histogram, the highest first."""
+    values = values[~np.isnan(values)]
+    if len(values) < _LEAST_ROWS:
+        return
+    medians = np.sort(sliding_window_view(values, _MEDIAN_OF), axis=1)[:, _MEDIAN_OF // 2]
+    noise = np.median(np.abs(values[_MEDIAN_OF:] - values[:-_MEDIAN_OF]))
+    bins = int(min(np.ptp(medians) * _BINS_PER_DEVIATION / max(noise, 1e-300), _MOST_BINS)) + 1
+    counts, edges = np.histogram(medians, bins)
+    counts = np.convolve(counts, [1, 1, 1])[1:-1]
+    for at in np.argsort(-counts, kind="stable").tolist():
+        higher = np.flatnonzero(counts + (np.arange(bins) < at) / 2 > counts[at])
+        left, right = higher[higher < at][-1:], higher[higher > at][:1]
+        valley = max([0, *(counts[i:at].min() for i in left), *(counts[at + 1 : i + 1].min() for i in right)])
+        if counts[at] >= _FEWEST_AT_LEVEL + _PROMINENCE * valley:
+            yield float(
+                np.median(medians[np.abs(medians - edges[at : at + 2].mean()) <= 1.5 * (edges[1] - edges[0])])
+            )

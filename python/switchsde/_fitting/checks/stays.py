@@ -1,0 +1,69 @@
+"""Whether stays at each level last as they do in the replica, where the same brief ones are missed."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._infer.residuals import Reading
+from switchsde._results.finding import Finding
+
+FALSE_ALARMS = 0.005
+_FEWEST = 20
+# In the spread, ln(mean) − mean(ln), which is 0.58 for one exponential; and between distribution functions.
+# A tenth of the stays being ten times briefer makes about this much.
+_SPREAD, _DISTANCE = 0.12, 0.1
+
+
+def of_stays(exhibit: Exhibit) -> Finding | None:
+    assert exhibit.replica is not None
+    real, drawn = map(_stays, (exhibit.data, exhibit.replica), exhibit.idealised)
+    count, found = len(exhibit.levels), []
+    for level in range(count):
+        one, other = (np.sort(lengths[own == level]) for own, lengths in (real, drawn))
+        if min(len(one), len(other)) < _FEWEST:
+            continue
+        both, size = np.append(one, other), 1 / (1 / len(one) + 1 / len(other))
+        wider = _spread(one) - _spread(other)
+        deviation = (both / both.mean() - np.log(both)).std() / size**0.5 + 1e-9
+        # Lengths are sums of gaps, so equal ones may differ by rounding.
+        below = (np.searchsorted(x, both * (1 + 1e-6)) / len(x) for x in (one, other))
+        distance = np.abs(np.subtract(*below)).max()
+        chances = [2 * NormalDist().cdf(-abs(wider) / deviation)] * int(abs(wider) > _SPREAD)
+        chances += [2 * np.exp(-2 * size * distance**2)] * int(distance > _DISTANCE)
+        if min(chances, default=1) < FALSE_ALARMS / (2 * count):
+            found.append((min(chances), level, wider))
+    if not found:
+        return None
+    _, level, wider = min(found)
+    name = exhibit.named(level)
+    if wider > 0:
+        message = (
+            f"The stays in {name} are of more than one kind, as when switches come in bursts: more are "
+            "brief, and more are long, than the model makes. Each rate is then an average over hidden "
+            f"states. Look for them with switchsde.select(..., levels={count})."
+        )
+    else:
+        message = (
+            f"The stays in {name} are not exponential, but more alike in length than the model makes them. A "
+            "rate is then only the inverse of a mean stay. If each stay takes several steps, give a Scheme "
+            "with a chain of modes at that level."
+        )
+    return Finding("stays", message, parameter=f"dwell time of {name}")
+
+
+def _spread(lengths: Floats) -> float:
+    return float(np.log(lengths.mean()) - np.log(lengths).mean())
+
+
+def _stays(reading: Reading, levels: Ints) -> tuple[Ints, Floats]:
+    """The level and length of each whose start and end were both seen."""
+    times = np.concatenate([part.gaps(0, len(part)) for part in reading.parts]).cumsum()
+    fresh = np.zeros(len(levels), bool)
+    fresh[reading.starts] = True
+    rows = np.flatnonzero((np.diff(levels, prepend=-1) != 0) | fresh)
+    seen = ~fresh[rows] & (levels[rows - 1] >= 0)
+    lengths = np.diff(times[rows])
+    whole = seen[:-1] & seen[1:] & (lengths > 0)
+    return levels[rows[:-1]][whole], lengths[whole]

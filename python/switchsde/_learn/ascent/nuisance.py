@@ -1,0 +1,101 @@
+"""What a fit no longer knows of θ, because it estimated drift and hum from the same samples.
+
+With coefficients β beside θ, the curvature in θ alone is ``H_θθ − H_θβ H_ββ⁻¹ H_βθ``. Here a correction with
+F coefficients is taken to be F shapes, each on a block of its own, which makes H_ββ diagonal.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._data.recording import Recording
+from switchsde._kernel.samples import spans
+from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.ascent.scores import Blocks, Span
+from switchsde._learn.family.layout import surprise
+from switchsde._signal.correction import Correction, derived, elapsed
+
+Shape = Callable[[Correction, Floats], Floats]
+"""Its values at times since the first sample."""
+
+# Of θ, and of a shape's height in deviations of the noise. A second difference needs long steps.
+_STEP, _HEIGHT = 1e-5, 0.02
+# Higher harmonics are quicker than the modes, and so cannot be mistaken for them.
+_HARMONICS = 2
+# A longer recording is judged on some of its blocks, with about this many rows in all.
+_ENOUGH_ROWS = 2**20
+
+
+def lost_curvature(objective: Objective, theta: Floats, corrections: Sequence[Correction]) -> Floats:
+    lost = np.zeros((len(theta), len(theta)))
+    if not any(one.freedom for one in corrections):
+        return lost
+    engine, p = objective.engine, objective.parameters(theta)
+    recordings, frame = engine.samples.recordings, engine.samples.frame
+    nearby = [objective.parameters(theta + step) for step in _STEP * np.eye(len(theta))]
+    heights = np.diag(_HEIGHT * np.sqrt(surprise(p)) * frame.scale)
+    held = {"set_points", "drift_offset"} & set(objective.layout.spec.held)
+    for shape, counts in _shapes(corrections, len(heights)):
+        every = [
+            Span(index, *span)
+            for index, (one, count) in enumerate(zip(recordings, counts, strict=True))
+            for span in (spans(len(one), -(-len(one) // count)) if count else ())
+        ]
+        some = every[:: engine.samples.rows // _ENOUGH_ROWS + 1]
+        for height in heights if some else ():
+            down, level, up = (
+                Blocks(_moved(recordings, corrections, shape, sign * height), some, frame, engine.settings)
+                for sign in (-1, 0, 1)
+            )
+            crossed = (up.slopes(p, nearby) - down.slopes(p, nearby)) / (2 * _STEP)
+            bends = 2 * level.values(p) - up.values(p) - down.values(p)
+            variances = np.divide(1, bends, out=np.zeros_like(bends), where=bends > 1e-3 * bends.mean())
+            cov = (crossed.T * variances) @ crossed
+            if shape is _constant and not held and variances.any():
+                # The baseline averages 0, so it cannot trade with all the levels at once.
+                along = (level.rows * variances) @ crossed
+                cov -= np.outer(along, along) / (level.rows**2 @ variances)
+            lost += cov * len(every) / len(some)
+    return lost
+
+
+def _shapes(corrections: Sequence[Correction], channels: int) -> Iterator[tuple[Shape, list[int]]]:
+    """With the number of coefficients that each has in each recording."""
+    if any(one.baseline_freedom for one in corrections):
+        yield _constant, [max(one.baseline_freedom // channels, 1) for one in corrections]
+    found: list[list[int]] = [one.hum.harmonics.tolist() if one.hum else [] for one in corrections]
+    for harmonic in sorted({harmonic for own in found for harmonic in own})[:_HARMONICS]:
+        counts = [
+            max(one.hum_freedom // (2 * channels * len(own)), 1) if harmonic in own else 0
+            for one, own in zip(corrections, found, strict=True)
+        ]
+        yield from ((partial(_wave, harmonic, phase), counts) for phase in (0, 0.25))
+
+
+def _constant(correction: Correction, times: Floats) -> Floats:
+    return np.ones((len(times), 1))
+
+
+def _wave(harmonic: int, phase: float, correction: Correction, times: Floats) -> Floats:
+    cycles = correction.hum.cycles(times) if correction.hum else 0 * times[:, None]
+    return np.asarray(np.cos(2 * np.pi * (harmonic * cycles + phase)))
+
+
+def _moved(
+    recordings: Sequence[Recording], corrections: Sequence[Correction], shape: Shape, height: Floats
+) -> list[Recording]:
+    pairs = zip(recordings, corrections, strict=True)
+    return [derived(one, _Sum(one, partial(shape, correction), height)) for one, correction in pairs]
+
+
+class _Sum:
+    def __init__(self, recording: Recording, curve: Callable[[Floats], Floats], height: Floats) -> None:
+        self._recording, self._curve, self._height = recording, curve, height
+        self.shape: tuple[int, ...] = (len(recording), recording.n_channels)
+
+    def __getitem__(self, rows: slice) -> Floats:
+        values = self._recording.read(rows.start, rows.stop)
+        times = elapsed(self._recording, rows.start + np.arange(len(values)))
+        return values + self._curve(times) * self._height

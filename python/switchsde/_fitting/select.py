@@ -12,6 +12,8 @@ from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._fitting.hidden.graph import linked
+from switchsde._fitting.hidden.search import MOST_MODES, Search
 from switchsde._infer.setup import Setup
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import spans
@@ -34,6 +36,7 @@ class Selection:
         table: a record for each, of `modes`, `n_parameters`, `log_likelihood`, `bic` and `converged`; under
             the held-out criterion also `held_out`, and the standard error of its gap to the highest.
             Likelihoods are taken on one grid, so they may differ a little from the fits' own.
+        alternatives: with `levels`, the other schemes that the data cannot tell from the chosen one.
     """
 
     best: Fit
@@ -41,6 +44,12 @@ class Selection:
     criterion: str
     table: np.recarray[tuple[int], np.dtype[Any]]
     warnings: tuple[str, ...]
+    alternatives: tuple[Scheme, ...] = ()
+
+    @property
+    def scheme(self) -> Scheme:
+        """That of the best fit. With `levels`, its modes are named by level: 0a, 0b, 1a and so on."""
+        return self.best.scheme
 
     def summary(self) -> str:
         held = self.criterion == "held-out"
@@ -61,9 +70,11 @@ class Selection:
             counts = str(row.modes), ", ".join(fit.shared), str(row.n_parameters)
             rows.append([*counts, f"{row.log_likelihood:.1f}", f"{row.bic:.1f}", gap, ", ".join(notes)])
         rule = "the fewest modes within two standard errors of the highest" if held else "the lowest BIC"
-        return "\n".join(
-            [table(rows), "", f"The choice is {rule}.", *(f"Warning: {w}" for w in self.warnings)]
-        )
+        lines = [table(rows), "", f"The choice is {rule}."]
+        if self.scheme._named:
+            lines.append(f"Its modes are named by their level, and linked as: {linked(self.scheme)}")
+            lines += [f"The data cannot tell that from: {linked(one)}" for one in self.alternatives]
+        return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
 
     def __repr__(self) -> str:
         return f"<Selection: {self.best.model.n_modes} modes, by {self.criterion}>"
@@ -76,6 +87,7 @@ def select(
     recordings: Recording | Iterable[Recording],
     modes: Iterable[int] = range(1, 5),
     *,
+    levels: int | None = None,
     criterion: str = "bic",
     progress: bool = False,
     **options: Any,
@@ -83,6 +95,8 @@ def select(
     """Fits each number of modes and compares the fits. Other options are those of `fit`.
 
     Args:
+        levels: how many levels the modes share. The search is then for the number of modes at each level,
+            and for the links between them. Numbers of `modes` under `levels` are left out.
         criterion: ``"bic"``; or ``"held-out"``, which also fits two thirds of the data and scores the rest.
     """
     if criterion not in ("bic", "held-out"):
@@ -93,13 +107,22 @@ def select(
         if options.get(name) is not None:
             raise InputError(f"a {name} has its own number of modes; fit each one, and compare their bic")
     counts = sorted({checks.whole("modes", count, 1, MAX_MODES) for count in asked})
+    if levels is not None:
+        levels = checks.whole("levels", levels, 2, MOST_MODES)
+        counts = [count for count in counts if count >= levels]
+        if not counts or counts[-1] > MOST_MODES:
+            raise InputError(
+                f"with levels={levels}, modes must hold numbers from {levels} to {MOST_MODES}, as in "
+                f"range({levels}, {min(levels + 3, MOST_MODES + 1)})"
+            )
     found, common = as_recordings(recordings), options_of(counts[0], **options)
     if common.method != "coupled" or not common.refine:
         raise InputError(
             "select needs the refined likelihood of the coupled method; the others cannot compare models"
         )
 
-    fits = _series(found, counts, common, progress)
+    search = None if levels is None else Search(found, levels, counts[-1], common, progress)
+    fits = _series(found, counts, common, progress, search)
     scores, free = _on_one_grid(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
@@ -107,7 +130,7 @@ def select(
     chosen = int(np.argmin(bic))
     if criterion == "held-out":
         training, testing = _divide(found)
-        trained = _series(training, counts, common, progress)
+        trained = _series(training, counts, common, progress, search)
         held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
         gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
         errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
@@ -117,7 +140,14 @@ def select(
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    if chosen and scores[chosen] - scores[chosen - 1] < _FILTER_ERROR * fits[0].n_samples:
+    alternatives = search.alternatives(counts[chosen]) if search else ()
+    if alternatives:
+        doubts.append(
+            f"The data cannot tell the chosen scheme from {len(alternatives)} with other links, so its rates "
+            "hold only if its links do. The number of modes at each level, and the levels, are firmer."
+        )
+    # Modes of one level look alike, so the filter merges them without error.
+    if not search and chosen and scores[chosen] - scores[chosen - 1] < _FILTER_ERROR * fits[0].n_samples:
         doubts.append(
             f"{counts[chosen]} modes beat {counts[chosen - 1]} by less than the filter's own error "
             "can be on so many samples. Look at their dwell-time histograms before you choose."
@@ -126,12 +156,18 @@ def select(
         warnings.warn(message, FitWarning, stacklevel=2)
     kinds = [(name, np.array(column).dtype) for name, column in columns.items()]
     records = np.rec.fromarrays(columns.values(), dtype=kinds)
-    return Selection(fits[chosen], tuple(fits), criterion, records, tuple(doubts))
+    return Selection(fits[chosen], tuple(fits), criterion, records, tuple(doubts), alternatives)
 
 
 def _series(
-    recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool
+    recordings: Sequence[Recording],
+    counts: list[int],
+    options: Options,
+    progress: bool,
+    search: Search | None,
 ) -> list[Fit]:
+    if search:
+        return [fit_quietly(recordings, search.options_for(count), progress) for count in counts]
     fits: list[Fit] = []
     for count in counts:
         smaller = fits[-1].model if fits and fits[-1].model.n_modes == count - 1 else None

@@ -23,6 +23,12 @@ def add(commands: Any) -> ArgumentParser:
         metavar="K",
         help="such as 1-4 (the default) or 2 3 5",
     )
+    parser.add_argument(
+        "--levels",
+        type=int,
+        metavar="L",
+        help="search for modes that share this many levels, and their links",
+    )
     parser.add_argument("--criterion", choices=("bic", "held-out"), default="bic", help="bic by default")
     flags.add_flags(
         parser, "model", flags.FITTING, without=("modes", "scheme", "start", "refine", "method", "gradient")
@@ -38,7 +44,13 @@ def run(arguments: Namespace) -> None:
     if arguments.counts:
         options["modes"] = [count for counts in arguments.counts for count in counts]
     progress = output.wants_progress(arguments)
-    found = select(flags.read_all(arguments), criterion=arguments.criterion, progress=progress, **options)
+    found = select(
+        flags.read_all(arguments),
+        levels=arguments.levels,
+        criterion=arguments.criterion,
+        progress=progress,
+        **options,
+    )
     names = found.table.dtype.names or ()
     rows = [dict(zip(names, row, strict=True)) for row in found.table.tolist()]
     output.make_room(arguments)
@@ -50,7 +62,10 @@ def run(arguments: Namespace) -> None:
 
             with figure_file(arguments.out / "selection.png") as figure:
                 selection(found, figure.subplots())
-    more = {"criterion": found.criterion, "table": rows, "warnings": found.warnings}
+    more: dict[str, Any] = {"criterion": found.criterion, "table": rows, "warnings": found.warnings}
+    if arguments.levels is not None:
+        more["scheme"] = found.scheme._arguments()
+        more["alternatives"] = [one._arguments() for one in found.alternatives]
     output.deliver(arguments, found.best, before=f"{found.summary()}\n\n", **more)
 
 

@@ -1,0 +1,1 @@
+"""The search for modes that share a level, and for their links."""

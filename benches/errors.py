@@ -1,5 +1,6 @@
 """Whether the rates and their intervals can be trusted."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -84,3 +85,28 @@ def subsets(quick):
             "largest shift, standard errors": np.concatenate(shifts).max(),
             "nats gained": whole.log_likelihood - staged.log_likelihood,
         }
+
+
+def corrected(quick):
+    """The error of a level when drift is estimated too, against its scatter over seeds."""
+    truth = sw.Model.from_set_points(
+        rates=[[0, 0.01], [0.01, 0]], relaxation=2, set_points=[0, 1], diffusion=0, noise_cov=0.02
+    )
+    times, found = np.arange(3000), []
+    for seed in range(2 if quick else 60):
+        run = sw.simulate(truth, times, seed=seed)
+        drifting = sw.Recording(run.recording.values[:, 0] + 0.3 * np.sin(times / 80))
+        fit = sw.fit(
+            drifting, 2, baseline=True, lags=0, noise="shared", fixed={"set_points": [0, np.nan]}, threads=1
+        )
+        if fit.warnings:
+            continue
+        known = replace(fit._errors, corrections=())()
+        found.append([fit.model.levels[1, 0], fit.standard_errors["levels"][1, 0], known["levels"][1, 0]])
+    levels, errors, known = np.transpose(found)
+    yield {
+        "fits with no warning": len(found),
+        "scatter": levels.std(ddof=1),
+        "standard error": errors.mean(),
+        "if the drift were known": known.mean(),
+    }

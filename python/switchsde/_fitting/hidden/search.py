@@ -37,6 +37,8 @@ _NEAR, _ALIKE = 0.03, 3.0
 _BURST, _BURSTS = 8, 10
 # Of graphs with other links, at each size.
 _MOST_TRIALS = 30
+# Switches a sample, both ways along one link; and nats a row, which put such a scheme behind all others.
+_FLICKER, _FLICKER_PRICE = 1.0, 10.0
 _MARGINS, _SEAM = (32, 512), 1e-2
 
 
@@ -151,9 +153,12 @@ class Search:
             before = ascent.value
             if ascent.run(_BURST, _NEAR) or 3 * ascent.value - 2 * before + 4 * ascent.promise - price < mark:
                 break
+        rates = layout.parameters(ascent.theta)["rates"]
+        # Two modes that flicker between samples act as a level or as noise, and are no states.
+        price += _FLICKER_PRICE * rows * bool(np.minimum(rates, rates.T).max() > _FLICKER)
         found = Trial(
             ascent.value - price,
-            replace(graph, rates=layout.parameters(ascent.theta)["rates"]),
+            replace(graph, rates=rates),
             layout,
             ascent,
         )

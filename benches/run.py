@@ -17,6 +17,7 @@ import protocols
 import recovery
 import speed
 import sweeps
+import trust
 
 PARTS = {
     part.__name__.replace("_", "-"): part
@@ -34,6 +35,7 @@ PARTS = {
         *(speed.fits, speed.threads, speed.samples, speed.disk),
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
+        *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
     ]
 }
 

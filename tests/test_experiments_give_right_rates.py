@@ -8,7 +8,7 @@ import experiments
 import switchsde as sw
 from switchsde._app.cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::switchsde.FitWarning")
 BOTH = (0, 1), (1, 0)
 
 

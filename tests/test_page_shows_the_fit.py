@@ -2,7 +2,6 @@
 
 from base64 import b64decode
 from dataclasses import replace
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -38,10 +37,11 @@ def record(rows, seed=0):
 
 
 def with_findings(fit, *findings):
-    fit = replace(fit, warnings=tuple(one[0] for one in findings))
-    names = ("message", "recording", "start", "end")
-    vars(fit)["findings"] = [SimpleNamespace(**dict(zip(names, one, strict=True))) for one in findings]
-    return fit
+    found = tuple(
+        sw.Finding("stretch", message, recordings=() if index is None else (index,), start=start, stop=stop)
+        for message, index, start, stop in findings
+    )
+    return replace(fit, warnings=tuple(one.message for one in found), _findings=found)
 
 
 def assert_shows_the_samples(page, posterior):

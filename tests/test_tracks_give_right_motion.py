@@ -8,7 +8,7 @@ import switchsde as sw
 import walks
 from test_experiments_give_right_rates import BOTH, assert_holds, assert_reloads
 
-pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
+pytestmark = pytest.mark.filterwarnings("error::switchsde.FitWarning")
 
 
 @pytest.mark.parametrize("axes", [1, 3])

@@ -19,6 +19,7 @@ from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._read import read
 from switchsde._read.info import info
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit, load
 from switchsde._simulation.simulate import Simulation, poisson_times, simulate
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Batch",
+    "Finding",
     "Fit",
     "FitWarning",
     "GeneralModel",

@@ -49,8 +49,7 @@ def of_maps(recordings: Sequence[Recording]) -> list[str]:
         if one._projection and np.nanquantile(np.hypot(*one.values.T), 0.9) > _TRUE_REACH:
             return [
                 f"A track reaches more than {_TRUE_REACH:,.0f} km from its centre, where a flat map "
-                "stretches "
-                "its steps, so speeds come out too high. Cut it into shorter legs."
+                "stretches its steps, so speeds come out too high. Cut it into shorter legs."
             ]
         named = one.n_channels == 2 and not one.lazy and axes_of(one.channels, (None, None))
         if named and (np.abs(np.diff(one.values[:, named[0]])) > 180).any():

@@ -34,6 +34,9 @@ _LEARNERS = {
     "was still changing": "unsettled",
     "above the log-likelihood": "mixture-bias",
     "is at the limit": "limit",
+    "without its acceptor": "looks-dark",
+    "a flat map": "far-track",
+    "at the date line": "wrapped",
 }
 # What makes a parameter seem to come and go, though the process is steady.
 _MIMICS = {"rate": "stays", "noise": "wild-samples"}
@@ -47,13 +50,14 @@ def diagnosed(fit: Fit, options: Options) -> Fit:
         exhibit = Exhibit.of(fit, options.seed)
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
         faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings)]
-        modes = list(of_modes(fit, exhibit.setup, exhibit.recordings))
-        # A fault of the recorder, or a floor under the noise, would fail the other checks too.
-        faults += [one for one in modes if one.parameter == "noise"]
+        modes = list(of_modes(exhibit))
+        # A fault of the recorder would fail the other checks too.
         found += faults or _misfits(exhibit, options, {one.kind for one in modes})
-        found += [one for one in modes if one not in faults]
+        found += modes
     kinds = {one.kind for one in found}
-    found += [one for one in map(_from_learner, fit.warnings) if one.kind != "stays" or "stays" not in kinds]
+    # A check may have found what a learner did.
+    told = kinds & {"stays", "wrapped"}
+    found += [one for one in map(_from_learner, fit.warnings) if one.kind not in told]
     fit = replace(fit, warnings=tuple(one.message for one in found), _findings=tuple(found))
     if not isinstance(peak := fit._errors, Peak):
         return fit
@@ -89,18 +93,18 @@ def _accounts(
     if moving and moving.erratic and _MIMICS.get(moving.change.family) in symptoms:
         moving = None
     amiss, place = bool(doubts or symptoms or moving or empty), moving.place if moving else None
-    if amiss or fit.baseline:
+    if (amiss or fit.baseline) and not fit.bleaching:
         yield dark_ends(exhibit)
     if message := hum(exhibit.rough, exhibit.data, options.cleaning):
         yield Finding("hum", message)
-    if any(slips(fit.model, one) for one in fit._corrections):
+    if not fit.transient and any(slips(fit.model, one) for one in fit._corrections):
         yield Finding("baseline-step", SLIP)
     change = moving and blamed(exhibit, moving)
     if place == "sweep":
         yield change
     if (
         amiss
-        and not fit.baseline
+        and not (fit.baseline or exhibit.structured)
         and place != "recordings"
         and hides_drift(exhibit.setup, exhibit.recordings, options)
     ):

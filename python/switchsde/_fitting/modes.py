@@ -9,6 +9,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.exhibit import Exhibit
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
@@ -17,7 +18,7 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, LEAST_NOISE, set_points
+from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE
@@ -28,24 +29,26 @@ from switchsde._signal.correction import chunks
 from switchsde._signal.whitening import Whitened
 
 _ROWS = 2**13
+# The share of the time from which a rung of a ladder counts.
+_VISITED = 0.01
 # In nats for each sample. On signals that the model describes, the gap is about 0.01.
 _WIDEST_GAP = 0.15
 # With fewer, the errors of the rates are wider than the bias of a wrongly shared diffusion.
 _MANY_SWITCHES = 2000
 # As a share of the range of the data. Brief stays can fall short of their level by about this.
 _OUTSIDE = 0.1
-# Noise within this factor of its floor is held up by it, which matters if the floor is this share of a step.
-_AT_FLOOR, _HARMLESS_FLOOR = 1.1, 0.1
-# The floor that the layout puts under the noise of a state with several dimensions.
-_LEAST_JOINT_NOISE = 1e-7
 # Per sample. A state that relaxes this fast has no memory of its own.
 _INSTANT = 40.0
 # A rough error of a rate, as a share of it, that may prove to be infinite.
 _WIDE = 0.7
 
 
-def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[Finding]:
-    empty, seen = _empty(fit, recordings), [Whitened(fit.model, one).recording for one in recordings]
+def of_modes(exhibit: Exhibit) -> Iterator[Finding]:
+    fit, setup, recordings = exhibit.fit, exhibit.setup, exhibit.recordings
+    # The top of a ladder may never be reached, and a dye need never go out.
+    judged = range(fit._live if fit.bleaching else 0 if fit.scheme._copies else fit.model.n_modes)
+    empty = [mode for mode in _empty(exhibit) if mode in judged] if judged else []
+    seen = [Whitened(fit.model, one).recording for one in recordings]
     if empty:
         yield Finding(
             "empty-mode",
@@ -53,13 +56,14 @@ def of_modes(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterato
             "nothing. Fit fewer modes.",
         )
     else:
-        yield from _duplicates(fit, setup, seen)
-    visited = [mode for mode in range(fit.model.n_modes) if mode not in empty]
+        yield from _duplicates(exhibit, seen, len(judged))
+    visited = [
+        mode for mode in judged or np.flatnonzero(exhibit.occupancy > _VISITED).tolist() if mode not in empty
+    ]
     # A mode that never reaches its level has no stays to be too brief.
     yield from list(_unreached(fit, setup, recordings, visited)) or _limits(fit, setup, visited)
-    yield from _floored(fit)
     yield from _undetermined(fit)
-    if fit.method != "coupled":
+    if fit.method != "coupled" or fit.model.conditions or any(one.exposure for one in recordings):
         return
     if fit.noise != "auto" and _noisier_in_some(fit, setup, seen):
         yield Finding(
@@ -117,21 +121,27 @@ def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
     )
 
 
-def _empty(fit: Fit, recordings: Sequence[Recording]) -> list[int]:
+def _empty(exhibit: Exhibit) -> list[int]:
     """A mode that the rates make rare may still hold a recording's start, so the posterior decides."""
-    if (fit.model.stationary_probs * fit.n_samples > 5).all():
+    fit, model = exhibit.fit, exhibit.setup.model
+    if (exhibit.occupancy[: fit._live if fit.bleaching else None] * fit.n_samples > 5).all():
         return []
     held = np.sum(
-        [Posterior(fit.model, one, threads=fit._threads).occupancy * len(one) for one in recordings], axis=0
+        [Posterior(model, one, threads=fit._threads).occupancy * len(one) for one in exhibit.recordings],
+        axis=0,
     )
     return [int(mode) for mode in np.flatnonzero(held < 0.9)]
 
 
-def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iterator[Finding]:
-    """Whether some model with one mode fewer is as good, by BIC, or two modes differ only in their stays."""
+def _duplicates(exhibit: Exhibit, recordings: Sequence[Recording], judged: int) -> Iterator[Finding]:
+    """Whether some model with one mode fewer is as good, by BIC, or two modes differ only in their stays.
+
+    Only the first modes are `judged`.
+    """
+    fit, setup = exhibit.fit, exhibit.setup
     p, levels, k = setup.parameters, fit.scheme._levels, fit.model.n_modes
-    p = p | {"initial_probs": (fit.model.stationary_probs + 1e-9) / (1 + 1e-9 * k)}
-    pairs = [(i, j) for i, j in combinations(range(k), 2) if levels[i] != levels[j]]
+    p = p | {"initial_probs": (exhibit.occupancy + 1e-9) / (1 + 1e-9 * k)}
+    pairs = [(i, j) for i, j in combinations(range(judged), 2) if levels[i] != levels[j]]
     if not pairs:
         return
     # Twice the root of a count has a deviation of 1, whatever its mean.
@@ -143,7 +153,7 @@ def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iter
     apart = {(i, j): np.linalg.norm(scaled[i] - scaled[j]) for i, j in pairs}
     pairs = sorted(pairs, key=apart.__getitem__)[: min(k, 8)]
     rivals: list[tuple[tuple[int, ...], Parameters]] = [(pair, _merged(p, *pair)) for pair in pairs]
-    rarest = np.argsort(p["initial_probs"])[:4].tolist() if k > 2 else []
+    rarest = np.argsort(p["initial_probs"][:judged])[:4].tolist() if judged > 2 else []
     rivals += [((mode,), moves.without(p, mode)) for mode in rarest if (levels == levels[mode]).sum() == 1]
     price = (2 * k - 1) * np.log(fit.n_samples) / 2
 
@@ -172,7 +182,7 @@ def _duplicates(fit: Fit, setup: Setup, recordings: Sequence[Recording]) -> Iter
             np.linalg.norm(p[name][i] - p[name][j]) <= 0.1 * np.linalg.norm(p[name][i] + p[name][j])
             for name in ("drift_matrix", "diffusion")
         )
-        if alike and apart[i, j] < 0.3:
+        if alike and apart[i, j] < 0.3 and not fit.model.level_slopes.any():
             yield Finding(
                 "duplicate-modes",
                 f"{_named(fit, (i, j))} duplicates in level, and differ only in how long they last. If they "
@@ -206,14 +216,15 @@ def _value(engine: Engine, p: Parameters) -> float:
 def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
     """No diffusion, no noise, a rate of 0 and instant relaxation are limits too, but harmless ones."""
     p, unit = setup.parameters, f" {fit.time_unit}" if fit.time_unit else ""
-    if brief := [mode for mode in modes if -p["rates"][mode, mode] > 1]:
+    # The steps of a track add up its brief stays, so they still tell of them.
+    fastest = FASTEST_WALK_RATE if fit.model.motion or not p["drift_matrix"].any() else FASTEST_RATE
+    if brief := [mode for mode in modes if -p["rates"][mode, mode] > fastest / FASTEST_RATE]:
         yield Finding(
             "too-brief",
             f"{_named(fit, brief)} too brief for the sampling: the dwell time is "
             f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {setup.frame.tick:.3g}{unit} "
             "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes.",
         )
-    fastest = FASTEST_RATE if p["drift_matrix"].any() else FASTEST_WALK_RATE
     for i, j in np.argwhere(p["rates"] > 0.99 * fastest).tolist():
         if i in modes and (i, j) not in fit.scheme._fixed:
             yield Finding(
@@ -222,26 +233,6 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
                 "sample; the data say only that it is fast.",
             )
             break
-
-
-def _floored(fit: Fit) -> Iterator[Finding]:
-    """The noise has a floor, as a share of the signal's variance, which binds if the signal ranges widely."""
-    if not isinstance(peak := fit._errors, Peak) or "noise_cov" in fit.fixed or fit.model.drift_matrix.any():
-        return
-    p, floor = (
-        peak.layout.parameters(peak.theta),
-        LEAST_NOISE if fit.model.n_dimensions == 1 else _LEAST_JOINT_NOISE,
-    )
-    noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
-    slowest = np.trace(p["diffusion"], axis1=1, axis2=2).min() / fit.model.n_dimensions
-    if noise.min() < _AT_FLOOR * floor and floor > _HARMLESS_FLOOR * slowest:
-        yield Finding(
-            "limit",
-            "The noise is at its lower limit, which is set by how far the signal ranges, so it is too high "
-            "and the slow diffusion too low. If tracks begin far apart, subtract its first position from "
-            "each, or give motion='walk'.",
-            parameter="noise",
-        )
 
 
 def _undetermined(fit: Fit) -> Iterator[Finding]:
@@ -284,7 +275,11 @@ def _unreached(
     beyond = np.maximum(low - model.levels, model.levels - high) / (high - low).clip(1e-300)
     slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -0.5 * np.diag(model.rates)
     far = [mode for mode in modes if (beyond[mode] > 3).any() and slow[mode]]
-    if {"relaxation", "drift_offset", "set_points"} & set(fit.fixed):
+    if (
+        {"relaxation", "drift_offset", "set_points"} & set(fit.fixed)
+        or model.motion
+        or model.level_slopes.any()
+    ):
         return
     if not far and model.n_channels == 1:
         far = [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]

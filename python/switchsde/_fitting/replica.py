@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._data.recording import Recording
+from switchsde._data.recording import Recording, condition
 from switchsde._kernel.samples import even_gap, typical_gap
 from switchsde._models.model import Model
 from switchsde._signal.correction import elapsed
@@ -16,8 +16,9 @@ _FEW = 4
 
 
 def replicas(model: Model, recordings: Sequence[Recording], rng: np.random.Generator) -> list[Recording]:
-    """With the same times, errors and missing samples. A walk starts where its recording does."""
-    joined, walks = len(recordings) > _FEW and starts_anywhere(model), _walks(model)
+    """With the same times, conditions, exposure, errors and holes. A walk starts where its recording does."""
+    alike = len({one.exposure for one in recordings}) == 1
+    joined, walks = len(recordings) > _FEW and alike and starts_anywhere(model), _walks(model)
     groups = [recordings] if joined else [[one] for one in recordings]
     drawn, found = [values for group in groups for values in _drawn(model, group, rng)], []
     for one, values in zip(recordings, drawn, strict=True):
@@ -26,17 +27,18 @@ def replicas(model: Model, recordings: Sequence[Recording], rng: np.random.Gener
             values = values + one.errors * rng.standard_normal(values.shape)
         if walks:
             values = values + (real - values)[np.isnan(real).argmin(axis=0), np.arange(one.n_channels)]
-        found.append(one.replace(values=np.where(np.isnan(real), np.nan, values)))
+        found.append(one.replace(values=np.where(np.isnan(real), np.nan, values), known_modes=None))
     return found
 
 
 def starts_anywhere(model: Model) -> bool:
     """Whether any part of a path may stand for a recording's start."""
-    return _walks(model) or (model.initial_probs is None and model.initial_mean is None)
+    settled = _walks(model) or (model.initial_probs is None and model.initial_mean is None)
+    return settled and not model.conditions
 
 
 def _walks(model: Model) -> bool:
-    return not model.drift_matrix.any() and model.likelihood != "poisson"
+    return bool(model.motion) or (not model.drift_matrix.any() and model.likelihood != "poisson")
 
 
 def _drawn(model: Model, recordings: Sequence[Recording], rng: np.random.Generator) -> list[Floats]:
@@ -50,5 +52,9 @@ def _drawn(model: Model, recordings: Sequence[Recording], rng: np.random.Generat
         starts, spans = lengths.cumsum() - lengths, 2 * np.array([one.duration + gap for one in recordings])
         pairs = zip(spans.cumsum() - spans, recordings, strict=True)
         times = np.concatenate([origin + elapsed(one, np.arange(len(one))) for origin, one in pairs])
-    values = simulate(model, times, seed=int(rng.integers(2**32))).recording.values
+    first, seed = recordings[0], int(rng.integers(2**32))
+    conditions = {name: condition(first, name) for name in model.conditions}
+    values = simulate(
+        model, times, seed=seed, conditions=conditions, exposure=first.exposure
+    ).recording.values
     return [values[start : start + length] for start, length in zip(starts, lengths, strict=True)]

@@ -71,7 +71,7 @@ class Resampler:
 
     @property
     def _by_recording(self) -> bool:
-        return self.apart or self._worth >= _FEWEST_RECORDINGS
+        return self.apart or self.peak.readouts is not None or self._worth >= _FEWEST_RECORDINGS
 
     def _refits(self, inverse: Floats, seeds: Sequence[np.random.SeedSequence]) -> list[Floats]:
         peak, found = self.peak, []
@@ -79,7 +79,11 @@ class Resampler:
         least = np.minimum(0.5 * np.sqrt(np.diag(inverse)), 0.5)
         start = np.where(peak.layout.radial & (np.abs(peak.theta) < least), least, peak.theta)
         for seed in seeds:
-            objective = peak.objective(self._drawn(np.random.default_rng(seed)))
+            rng, count = np.random.default_rng(seed), len(self.recordings)
+            if self._by_recording:
+                objective = peak.taking(rng.integers(count, size=count))
+            else:
+                objective = peak.objective(self._simulated(rng))
             ascent = Ascent(objective, start, peak.layout.limit, inverse)
             if not np.isfinite(ascent.value):
                 raise InputError("data drawn from this fit have no likelihood under it; use method='robust'")
@@ -87,11 +91,9 @@ class Resampler:
             found.append(ascent.theta)
         return found
 
-    def _drawn(self, rng: np.random.Generator) -> list[Recording]:
-        """Corrected. Simulated recordings get the fit's drift and hum, which are then estimated anew."""
+    def _simulated(self, rng: np.random.Generator) -> list[Recording]:
+        """Corrected. They get the fit's drift and hum, which are then estimated anew."""
         peak = self.peak
-        if self._by_recording:
-            return [peak.recordings[i] for i in rng.integers(len(self.recordings), size=len(self.recordings))]
         drawn = replicas(self.model, peak.recordings, rng)
         if not self.cleaning:
             return drawn

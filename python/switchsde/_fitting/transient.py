@@ -32,8 +32,7 @@ _MOST_STEPS = 8
 _FURTHEST = 6.0
 _UNSETTLED = (
     "The transient was still changing when the fit ended, so it may have traded places with the modes. "
-    "Look at "
-    "posterior.baseline, and give more sweeps of each protocol."
+    "Look at posterior.baseline, and give more sweeps of each protocol."
 )
 
 

@@ -45,8 +45,8 @@ _BURSTS = (
 )
 _LOOKS_DARK = (
     "A live mode's efficiency is as low as that of a pair without its acceptor, so its stays may be taken "
-    "for blinks "
-    "and bleaching, and the rates may be wrong. Cut the traces by their total light, and leave bleaching out."
+    "for blinks and bleaching, and the rates may be wrong. Cut the traces by their total light, and leave "
+    "bleaching out."
 )
 
 
@@ -145,9 +145,10 @@ def _learn(
         per_recording=options.per_recording,
         bleaching=options.bleaching,
         _readouts=readouts.restored(spec.frame) if readouts else None,
+        _own_freedom=readouts.freedom if readouts else 0,
         _step=step * spec.frame.tick,
         _threads=options.threads,
-        _errors=Peak.of(optimum, order)
+        _errors=Peak.of(optimum, order, readouts)
         if options.refine
         else "they need the refined likelihood, and refine was off",
     )

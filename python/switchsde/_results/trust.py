@@ -11,7 +11,7 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._models.model import Model
 from switchsde._models.parameters import ADDITIONS
-from switchsde._models.uncertainty import QUANTITIES, Uncertainty
+from switchsde._models.uncertainty import OPTIONAL, QUANTITIES, Uncertainty
 from switchsde._results.finding import Finding
 from switchsde._results.spread import Draws, Intervals, Spread
 from switchsde._signal.correction import Correction
@@ -30,6 +30,8 @@ class Trust:
     n_parameters: int
     warnings: tuple[str, ...]
     _corrections: tuple[Correction, ...] = ()
+    _own_freedom: int = 0
+    """The parameters that the recordings' own gains, offsets and noise are worth."""
     _errors: dict[str, Floats] | Callable[[], dict[str, Floats]] | str = field(default="")
     """The standard errors, a way to measure them, or why there are none."""
     _robust: Spread | Callable[[], Spread] | None = None
@@ -107,7 +109,7 @@ class Trust:
         """The errors if they are known or cheap, or else why not."""
         if isinstance(self._errors, str):
             return self._errors
-        own = self.n_parameters - sum(correction.freedom for correction in self._corrections)
+        own = self.n_parameters - self._own_freedom - sum(one.freedom for one in self._corrections)
         costly = callable(self._errors) and own > _MOST_UNASKED_PARAMETERS
         if costly and "_uncertainty" not in vars(self):
             return f"with {own} parameters they are measured only if standard_errors is used first"
@@ -133,8 +135,8 @@ def read(document: dict[str, Any], archive: Reader, model: Model) -> dict[str, A
     def restored(names: dict[str, str]) -> dict[str, Floats]:
         errors = {
             name: archive.array(names[name]).reshape(getattr(model, name).shape)
-            for name in QUANTITIES
-            if name in names or name not in ADDITIONS
+            for name in QUANTITIES + OPTIONAL
+            if name in names or name not in ADDITIONS + OPTIONAL
         }
         if not all((array >= 0).all() for array in errors.values()):
             raise ValueError("a standard error is negative or NaN")

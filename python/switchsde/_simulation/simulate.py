@@ -16,7 +16,7 @@ from switchsde._data.recording import Recording, condition
 from switchsde._models import stationary
 from switchsde._models.conditions import stepped
 from switchsde._models.general import GeneralModel
-from switchsde._models.lags import suited
+from switchsde._models.lags import recorded, suited
 from switchsde._models.model import Law, Model, additions, initial_law
 from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 from switchsde._models.wander import lifted
@@ -100,8 +100,6 @@ def simulate_like(model: Model, real: Recording, seed: int) -> Simulation:
 
 def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.random.Generator) -> Simulation:
     """The states are those of the signal as recorded: they go through the filter, as the samples do."""
-    from scipy.signal import lfilter
-
     n, exposure = model.n_dimensions, clock.exposure
     if len(times) > 1:
         model = suited(model, clock.dt, clock.duration / (len(times) - 1) or 1.0)
@@ -136,8 +134,8 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
                 raise InputError("lag_weights are those of an unstable filter, which cannot be simulated")
             # The filter has been at rest on the first level.
             rest = resting[c]
-            values[:, c], passed[:, c] = rest + lfilter(
-                [1], weights, [values[:, c] - rest, signal[:, c] - rest]
+            values[:, c], passed[:, c] = rest + recorded(
+                weights, np.array([values[:, c], signal[:, c]]) - rest
             )
         states = states + (passed - signal) @ np.linalg.pinv(model.observation_matrix).T
     return Simulation(clock.replace(values=values), modes, states, switch_times, entered)

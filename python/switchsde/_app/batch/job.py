@@ -20,6 +20,7 @@ from switchsde._base.errors import InputError
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._read import read
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 
 Outcome = dict[str, Any] | str
@@ -102,6 +103,9 @@ class Job:
         else:
             result = Smoothed.of(recipe.model, recordings, **recipe.options)
         result = replace(result, warnings=(*notes, *result.warnings))
+        if isinstance(result, Fit):
+            read_so = (Finding("reading", note, "note") for note in notes)
+            result = replace(result, _findings=(*read_so, *result._findings))
         write_results(draft, result, per_sample=recipe.per_sample, report=recipe.report)
         if _stamp(self.path) != stamp:
             raise InputError("the file changed while it was being analysed; run the batch again")

@@ -56,6 +56,11 @@ class Smoothed:
         doubts = list(whose)
         if len(recordings) > 1:
             doubts = [f"In recording {listing(indices)}: {message}" for message, indices in whose.items()]
+        if source is not None and (source.per_recording or source.transient):
+            doubts.append(
+                "The fit gave its own recordings an offset, gain, noise or transient, and these have none. "
+                "Unless they need none, fit them with the same options, and this fit as the start."
+            )
         if source is not None and not source.converged:
             doubts.append("The model comes from a fit that did not converge.")
         return cls(model, source, posteriors, total, tuple(doubts))
@@ -133,6 +138,7 @@ def document(result: Result) -> dict[str, Any]:
         "mode_names": mode_names(result),
         "likelihood": model.likelihood,
         **{name: getattr(model, name) for name in QUANTITIES},
+        **{name: getattr(model, name) for name in _special(model)},
         "corner_frequencies": corners(model, model.lag_spacing)
         if model.n_lags and model.lag_spacing
         else None,
@@ -157,8 +163,11 @@ def document(result: Result) -> dict[str, Any]:
             "lags",
             "noise",
             "n_outliers",
+            *("motion", "per_recording", "bleaching", "transient"),
         )
         found |= {name: getattr(result, name) for name in names}
+        found |= {"single_rates": result.single.rates} if result.scheme._copies else {}
+        found |= {"efficiencies": result.efficiencies} if result.bleaching else {}
         found["findings"] = [asdict(one) for one in result.findings]
         known = not isinstance(result._ready_uncertainty(), str)
         found["errors"] = result.standard_errors if known else None
@@ -172,6 +181,13 @@ def document(result: Result) -> dict[str, Any]:
         found["n_outliers"] = sum(len(posterior.outliers) for posterior in result.posteriors)
         found |= {"occupancy": result.occupancy, "stays": result.stays}
     return dict(plain_data(found))
+
+
+def _special(model: Model) -> list[str]:
+    """The attributes that mean something only for some models."""
+    moving = ["diffusion_coefficients"] * bool(model.motion) + ["speeds"] * (model.motion == "velocity")
+    dependent = ["conditions", "condition_values", "rate_constants", "rate_slopes", "level_slopes"]
+    return moving + dependent * bool(model.conditions)
 
 
 def plain_data(value: Any) -> Any:

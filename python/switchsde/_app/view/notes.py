@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from switchsde._app.export.results import Result
+from switchsde._results.result import Fit
 
 
 class Note(NamedTuple):
@@ -15,7 +16,8 @@ class Note(NamedTuple):
 
 
 def notes_of(result: Result) -> list[Note]:
-    found = [Note(x.message, x.recording, x.start, x.end) for x in getattr(result, "findings", ())]
+    findings = result.findings if isinstance(result, Fit) else ()
+    found = [Note(x.message, next(iter(x.recordings), None), x.start, x.stop) for x in findings]
     if len(result.recordings) == 1:
         # A link would add nothing, unless it has a time.
         found = [note._replace(recording=None if note.start is None else 0) for note in found]

@@ -52,7 +52,7 @@ def changes(exhibit: Exhibit) -> Iterator[Change]:
         yield Change("noise", "noise", partial(_scaled, factors))
 
     duration = sum(one.duration for one in exhibit.recordings)
-    switches = fit.model.stationary_probs[:, None] * fit.model.rates * duration
+    switches = exhibit.occupancy[:, None] * fit.model.rates * duration
     busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_RATES]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]
     each = [Change("rate", f"rate {fit.scheme._label(*edge)}", partial(_quickened, edge)) for edge in edges]

@@ -35,15 +35,13 @@ SLIP = (
 def unsettled(exhibit: Exhibit, *, misfit: bool) -> Finding | None:
     """A relaxation near its limit of 0 lets the state carry an offset: each recording's own, or a drift."""
     fit, model = exhibit.fit, exhibit.fit.model
-    if {"relaxation", "drift_matrix"} & set(fit.fixed) or model.n_modes < 2:
+    if {"relaxation", "drift_matrix"} & set(fit.fixed) or model.n_modes < 2 or model.motion:
         return None
-    speeds, axes = np.linalg.eig(np.tensordot(model.stationary_probs, model.relaxation, 1))
+    speeds, axes = np.linalg.eig(np.tensordot(exhibit.occupancy, model.relaxation, 1))
     slowest, along = np.abs(speeds).min(), model.observation_matrix @ axes[:, np.abs(speeds).argmin()].real
     durations = [one.duration for one in exhibit.recordings]
     track = "If it is a track, give motion='walk'."
-    pace = min(
-        float(model.stationary_probs @ -np.diag(model.rates)), 1 / (_LEAST_STAY * exhibit.setup.frame.tick)
-    )
+    pace = min(float(exhibit.occupancy @ -np.diag(model.rates)), 1 / (_LEAST_STAY * exhibit.setup.frame.tick))
     astray = misfit and slowest < _SETTLES * pace
     if len(durations) > 1 and (
         slowest * np.median(durations) < 1 or (astray and _stand_apart(exhibit.recordings))

@@ -14,6 +14,8 @@ from switchsde._infer.residuals import Reading, hum_length
 from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
 from switchsde._kernel.samples import stretches
+from switchsde._learn.evening import evened
+from switchsde._models.model import Model
 from switchsde._results.finding import Severity
 from switchsde._results.result import Fit
 
@@ -31,7 +33,7 @@ PLAIN_GAP, _PLAIN_STAY = 5.0, 10.0
 
 @dataclass(frozen=True, eq=False)
 class Exhibit:
-    """`recordings` are the fit's, corrected."""
+    """`recordings` are the fit's, corrected, and made alike so that the one model of `setup` is for all."""
 
     fit: Fit
     setup: Setup
@@ -41,13 +43,18 @@ class Exhibit:
     @classmethod
     def of(cls, fit: Fit, seed: int) -> Self:
         recordings = [one.apply(raw) for one, raw in zip(fit._corrections, fit.recordings, strict=True)]
-        setup = Setup.of(fit.model, max(recordings, key=len), step=fit._step, threads=fit._threads)
+        model = fit.model
+        if fit._readouts is not None:
+            model, recordings = _alike(model, recordings, fit._readouts)
+        setup = Setup.of(model, max(recordings, key=len), step=fit._step, threads=fit._threads)
         return cls(fit, setup, recordings, seed)
 
     @cached_property
     def rough(self) -> Setup:
         least, most = _MARGINS
-        settings = replace(self.setup.settings, margin=least, widest_margin=most, tolerance=_SEAM)
+        settings = replace(
+            self.setup.settings, margin=least, widest_margin=most, tolerance=_SEAM, marked=False
+        )
         return self.setup._replace(settings=settings)
 
     @cached_property
@@ -56,6 +63,7 @@ class Exhibit:
         values = np.clip(sum(map(len, self.recordings)) * channels // _SHARE, *_VALUES)
         rows = max(int(values) // channels, least)
         parts = stretches(self.recordings, rows, max(rows // _STRETCHES, least))
+        parts = [part for part in parts if part.exposure == parts[0].exposure]
         if not starts_anywhere(self.fit.model):
             parts = parts[:: min(len(parts) // _APART + 1, _STRETCHES)]
         return Reading.of(self.rough, parts)
@@ -89,7 +97,25 @@ class Exhibit:
     @cached_property
     def walks(self) -> bool:
         """Whether the state has no pull toward a level."""
-        return not self.fit.model.drift_matrix.any()
+        return bool(self.fit.model.motion) or not self.fit.model.drift_matrix.any()
+
+    @property
+    def structured(self) -> bool:
+        """Whether the user has said more of the levels than their number, or of the recordings."""
+        fit = self.fit
+        return bool(
+            fit.motion or fit.model.conditions or fit.scheme._copies or fit.per_recording or fit.bleaching
+        )
+
+    @cached_property
+    def occupancy(self) -> Floats:
+        """(K,): in these data. The long run says little of them if conditions change, or dyes go out."""
+        model = self.fit.model
+        return (
+            self.data.mode_probs.mean(axis=0)
+            if model.conditions or self.fit.bleaching
+            else model.stationary_probs
+        )
 
     @cached_property
     def noise(self) -> Floats:
@@ -124,3 +150,16 @@ class Exhibit:
         decided = found >= 0
         decided[reading.starts] = True
         return np.asarray(found[np.maximum.accumulate(decided * np.arange(len(found)))])
+
+
+def _alike(model: Model, recordings: list[Recording], readouts: Floats) -> tuple[Model, list[Recording]]:
+    """Less their offsets and over their gains. Noise beyond the least becomes known errors."""
+    ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, evened(recordings, readouts)
+    if model.n_lags:
+        # The noise is then in the state, which the gain scales.
+        return model, found
+    least, variances = ratios.min(), np.diag(model.noise_cov)
+    for i, one in enumerate(found):
+        known = 0 if one.errors is None else one.errors**2 * ratios[i]
+        found[i] = one.replace(errors=np.sqrt((ratios[i] - least) * variances[None] + known))
+    return model.replace(noise_cov=least * model.noise_cov), found

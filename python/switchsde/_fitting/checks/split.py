@@ -27,7 +27,12 @@ _MARGIN, _SEAM = 32, 1.0
 def finer_levels(exhibit: Exhibit) -> Floats | None:
     """(K + 1, channels): the levels with one mode split in two, if that lowers the BIC on a share."""
     peak, k = exhibit.fit._errors, exhibit.fit.model.n_modes
-    if not isinstance(peak, Peak) or not _DISTINCT < exhibit.gap < PLAIN_GAP or not peak.layout.spec.sortable:
+    if (
+        not isinstance(peak, Peak)
+        or not _DISTINCT < exhibit.gap < PLAIN_GAP
+        or exhibit.structured
+        or not peak.layout.spec.sortable
+    ):
         return None
     spec, p = peak.layout.spec, peak.layout.parameters(peak.theta)
     samples = Samples(

@@ -17,6 +17,7 @@ from switchsde._learn.ascent.nuisance import lost_curvature
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.stages import Optimum
 from switchsde._learn.family.layout import Layout, normalised, set_points
+from switchsde._learn.individual import Readouts
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed
 from switchsde._signal.correction import Correction
@@ -42,14 +43,24 @@ class Peak:
     law: Parameters | None
     recordings: list[Recording]
     order: Ints
+    readouts: Readouts | None = None
     corrections: tuple[Correction, ...] = ()
 
     @classmethod
-    def of(cls, optimum: Optimum, order: Ints) -> Self:
+    def of(cls, optimum: Optimum, order: Ints, readouts: Readouts | None) -> Self:
         objective, ascent = optimum.objective, optimum.ascent
         settings = replace(objective.engine.settings, tolerance=1e-9)
         recordings = objective.engine.samples.recordings
-        return cls(objective.layout, ascent.theta, ascent.inverse, settings, objective.law, recordings, order)
+        return cls(
+            objective.layout,
+            ascent.theta,
+            ascent.inverse,
+            settings,
+            objective.law,
+            recordings,
+            order,
+            readouts,
+        )
 
     def __call__(self) -> dict[str, Floats]:
         return self.errors(self.curvature)
@@ -58,9 +69,17 @@ class Peak:
         samples = Samples(recordings, self.layout.spec.frame)
         return Objective(self.layout, samples, self.settings, self.law, whole=whole)
 
+    def taking(self, chosen: Ints) -> Objective:
+        """On the recordings of these numbers."""
+        settings = replace(self.settings, readouts=self.readouts.table()[chosen] if self.readouts else None)
+        return replace(self, settings=settings).objective([self.recordings[i] for i in chosen])
+
     @cached_property
     def curvature(self) -> Floats:
-        """Minus the Hessian in θ, less what was spent on the corrections."""
+        """Minus the Hessian in θ, less what was spent on the corrections or the readouts."""
+        if self.readouts:
+            profiled = self.readouts.following(self.objective(self.recordings), self.theta)
+            return measured_curvature(profiled, self.theta, np.diag(self.inverse))
         share, rows = stretches(self.recordings, self._rows(), 2**15), self.layout.spec.rows
         objective = self.objective(share, whole=sum(map(len, share)) == rows)
         measured = measured_curvature(objective, self.theta, np.diag(self.inverse))

@@ -74,7 +74,7 @@ class Blocks:
         steps = {name: np.array([(one[name] - x).ravel() for one in there]) for name, x in here.items()}
         for span in self.spans:
             gradient = log_likelihood(Problem(p, self._loaded([span]), self._settings)).gradient
-            found.append(sum(steps[name] @ flat for name, flat in gradient.items() if name in steps))
+            found.append(sum(steps[name] @ x.ravel() for name, x in gradient.items() if name in steps))
         return np.array(found)
 
     def _values(self, p: Parameters, block: Block) -> Floats:
@@ -85,14 +85,16 @@ class Blocks:
 
     def _batches(self) -> Iterator[Block]:
         numbers = self.rows.cumsum() * len(self._frame.scale) // BLOCK_VALUES
-        for _, batch in groupby(zip(numbers.tolist(), self.spans, strict=True), key=lambda pair: pair[0]):
+        keys = zip(numbers.tolist(), (self.recordings[i].exposure for i in self.owners), strict=True)
+        for _, batch in groupby(zip(keys, self.spans, strict=True), key=lambda pair: pair[0]):
             yield self._loaded([span for _, span in batch])
 
     def _loaded(self, spans: list[Span]) -> Block:
-        """With a piece for each span. Spans that touch share their rows."""
+        """A piece for each span. Spans that touch share their rows, unless a piece's start changes them."""
         runs: list[list[Span]] = []
+        apart = self._settings.anchored or self.recordings[spans[0].recording].exposure
         for span in spans:
-            if not runs or (runs[-1][-1].recording, runs[-1][-1].stop) != span[:2]:
+            if apart or not runs or (runs[-1][-1].recording, runs[-1][-1].stop) != span[:2]:
                 runs.append([])
             runs[-1].append(span)
         parts, pieces, place, reach = [], [], 0, self._settings.margin + _LEAD
@@ -102,4 +104,6 @@ class Blocks:
             for _, start, stop in run:
                 pieces.append([place - first + row for row in (max(start - reach, first), start, stop, stop)])
             place += last - first
-        return load(parts, self._frame)._replace(pieces=pieces)
+        return load(parts, self._frame)._replace(
+            pieces=pieces, owners=tuple(span.recording for span in spans)
+        )

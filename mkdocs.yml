@@ -42,6 +42,6 @@ plugins:
 nav:
   - index.md
   - Guides: [guides/ion-channel.md, guides/smfret.md, guides/animal-tracks.md, guides/single-particles.md]
-  - Topics: [files.md, fitting.md, viewer.md, posteriors.md, plots.md, amplifiers.md, experiments.md, movement.md, signals.md]
+  - Topics: [files.md, fitting.md, trust.md, viewer.md, posteriors.md, plots.md, amplifiers.md, experiments.md, movement.md, signals.md]
   - Look-up: [reference.md, command-line.md, batch.md, glossary.md, limits.md]
   - Background: [method.md, paper.md, exact.md, performance.md, architecture.md]

@@ -215,7 +215,9 @@ def correlation(fit):
 
 
 def test_a_real_cluster_leaves_white_residuals(data):
-    fit = sw.fit(sw.read(data / "channels/cluster.abf"), 2)
+    # A cluster of bursts has more than one shut state.
+    with pytest.warns(sw.FitWarning, match="levels="):
+        fit = sw.fit(sw.read(data / "channels/cluster.abf"), 2)
     assert_allclose(fit.model.levels[:, 0], [-1.2, 4.8], atol=0.2)
     assert correlation(fit) < 0.1
 

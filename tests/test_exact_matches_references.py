@@ -216,7 +216,7 @@ def test_a_poor_grid_warns(options, message):
         (TWO_MODE, [[0, 0]], {}, "channels"),
         (TWO_MODE, [0], {"bounds": (1, 0)}, "bounds"),
         (TWO_MODE, [0], {"points": 3}, "points"),
-        (one_mode(likelihood="poisson", noise_cov=None), [1, 0.5], {}, "row 1"),
+        (one_mode(likelihood="poisson", noise_cov=None), [1, 0.5], {}, "at time 1"),
         (general(drift=lambda y, z, t: y * np.nan), [0, 1], {}, "drift"),
         ("model", [0], {}, "GeneralModel"),
     ],

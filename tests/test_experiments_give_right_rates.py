@@ -1,5 +1,7 @@
 """Default fits of simulated experiments. A rate is right if its 99.9% interval holds the truth."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -99,11 +101,12 @@ def test_offsets_gains_and_noise_of_their_own(tmp_path):
     assert_reloads(fit, tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:.*set aside")
 @pytest.mark.parametrize("ratio", [False, True])
 def test_uncut_fret_traces(ratio, tmp_path):
     traces, ends = experiments.fret(24, 0, 150, ratio=ratio, exposure=None)
-    fit = sw.fit(traces, 2, bleaching=True)
+    # With both dyes out, a ratio of two noises is wild.
+    with pytest.warns(sw.FitWarning, match="set aside") if ratio else nullcontext():
+        fit = sw.fit(traces, 2, bleaching=True)
     assert_holds(fit, "rates", BOTH, experiments.FRET_RATES)
     np.testing.assert_allclose(fit.efficiencies, experiments.EFFICIENCIES, atol=0.02)
     clear = (ends > 1) & (ends < 13)

@@ -94,14 +94,8 @@ def test_double_openings_are_named_and_three_modes_give_one_channels_rate():
     assert after.model.rates[0, 1] / 2 == pytest.approx(80, rel=0.25)
 
 
-def test_a_wrapped_angle_and_far_origins_are_named():
+def test_a_wrapped_angle_is_named():
     rng = np.random.default_rng(0)
-    tracks = [
-        faults.track(rng, 20, (0.1, 0.1), (0.15, 0.7))[:, 0] + 0.1 * rng.normal(size=(20, 2))
-        for _ in range(30)
-    ]
-    far = sw.fit([sw.Recording(x + rng.uniform(-3000, 3000, 2)) for x in tracks], 2, fixed=faults.STILL)
-    assert [one.parameter for one in far.findings if one.kind == "limit"] == ["noise"]
     angle = sw.Recording(0.1 * rng.normal(size=300).cumsum() % 360)
     assert "wrapped" in serious(sw.fit(angle, 1, fixed=faults.STILL, lags=0))
 

@@ -4,7 +4,6 @@ Simulated cases are judged by what chance allows, so any seed should pass. `SWIT
 """
 
 import os
-import warnings
 
 import numpy as np
 import pytest
@@ -183,6 +182,7 @@ def test_growing_shares_end_where_all_the_data_do():
     assert abs(ahead - behind) / 2 < 0.5 * np.sqrt(2 * here - ahead - behind)
 
 
+@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 def test_the_single_channel_recording(data):
     (both,) = sw.read(data / "channels/outfinaltest44.csv", columns=[1, 2])
     fit = sw.fit(both.replace(values=both.values[:, 0]), 2)
@@ -191,6 +191,7 @@ def test_the_single_channel_recording(data):
 
 
 # The limits are the project's promises for these recordings.
+@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 @pytest.mark.parametrize(
     ("folder", "rates", "average", "limit"),
     [
@@ -200,8 +201,7 @@ def test_the_single_channel_recording(data):
 )
 def test_the_fret_challenge(data, folder, rates, average, limit):
     traces = [sw.read(path, columns="FRET E")[0] for path in sorted((data / "fret" / folder).glob("*.txt"))]
-    with warnings.catch_warnings():
-        # Shot noise is largest at a middle efficiency.
-        warnings.filterwarnings("ignore", "Some modes are noisier")
-        found = sw.fit(traces, 2 if len(rates) == 2 else 3).model.rates
+    fit = sw.fit(traces, 2 if len(rates) == 2 else 3)
+    found = fit.model.rates
+    assert all(one.severity == "note" for one in fit.findings)
     assert average(np.abs(found[~np.eye(len(found), dtype=bool)] / rates - 1)) <= limit

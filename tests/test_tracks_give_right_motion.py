@@ -96,12 +96,14 @@ def test_wild_fixes_are_set_aside(robust):
     assert_holds(fit, "diffusion_coefficients", 1, walks.LONG_STAYS[2] ** 2 / 2)
 
 
-@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 def test_fishers_from_degrees_and_from_utm(data):
     file = data / "formats/fishersSubset.csv.gz"
-    fits = [
-        sw.fit(sw.read(file, columns=names), 2, motion="walk") for names in (None, "utm.easting,utm.northing")
-    ]
+    # Real animals do not keep one pace for weeks.
+    with pytest.warns(sw.FitWarning):
+        fits = [
+            sw.fit(sw.read(file, columns=names), 2, motion="walk")
+            for names in (None, "utm.easting,utm.northing")
+        ]
     np.testing.assert_allclose(fits[0].model.rates, fits[1].model.rates, rtol=0.02)
 
 

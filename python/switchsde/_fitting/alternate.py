@@ -12,6 +12,7 @@ from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._infer.refine import SETTLED, SHARE_ROWS, aligned, distance, first_hum, refined
+from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
@@ -61,6 +62,9 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
         mains=cleaning.mains,
         n_outliers=sum(len(correction.outliers) for correction in corrections),
         _corrections=tuple(corrections),
+        _errors=replace(fit._errors, corrections=tuple(corrections))
+        if isinstance(fit._errors, Peak)
+        else fit._errors,
     )
 
 

@@ -44,8 +44,6 @@ _MIMICS = {"rate": "stays", "noise": "wild-samples"}
 
 def diagnosed(fit: Fit, options: Options) -> Fit:
     """The fit with its findings, and with the ways to its intervals."""
-    if isinstance(fit._errors, Peak):
-        fit = replace(fit, _errors=replace(fit._errors, corrections=fit._corrections))
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         exhibit = Exhibit.of(fit, options.seed)
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
@@ -93,7 +91,7 @@ def _accounts(
     if moving and moving.erratic and _MIMICS.get(moving.change.family) in symptoms:
         moving = None
     amiss, place = bool(doubts or symptoms or moving or empty), moving.place if moving else None
-    if (amiss or fit.baseline) and not fit.bleaching:
+    if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(exhibit)
     if message := hum(exhibit.rough, exhibit.data, options.cleaning):
         yield Finding("hum", message)

@@ -14,6 +14,7 @@ from switchsde._fitting.alternate import Learner
 from switchsde._infer.online import OnlineFilter
 from switchsde._infer.refine import Rough, path_residuals
 from switchsde._infer.runs import levels_at
+from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
@@ -99,6 +100,7 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         replace(options, start=model.replace(set_points=model.set_points + shift, noise_scales=1)),
     )
     corrections = list(fit._corrections)
+    shared = tuple((group, wave.freedom) for group, wave in zip(groups, waves, strict=True))
     for group, wave in zip(groups, waves, strict=True):
         for i in group:
             corrections[i] = _with_wave(corrections[i], recordings[i], wave, counted=i == group[0])
@@ -108,6 +110,7 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         n_parameters=fit.n_parameters + sum(wave.freedom for wave in waves),
         warnings=fit.warnings + (() if moved < 5 * _SETTLED else (_UNSETTLED,)),
         transient=True,
+        _errors=replace(fit._errors, waves=shared) if isinstance(fit._errors, Peak) else fit._errors,
         _corrections=tuple(corrections),
     )
 

@@ -39,7 +39,7 @@ class Filler(NamedTuple):
             if len(holes):
                 draws = _draws(first, len(x), channel) * self.noise[channel]
                 x[holes], precision = _drawn(x, holes, self.weights[channel], draws)
-                surprise[holes] += np.log(2 * np.pi * np.e * self.noise[channel] ** 2 / precision) / 2
+                surprise[holes] += np.log(2 * np.pi * np.exp(1) * self.noise[channel] ** 2 / precision) / 2
         return values, surprise
 
 

@@ -13,7 +13,7 @@ from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
-from switchsde._learn.ascent.nuisance import lost_curvature
+from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.stages import Optimum
 from switchsde._learn.family.layout import Layout, normalised, set_points
@@ -34,6 +34,7 @@ class Peak:
         inverse: the ascent's own estimate of the covariance of θ, which is rough.
         order: puts the modes as the fitted model has them.
         corrections: what was estimated and taken out to give `recordings`.
+        waves: for each waveform that was taken out too, the sweeps that share it, and its freedom.
     """
 
     layout: Layout
@@ -45,6 +46,7 @@ class Peak:
     order: Ints
     readouts: Readouts | None = None
     corrections: tuple[Correction, ...] = ()
+    waves: tuple[tuple[list[int], int], ...] = ()
 
     @classmethod
     def of(cls, optimum: Optimum, order: Ints, readouts: Readouts | None) -> Self:
@@ -77,13 +79,15 @@ class Peak:
     @cached_property
     def curvature(self) -> Floats:
         """Minus the Hessian in θ, less what was spent on the corrections or the readouts."""
+        whole = self.objective(self.recordings)
+        spent = lost_curvature(whole, self.theta, self.corrections)
+        spent += lost_to_waves(whole, self.theta, self.waves) if self.waves else 0
         if self.readouts:
-            profiled = self.readouts.following(self.objective(self.recordings), self.theta)
-            return measured_curvature(profiled, self.theta, np.diag(self.inverse))
+            profiled = self.readouts.following(whole, self.theta)
+            return measured_curvature(profiled, self.theta, np.diag(self.inverse)) - spent
         share, rows = stretches(self.recordings, self._rows(), 2**15), self.layout.spec.rows
         objective = self.objective(share, whole=sum(map(len, share)) == rows)
         measured = measured_curvature(objective, self.theta, np.diag(self.inverse))
-        spent = lost_curvature(self.objective(self.recordings), self.theta, self.corrections)
         return np.asarray(measured * rows / objective.engine.samples.rows - spent)
 
     def axes(self, curvature: Floats) -> tuple[Floats, Floats]:

@@ -9,8 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
+from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import spans
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.scores import Blocks, Span
@@ -26,6 +27,8 @@ _STEP, _HEIGHT = 1e-5, 0.02
 _HARMONICS = 2
 # A longer recording is judged on some of its blocks, with about this many rows in all.
 _ENOUGH_ROWS = 2**20
+# A block of a shared waveform has this many rows or more. Narrower ones would cost more, and add little.
+_LEAST_WIDTH = 64
 
 
 def lost_curvature(objective: Objective, theta: Floats, corrections: Sequence[Correction]) -> Floats:
@@ -45,19 +48,10 @@ def lost_curvature(objective: Objective, theta: Floats, corrections: Sequence[Co
         ]
         some = every[:: engine.samples.rows // _ENOUGH_ROWS + 1]
         for height in heights if some else ():
-            down, level, up = (
-                Blocks(_moved(recordings, corrections, shape, sign * height), some, frame, engine.settings)
-                for sign in (-1, 0, 1)
-            )
-            crossed = (up.slopes(p, nearby) - down.slopes(p, nearby)) / (2 * _STEP)
-            bends = 2 * level.values(p) - up.values(p) - down.values(p)
-            variances = np.divide(1, bends, out=np.zeros_like(bends), where=bends > 1e-3 * bends.mean())
-            cov = (crossed.T * variances) @ crossed
-            if shape is _constant and not held and variances.any():
-                # The baseline averages 0, so it cannot trade with all the levels at once.
-                along = (level.rows * variances) @ crossed
-                cov -= np.outer(along, along) / (level.rows**2 @ variances)
-            lost += cov * len(every) / len(some)
+            moved = (_moved(recordings, corrections, shape, sign * height) for sign in (-1, 0, 1))
+            blocks = [Blocks(own, some, frame, engine.settings) for own in moved]
+            own = _lost(blocks, p, nearby, np.arange(len(some)), centred=shape is _constant and not held)
+            lost += own * len(every) / len(some)
     return lost
 
 
@@ -99,3 +93,38 @@ class _Sum:
         values = self._recording.read(rows.start, rows.stop)
         times = elapsed(self._recording, rows.start + np.arange(len(values)))
         return values + self._curve(times) * self._height
+
+
+def lost_to_waves(objective: Objective, theta: Floats, waves: Sequence[tuple[list[int], int]]) -> Floats:
+    """The same for waveforms that sweeps share. Each is given by the numbers of its sweeps, and its freedom."""
+    engine, p = objective.engine, objective.parameters(theta)
+    recordings, frame = engine.samples.recordings, engine.samples.frame
+    nearby = [objective.parameters(theta + step) for step in _STEP * np.eye(len(theta))]
+    height, some, shared = _HEIGHT * np.sqrt(surprise(p)) * frame.scale, list[Span](), list[int]()
+    for sweeps, freedom in waves:
+        longest, first = max(len(recordings[i]) for i in sweeps), max(shared, default=-1) + 1
+        width = max(longest // max(freedom, 1), _LEAST_WIDTH)
+        for i in sweeps:
+            starts = range(0, len(recordings[i]), width)
+            some += [Span(i, start, min(start + width, len(recordings[i]))) for start in starts]
+            shared += range(first, first + len(starts))
+    moved = partial(_moved, recordings, [Correction()] * len(recordings), _constant)
+    blocks = [Blocks(moved(sign * height), some, frame, engine.settings) for sign in (-1, 0, 1)]
+    return _lost(blocks, p, nearby, np.array(shared), centred=True)
+
+
+def _lost(
+    blocks: list[Blocks], p: Parameters, nearby: list[Parameters], shared: Ints, *, centred: bool
+) -> Floats:
+    """`blocks` have a shape taken off, left alone and added. Those with one number in `shared` share its height."""
+    down, level, up = blocks
+    crossed = np.zeros((shared.max() + 1, len(nearby)))
+    np.add.at(crossed, shared, (up.slopes(p, nearby) - down.slopes(p, nearby)) / (2 * _STEP))
+    bends = np.bincount(shared, 2 * level.values(p) - up.values(p) - down.values(p))
+    variances = np.divide(1, bends, out=np.zeros_like(bends), where=bends > 1e-3 * bends.mean())
+    lost, rows = (crossed.T * variances) @ crossed, np.bincount(shared, level.rows)
+    if centred and variances.any():
+        # The heights average 0, so they cannot trade with all the levels at once.
+        along = (rows * variances) @ crossed
+        lost -= np.outer(along, along) / (rows**2 @ variances)
+    return np.asarray(lost)

@@ -104,8 +104,8 @@ def test_offsets_gains_and_noise_of_their_own(tmp_path):
 @pytest.mark.parametrize("ratio", [False, True])
 def test_uncut_fret_traces(ratio, tmp_path):
     traces, ends = experiments.fret(24, 0, 150, ratio=ratio, exposure=None)
-    # With both dyes out, a ratio of two noises is wild.
-    with pytest.warns(sw.FitWarning, match="set aside") if ratio else nullcontext():
+    # With both dyes out a ratio is wild, and a dim trace's is noisier.
+    with pytest.warns(sw.FitWarning, match="set aside|noise differs") if ratio else nullcontext():
         fit = sw.fit(traces, 2, bleaching=True)
     assert_holds(fit, "rates", BOTH, experiments.FRET_RATES)
     np.testing.assert_allclose(fit.efficiencies, experiments.EFFICIENCIES, atol=0.02)

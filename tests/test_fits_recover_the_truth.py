@@ -4,6 +4,7 @@ Simulated cases are judged by what chance allows, so any seed should pass. `SWIT
 """
 
 import os
+import warnings
 
 import numpy as np
 import pytest
@@ -182,16 +183,15 @@ def test_growing_shares_end_where_all_the_data_do():
     assert abs(ahead - behind) / 2 < 0.5 * np.sqrt(2 * here - ahead - behind)
 
 
-@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 def test_the_single_channel_recording(data):
     (both,) = sw.read(data / "channels/outfinaltest44.csv", columns=[1, 2])
-    fit = sw.fit(both.replace(values=both.values[:, 0]), 2)
+    with warnings.catch_warnings(action="ignore", category=sw.FitWarning):
+        fit = sw.fit(both.replace(values=both.values[:, 0]), 2)
     # The figure that the project has promised. The data's own authors reach 0.9962.
     assert accuracy(both.values[:, 1], fit.posteriors[0].modes) >= 0.998
 
 
 # The limits are the project's promises for these recordings.
-@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 @pytest.mark.parametrize(
     ("folder", "rates", "average", "limit"),
     [
@@ -201,7 +201,8 @@ def test_the_single_channel_recording(data):
 )
 def test_the_fret_challenge(data, folder, rates, average, limit):
     traces = [sw.read(path, columns="FRET E")[0] for path in sorted((data / "fret" / folder).glob("*.txt"))]
-    fit = sw.fit(traces, 2 if len(rates) == 2 else 3)
+    with warnings.catch_warnings(action="ignore", category=sw.FitWarning):
+        fit = sw.fit(traces, 2 if len(rates) == 2 else 3)
     found = fit.model.rates
     assert all(one.severity == "note" for one in fit.findings)
     assert average(np.abs(found[~np.eye(len(found), dtype=bool)] / rates - 1)) <= limit

@@ -96,7 +96,7 @@ class _Sum:
 
 
 def lost_to_waves(objective: Objective, theta: Floats, waves: Sequence[tuple[list[int], int]]) -> Floats:
-    """The same for waveforms that sweeps share. Each is given by the numbers of its sweeps, and its freedom."""
+    """The same for waveforms that sweeps share. Each is the numbers of its sweeps, and its freedom."""
     engine, p = objective.engine, objective.parameters(theta)
     recordings, frame = engine.samples.recordings, engine.samples.frame
     nearby = [objective.parameters(theta + step) for step in _STEP * np.eye(len(theta))]
@@ -116,7 +116,7 @@ def lost_to_waves(objective: Objective, theta: Floats, waves: Sequence[tuple[lis
 def _lost(
     blocks: list[Blocks], p: Parameters, nearby: list[Parameters], shared: Ints, *, centred: bool
 ) -> Floats:
-    """`blocks` have a shape taken off, left alone and added. Those with one number in `shared` share its height."""
+    """`blocks` have a shape taken off, left alone and added. Those alike in `shared` have one height."""
     down, level, up = blocks
     crossed = np.zeros((shared.max() + 1, len(nearby)))
     np.add.at(crossed, shared, (up.slopes(p, nearby) - down.slopes(p, nearby)) / (2 * _STEP))

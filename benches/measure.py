@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, wait
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import psutil
 from threadpoolctl import threadpool_limits
@@ -62,6 +63,15 @@ def isolated(call, *arguments):
             peak = max(peak, memory.rss - getattr(memory, "shared", 0))
             wait([future], timeout=0.01)
         return future.result(), round(peak / 1e6)
+
+
+def by_other(call, *arguments):
+    """The result of a call under another copy of switchsde, in the folder that SWITCHSDE_OTHER names."""
+    folder = os.environ.get("SWITCHSDE_OTHER")
+    if not folder or not (Path(folder) / "switchsde").is_dir():
+        raise Skipped("SWITCHSDE_OTHER does not name a folder that holds another switchsde")
+    with mock.patch.object(sys, "path", [folder, *sys.path]):
+        return isolated(call, *arguments)[0]
 
 
 def public_data():

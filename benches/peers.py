@@ -4,6 +4,7 @@ Each takes a list of (N, channels) arrays in standard units and the number of mo
 mode at each sample and the transition matrix of one step.
 """
 
+import time
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -112,6 +113,22 @@ def dynamax(traces, modes):
     probs = np.asarray(model.smoother(parameters, values, lagged).smoothed_probs)
     levels = parameters.emissions.biases[:, 0] / (1 - parameters.emissions.weights[:, 0, 0])
     return _by_level(probs, np.asarray(parameters.transitions.transition_matrix), np.asarray(levels))
+
+
+def autoregressive(traces, modes, seed):
+    """dynamax's, for many channels, from its own k-means start: the modes, and the seconds that they took."""
+    import jax
+    from dynamax.hidden_markov_model import LinearAutoregressiveHMM
+
+    jax.config.update("jax_enable_x64", True)
+    # It takes no traces of unequal length, so they go end to end.
+    began, values = time.process_time(), np.concatenate(traces)
+    model = LinearAutoregressiveHMM(modes, values.shape[1], num_lags=1, transition_matrix_stickiness=10)
+    lagged = np.concatenate([np.concatenate([trace[:1], trace[:-1]]) for trace in traces])
+    parameters, properties = model.initialize(jax.random.PRNGKey(seed), method="kmeans", emissions=values)
+    parameters, _ = model.fit_em(parameters, properties, values, lagged, num_iters=100, verbose=False)
+    found = np.asarray(model.smoother(parameters, values, lagged).smoothed_probs).argmax(axis=1)
+    return found, time.process_time() - began
 
 
 def statsmodels(traces, modes):

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 
 import amplifiers
+import bank
 import comparison
 import errors
 import measure
@@ -32,7 +33,16 @@ PARTS = {
             protocols.uncut,
             protocols.own_readouts,
         ),
-        *(speed.fits, speed.threads, speed.samples, speed.disk),
+        *(
+            speed.fits,
+            speed.lags,
+            speed.against_other,
+            speed.mocap,
+            bank.peaks,
+            speed.threads,
+            speed.samples,
+            speed.disk,
+        ),
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),

@@ -1,6 +1,7 @@
 """The cost of whole fits."""
 
 import tempfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import numpy as np
 import peers
 import sweeps
 import switchsde as sw
-from measure import fastest, isolated, timed
-from recovery import percent
+from comparison import CHANNELS
+from measure import Skipped, by_other, fastest, isolated, public_data, simulator, timed
 from switchsde import _core
 from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
@@ -19,32 +20,81 @@ _CHUNK, _COUNT = 1_000_000, 1e-3
 
 
 def fits(quick):
-    """A default fit against hmmlearn's to convergence, on one thread. Neither time includes smoothing."""
+    """Channel beside hmmlearn, on one thread: a default fit, a score, and the events against its Viterbi."""
     peers.require("hmmlearn")
-    for name, size, starts in ("channel", 1_000_000, 1), ("heavy-filter", 20_000, 5):
-        rows = []
-        for seed in range(1 if quick else 3):
-            run = SCENARIOS[name].run(seed, size // 50 if quick else size)
-            traces = peers.standard([run.recording])
-            calls = (
-                partial(sw.fit, run.recording, 3, threads=1),
-                partial(peers.hmmlearn_model, traces, 3, starts),
-            )
-            ours, theirs = fastest(calls, 2 if seed == 0 else 1)
-            right = 100 * accuracy(run.modes, theirs.result.predict_proba(traces[0]).argmax(axis=1))
-            rows.append([ours.cpu, theirs.cpu, percent(run, ours.result.posteriors[0]), right])
-        rows = np.array(rows)
-        ours, theirs, our_share, their_share = rows.mean(axis=0)
+    for size in [2000] if quick else [20_000, 1_000_000]:
+        rounds = [_beside_hmmlearn(CHANNEL.run(seed, size).recording) for seed in range(1 if quick else 3)]
+        for task, (ours, theirs) in zip(("fit", "score", "events"), np.mean(rounds, axis=0), strict=True):
+            yield {"N": size, "task": task, "CPU s": ours, "hmmlearn's": theirs, "ratio": ours / theirs}
+
+
+def _beside_hmmlearn(recording):
+    traces = peers.standard([recording])
+    fitting = fastest([partial(sw.fit, recording, 3, threads=1), partial(peers.hmmlearn_model, traces, 3)], 2)
+    fit, model = (timing.result for timing in fitting)
+    scoring = fastest([partial(fit.score, recording), partial(model.score, traces[0])], 3)
+    # A fit keeps its posteriors, so each round takes a fresh copy.
+    idealising = fastest([lambda: replace(fit).posteriors[0].events(), partial(model.predict, traces[0])], 3)
+    return [[timing.cpu for timing in pair] for pair in (fitting, scoring, idealising)]
+
+
+def lags(quick):
+    """A default fit of each rig, against one of the same 100,000 samples with lags=0."""
+    rigs = simulator("rigs")
+    for name, rig in list(rigs.RIGS.items())[: 1 if quick else None]:
+        recording = sw.Recording(rigs.record(rig, 5000 if quick else 100_000, 0).values, dt=rig.dt)
+        ours, plain = (timed(sw.fit, recording, 2, lags=asked, threads=1) for asked in ("auto", 0))
         yield {
-            "scenario": name,
-            "N": len(run.modes),
-            "CPU s": ours,
-            "accuracy %": our_share,
-            "hmmlearn starts": starts,
-            "its CPU s": theirs,
-            "its accuracy %": their_share,
-            "ratio": ours / theirs,
-            "by seed": rows[:, 0] / rows[:, 1],
+            "rig": name,
+            "lags": ours.result.model.n_lags,
+            "CPU s": ours.cpu,
+            "ratio": ours.cpu / plain.cpu,
+        }
+
+
+def _public_task(name, quick):
+    if name == "select":
+        recording = CHANNEL.run(0, 1000 if quick else None).recording
+        return partial(sw.select, recording, range(1, 5))
+    if name in CHANNELS:
+        (recording,) = sw.read(public_data() / "channels" / f"{name}.csv", columns=1)
+        modes, options = CHANNELS[name]
+        return partial(sw.fit, recording[: 5000 if quick else None], modes, **options)
+    paths = sorted((public_data() / "fret" / name).glob("*.txt"))[: 5 if quick else None]
+    return partial(sw.fit, [sw.read(path, columns="FRET E")[0] for path in paths], 3)
+
+
+def _seconds(name, quick):
+    task = _public_task(name, quick)
+    sw.fit(SCENARIOS["noisy"].run(0, 300).recording, 2, baseline=True)
+    return timed(task, threads=1).cpu
+
+
+def against_other(quick):
+    """Default fits, and select over one to four modes of channel, against those of SWITCHSDE_OTHER."""
+    for name in "select", "outfinaltest44", "outfinaltest985sined", "sim_level2":
+        theirs, (ours, _) = by_other(_seconds, name, quick), isolated(_seconds, name, quick)
+        yield {"task": name, "CPU s": ours, "the other's": theirs, "ratio": ours / theirs}
+
+
+def mocap(quick):
+    """Twelve channels of motion capture and twelve actions, beside dynamax's autoregressive model."""
+    from scipy.io import loadmat
+
+    sequences = loadmat(public_data() / "other/mocap6.mat", simplify_cells=True)["DataBySeq"]
+    recordings, modes = [sw.Recording(one["X"], dt=0.1) for one in sequences], 2 if quick else 12
+    truth = np.concatenate([one["TrueZ"] for one in sequences])
+    peers.require("dynamax")
+    for seed in range(1 if quick else 3):
+        fit, ours, _ = timed(sw.fit, recordings, modes, seed=seed, threads=1)
+        found, more, _ = timed(lambda fit=fit: np.concatenate([one.modes for one in fit.posteriors]))
+        (labels, theirs), _ = isolated(peers.autoregressive, peers.standard(recordings), modes, seed)
+        yield {
+            "seed": seed,
+            "CPU s": ours + more,
+            "accuracy %": 100 * accuracy(truth, found),
+            "dynamax's s": theirs,
+            "its accuracy %": 100 * accuracy(truth, labels),
         }
 
 
@@ -56,8 +106,8 @@ def threads(quick):
             _core.coupled, sweeps.problem(CHANNEL.model, recording, threads=count), sweeps=10
         ),
         "fit": lambda count: partial(sw.fit, recording, 3, threads=count),
-        "fit, a fiftieth of the samples": lambda count: partial(
-            sw.fit, recording[: len(recording) // 50], 3, threads=count
+        "fit, a tenth of the samples": lambda count: partial(
+            sw.fit, recording[: len(recording) // 10], 3, threads=count
         ),
     }
     for name, task in tasks.items():
@@ -85,7 +135,12 @@ def disk(quick):
             for seed in range(chunks):
                 np.rint(CHANNEL.run(seed, length).recording.values / _COUNT).astype("int16").tofile(file)
         row, peak = isolated(_fit_file, path)
-    yield row | {"peak MB": peak}
+        yield row | {"peak MB": peak}
+        try:
+            other = by_other(_fit_file, path)["CPU s"]
+        except Skipped:
+            return
+        yield {"CPU s of SWITCHSDE_OTHER": other, "ratio": row["CPU s"] / other}
 
 
 def _fit_file(path):

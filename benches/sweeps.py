@@ -10,7 +10,7 @@ import peers
 import switchsde as sw
 from measure import Skipped, fastest
 from switchsde import _core
-from switchsde._kernel.engine import Problem
+from switchsde._kernel.engine import Problem, log_likelihood
 from switchsde._kernel.samples import Part, load
 from switchsde._simulation.scenarios import SCENARIOS
 
@@ -100,7 +100,7 @@ def _reference(task):
 
 
 def sizes(quick):
-    """The coupled sweep with n dimensions and K modes. Its arithmetic grows as K n³ + K² n²."""
+    """The coupled sweep, and the filter with its gradient, with n dimensions and K modes."""
     for n, k in SIZES[:: 5 if quick else 1]:
         rng, work = np.random.default_rng(0), k * n**3 + (k * n) ** 2
         model = sw.Model.from_set_points(
@@ -112,5 +112,12 @@ def sizes(quick):
         )
         times = np.arange(500 if quick else max(1_000_000 // work, 10_000))
         task = problem(model, sw.simulate(model, times, seed=0).recording)
-        (cost,) = per_sweep([partial(_core.coupled, task)], 3, sweeps=4) / len(cells(task))
-        yield {"n": n, "K": k, "ns per cell": cost, "over K n³ + K² n²": cost / work}
+        cost, gradient = per_sweep(
+            [partial(_core.coupled, task)], 3, [partial(log_likelihood, task)], sweeps=4
+        )
+        yield {
+            "n": n,
+            "K": k,
+            "sweep, ns per cell": cost / len(cells(task)),
+            "gradient, ns per row": gradient / len(times),
+        }

@@ -1,5 +1,6 @@
 """The Rust extension. All numbers are in the standard units of `switchsde._kernel.frame`."""
 
+from collections.abc import Sequence
 from typing import Literal, final
 
 import numpy as np
@@ -51,6 +52,9 @@ def filter(
 def whitened(values: Floats, weights: Floats) -> list[Floats]:
     """The values under the lag weights, and (rows, 1): what that adds to each row's log density."""
 
+def coloured(sums: Floats, weights: Sequence[float], earlier: Sequence[float]) -> Floats:
+    """The reverse, for one channel: an `earlier` sample for each lag, and then those that give `sums`."""
+
 def coupled(
     problem: Problem, *, sweeps: int, gradient: bool = False, detail: Detail = "nothing"
 ) -> Report: ...
@@ -67,7 +71,7 @@ def mixture(
 def likeliest_path(
     chain: Floats, allowed: NDArray[np.bool_], first: int | None, rows: int
 ) -> tuple[Floats, int]:
-    """Stays as (mode, duration, integral of the mode's probability, rows), and the mode that follows."""
+    """Stays, with the fields of `Run` in the core crate, and the mode that follows."""
 
 def sample_paths(chain: Floats, modes: int, dimensions: int, count: int, seed: int) -> tuple[Ints, Floats]:
     """Modes (count, rows) and states (count, rows, dimensions)."""

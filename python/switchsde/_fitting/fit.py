@@ -65,7 +65,7 @@ def fit(
     seed: int | None = 0,
     threads: int | None = None,
     client: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Finds the modes of one recording, or of several jointly, and the rates at which they switch.
 
@@ -97,6 +97,8 @@ def fit(
             which puts rates too low.
         seed: for the starts. The same seed gives the same result, whatever the number of `threads`.
         client: a Dask client, or a scheduler's address, whose workers make the passes over all the data.
+        progress: whether to count the passes on standard error. By default, once a fit has taken two seconds,
+            on a terminal or in a notebook.
     """
     arguments = dict(locals())
     del arguments["recordings"], arguments["progress"]
@@ -142,7 +144,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
     return options
 
 
-def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool) -> Fit:
+def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
     """Warnings are kept in the result, and not raised."""
     from threadpoolctl import threadpool_limits
 

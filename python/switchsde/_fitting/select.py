@@ -89,7 +89,7 @@ def select(
     *,
     levels: int | None = None,
     criterion: str = "bic",
-    progress: bool = False,
+    progress: bool | None = None,
     **options: Any,
 ) -> Selection:
     """Fits each number of modes and compares the fits. Other options are those of `fit`.
@@ -163,7 +163,7 @@ def _series(
     recordings: Sequence[Recording],
     counts: list[int],
     options: Options,
-    progress: bool,
+    progress: bool | None,
     search: Search | None,
 ) -> list[Fit]:
     if search:

@@ -22,7 +22,7 @@ def tabulate(chunks: Sequence[Floats], model: Model, recording: Recording, tick:
         runs = runs[1:]
     firsts = np.flatnonzero(np.diff(runs[:, 0], prepend=-1))
     modes = runs[firsts, 0].astype(np.int64)
-    length, weight, rows = (np.add.reduceat(runs[:, column], firsts) for column in (1, 2, 3))
+    length, weight, rows, late = (np.add.reduceat(runs[:, column], firsts) for column in range(1, 5))
     del runs
 
     middles = (np.cumsum(rows) - rows / 2).astype(np.int64).clip(max=len(recording) - 1)
@@ -32,8 +32,9 @@ def tabulate(chunks: Sequence[Floats], model: Model, recording: Recording, tick:
     fields = [("start", "f8"), ("duration", "f8"), ("mode", "i8"), ("level", "f8", levels.shape[1:])]
     fields += [("confidence", "f8"), ("censored", "?"), ("samples", "i8")]
     events: Events = np.recarray((len(modes),), dtype=fields)
-    events["start"] = recording.start + (np.cumsum(length) - length) * tick
-    events["duration"] = length * tick
+    durations = length + np.diff(late, prepend=0)
+    events["start"] = recording.start + (np.cumsum(durations) - durations) * tick
+    events["duration"] = durations * tick
     events["mode"] = modes
     events["level"] = levels
     events["confidence"] = np.divide(weight, length, out=np.zeros_like(weight), where=length > 0).clip(0, 1)

@@ -30,12 +30,15 @@ from switchsde._signal.correction import Correction, chunks, sampled
 from switchsde._signal.whitening import Colouring, Whitened
 
 _SETTLED_GAIN_PER_ROW = 3e-7
-_CHUNK_VALUES = 2**23
+# Larger chunks would each need fresh pages of memory, which cost as much as a pass.
+_CHUNK_VALUES = 3 * 2**20
 # The likeliest path through a chunk is chosen with this many later rows in view.
 _LOOKAHEAD_ROWS = 2048
 # On signals that suit the coupled family, its bound is within this many nats a row of the log-likelihood, and
 # its mode probabilities within this total variation of the true ones.
 _LOOSE, _APART = 0.015, 0.012
+# Per sample. Half this share of a mode's stays lie between two rows, where only cells can find them.
+_MOST_EXITS = 0.1
 
 
 class Posterior:
@@ -293,13 +296,20 @@ class Posterior:
             loose and np.abs(chain.output[:, 2 : 2 + k] - sweep.output[:, :k]).sum(axis=1).mean() / 2 > _APART
         )
 
+    @property
+    def _stays_show(self) -> bool:
+        """Whether nearly every stay holds a row, so that one pass of the filter finds the events."""
+        setup = self._setup
+        lasting = -setup.parameters["rates"].min() < _MOST_EXITS
+        return bool(self.is_bound and self.corrected.dt and setup.settings.grouping.groups and lasting)
+
     @as_input_error()
     def _chain(self, part: Part) -> Floats:
         """The filter's records of the modes at each row, given all the rows."""
-        setup = self._setup
+        setup, k = self._setup, self.model.n_modes
         found = _checked(
             smoothed_chain(Problem(setup.parameters, load([part], setup.frame), setup.settings))
-        ).output
+        ).output[:, : 2 + k * (1 + k)]
         if not found.size:
             raise InputError("a gap is too long for this model's rates; split the recording there")
         return found
@@ -343,7 +353,7 @@ class Posterior:
     def _events(self) -> Events:
         chunks, mode = [], None
         for part, report in self._reports(
-            "mode_chain", smoothed_chain if self._confined else None, _LOOKAHEAD_ROWS
+            "mode_chain", smoothed_chain if self._stays_show or self._confined else None, _LOOKAHEAD_ROWS
         ):
             runs, mode = _core.likeliest_path(
                 report.output, self.model.rates > 0, mode, part.stop - part.start
@@ -356,7 +366,7 @@ class Posterior:
     ) -> Iterator[tuple[Part, "_core.Report"]]:
         """One report for each chunk of the recording. A whole pass of sweeps also records `history`."""
         setup, histories, margin = self._setup, [], self._setup.settings.margin
-        for start, stop in spans(len(self.corrected), self._chunk_rows(detail)):
+        for start, stop in spans(len(self.corrected), self._chunk_rows(detail, by_row=sweep is not None)):
             part = part_of(self._whitened.recording, start, stop)
             block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
             problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
@@ -377,11 +387,11 @@ class Posterior:
             self._sweep(Problem(setup.parameters, load([part], setup.frame), setup.settings), detail)
         )
 
-    def _chunk_rows(self, detail: Detail) -> int:
+    def _chunk_rows(self, detail: Detail, *, by_row: bool = False) -> int:
         k, n = self.model.n_modes, core_dimensions(self.model)
         if detail in ("mode_chain", "full_chain"):
             steps = n * (1 + 2 * n) if detail == "full_chain" else 0
-            width = (2 + k * (1 + k + steps)) * max(1 / self._setup.settings.step, 1)
+            width = (2 + k * (1 + k + steps)) * (1 if by_row else max(1 / self._setup.settings.step, 1))
         else:
             width = (k + n * (1 + n)) * (1 + k if detail == "components" else 2)
         return max(int(_CHUNK_VALUES / (width + 2 * self.model.n_channels)), 256)

@@ -11,7 +11,7 @@ from switchsde._infer.posterior import Posterior
 from switchsde._infer.runs import levels_at
 from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
-from switchsde._models.lags import recorded
+from switchsde._models.colour import coloured
 from switchsde._models.model import Model
 from switchsde._signal.baseline import Blocks, first_guesses, shifted
 from switchsde._signal.correction import Correction, Curve, Hum, chunks, elapsed
@@ -154,8 +154,7 @@ def path_residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]
         pulls = (1 - kept) * (targets - kept / 2 * np.diff(targets, axis=0, prepend=targets[:1]))
         pulls[0] = model.observation_matrix @ chunk.mean[0] + model.observation_offset
         path = solve_banded((1, 0), [np.ones(len(chunk)), -np.roll(kept[:, 0], -1)], pulls)
-        for c, weights in enumerate(model.lag_weights if model.n_lags else ()):
-            path[:, c] = path[0, c] + recorded(weights, path[None, :, c] - path[0, c])[0]
+        path = coloured(model.lag_weights, path, path[0]) if model.n_lags else path
         residuals = recording.read(start, stop) - path
         if model.likelihood == "student":
             limit = 5 * _median(np.abs(residuals))

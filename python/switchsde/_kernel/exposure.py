@@ -75,6 +75,8 @@ class Exposed:
     def chain(self, records: Floats) -> Floats:
         """The modes' chain from one real row to the next."""
         k, places, opens = self._k, self._places(), self._opens[self._cores]
+        # A switch is then placed in the middle of its gap.
+        records = records[:, :-k]
         jumps = records[:, 2 + k :].reshape(-1, k, k).copy()
         jumps[places[:-1][opens[1:]]] @= jumps[places[1:][opens[1:]] - 1]
         gaps = np.append(self._given.gaps, 0)

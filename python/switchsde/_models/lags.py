@@ -21,15 +21,6 @@ def response(weights: Floats) -> Floats:
     return np.fft.irfft(1 / np.fft.rfft(weights, _RESPONSE))
 
 
-def recorded(weights: Floats, whitened: Floats) -> Floats:
-    """The samples (series, rows) that one channel's weights would make into `whitened`, from rest at 0."""
-    # scipy.signal would take longer to import than a fit takes.
-    from scipy.linalg.lapack import dtbtrs
-
-    bands = np.repeat(weights[None], whitened.shape[1], axis=0).T
-    return np.asarray(dtbtrs(bands, whitened.T, uplo="L")[0].T)
-
-
 def delays(model: Model) -> Floats:
     """(channels,): the samples by which the recording lags what the weights make of it, on average."""
     return np.asarray(-model.lag_weights @ np.arange(model.n_lags + 1))

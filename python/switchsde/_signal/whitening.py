@@ -9,6 +9,7 @@ from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._kernel.samples import spans
 from switchsde._models import lags
+from switchsde._models.colour import coloured
 from switchsde._models.model import Model
 from switchsde._signal import holes
 from switchsde._signal.correction import derived
@@ -78,18 +79,15 @@ class Colouring:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self._memory = model, np.zeros((model.n_channels, model.n_lags))
+        self._model, self._memory = model, np.zeros((model.n_lags, model.n_channels))
 
     def shifts(self, recorded: Floats, whitened: Floats, mean: Floats) -> Floats:
         """(rows, n): what to add to the state's mean."""
-        from scipy.signal import lfilter
-
         model = self._model
         signal = mean @ model.observation_matrix.T + model.observation_offset
         # A row that was taken as recorded has no white noise to colour.
         noise = np.nan_to_num(whitened - signal) * (whitened != recorded)
-        coloured = np.empty_like(noise)
-        for c, weights in enumerate(model.lag_weights):
-            coloured[:, c], self._memory[c] = lfilter([1], weights, noise[:, c], zi=self._memory[c])
-        shifts = np.where(whitened != recorded, np.nan_to_num(recorded - coloured - signal), 0)
+        noise = coloured(model.lag_weights, noise, self._memory)
+        self._memory = np.concatenate([self._memory, noise])[len(noise) :]
+        shifts = np.where(whitened != recorded, np.nan_to_num(recorded - noise - signal), 0)
         return np.asarray(shifts @ np.linalg.pinv(model.observation_matrix).T)

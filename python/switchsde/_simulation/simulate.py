@@ -14,9 +14,10 @@ from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_SIMULATED_VALUES, MAX_SWITCHES
 from switchsde._data.recording import Recording, condition
 from switchsde._models import stationary
+from switchsde._models.colour import coloured
 from switchsde._models.conditions import stepped
 from switchsde._models.general import GeneralModel
-from switchsde._models.lags import recorded, suited
+from switchsde._models.lags import suited
 from switchsde._models.model import Law, Model, additions, initial_law
 from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 from switchsde._models.wander import lifted
@@ -128,15 +129,10 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
     values = _observe(model, seen, rng, model.noise_scales[modes])
     if model.n_lags:
         signal = states @ model.observation_matrix.T + model.observation_offset
-        passed = np.empty_like(signal)
-        for c, weights in enumerate(model.lag_weights):
-            if np.abs(np.roots(weights)).max() >= 1:
-                raise InputError("lag_weights are those of an unstable filter, which cannot be simulated")
-            # The filter has been at rest on the first level.
-            rest = resting[c]
-            values[:, c], passed[:, c] = rest + recorded(
-                weights, np.array([values[:, c], signal[:, c]]) - rest
-            )
+        if any(np.abs(np.roots(weights)).max() >= 1 for weights in model.lag_weights):
+            raise InputError("lag_weights are those of an unstable filter, which cannot be simulated")
+        # The filter has been at rest on the first level.
+        values, passed = (coloured(model.lag_weights, x, resting) for x in (values, signal))
         states = states + (passed - signal) @ np.linalg.pinv(model.observation_matrix).T
     return Simulation(clock.replace(values=values), modes, states, switch_times, entered)
 

@@ -17,7 +17,7 @@ mod _core {
     #[pymodule_export]
     use crate::problem::Report;
     #[pymodule_export]
-    use crate::sweeps::{coupled, filter, whitened};
+    use crate::sweeps::{coloured, coupled, filter, whitened};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

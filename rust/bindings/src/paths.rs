@@ -22,8 +22,9 @@ pub fn likeliest_path(
     let allowed: Vec<bool> = allowed.as_array().iter().copied().collect();
     let (runs, next) =
         detached(py, |_| paths::likeliest(Chain::new(records, width, modes)?, &allowed, first, rows))?;
-    let entries = runs.iter().flat_map(|run| [run.mode as f64, run.duration, run.weight, run.rows as f64]);
-    Ok((table(py, entries.collect(), 4)?, next))
+    let entries =
+        runs.iter().flat_map(|run| [run.mode as f64, run.duration, run.weight, run.rows as f64, run.late]);
+    Ok((table(py, entries.collect(), 5)?, next))
 }
 
 #[pyfunction]

@@ -1,10 +1,10 @@
 //! The filter and the sweeps.
 
-use numpy::{PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
+use numpy::{PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
 use switchsde_core::filter::{Experiment, Filter, Grouping};
-use switchsde_core::{Data, Detail, Piece, Whitened};
+use switchsde_core::{Data, Detail, Piece, Whitened, colour};
 
 use crate::call::detached;
 use crate::problem::{Problem, Report, refuse, row_major, table};
@@ -48,6 +48,18 @@ pub fn filter(
     experiment.readouts = readouts.as_ref().map(row_major).transpose()?.unwrap_or_default();
     let job = Filter { gradient, rows, chain, grouping, twinned, experiment };
     problem.solve(py, |model, data, settings| job.run(model, data, settings))
+}
+
+#[pyfunction]
+pub fn coloured(
+    py: Python,
+    sums: PyReadonlyArray1<f64>,
+    weights: Vec<f64>,
+    mut earlier: Vec<f64>,
+) -> PyResult<Py<PyArray1<f64>>> {
+    let sums = sums.as_slice()?;
+    detached(py, |_| colour(&weights, sums, &mut earlier))?;
+    Ok(PyArray1::from_vec(py, earlier).unbind())
 }
 
 #[pyfunction]

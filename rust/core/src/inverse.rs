@@ -54,7 +54,7 @@ pub fn invert<L: Lane, N: Dim>(a: &mut Square<L, N>, inverse: &mut Square<L, N>)
 fn eliminate<L: Lane, N: Dim>(a: &mut Square<L, N>, inverse: &mut Square<L, N>) -> Determinant<L> {
     let n = a.rows();
     // Only the columns of `inverse` before `filled` differ from the identity's.
-    let (mut determinant, mut filled) = (Determinant::<L>::one(), 0);
+    let (mut determinant, mut filled) = (Determinant::<L>::one(), if N::FIXED { n } else { 0 });
     inverse.clear();
     inverse.add_diagonal(L::one());
     for k in 0..n {
@@ -91,7 +91,7 @@ fn eliminate<L: Lane, N: Dim>(a: &mut Square<L, N>, inverse: &mut Square<L, N>) 
     for i in 0..n {
         let scale = a[(i, i)];
         let row = &mut inverse.flat_mut()[i * n..][..n];
-        for j in Indices::new(0..n, false) {
+        for j in Indices::new(0..n, N::FIXED) {
             row[j] *= scale;
         }
     }
@@ -108,7 +108,7 @@ fn add_row<L: Lane, N: Dim>(
 ) {
     let (n, entries) = (matrix.rows(), matrix.flat_mut());
     assert!(to < n && from < n && columns.end <= n);
-    for j in Indices::new(columns, false) {
+    for j in Indices::new(columns, N::FIXED) {
         // SAFETY: just checked.
         unsafe {
             let sum =

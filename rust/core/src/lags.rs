@@ -110,6 +110,16 @@ impl Whitened {
     }
 }
 
+/// The reverse of one channel's weights: `u` follows the samples in `x`, which are latest last, and joins them.
+pub fn colour(weights: &[f64], u: &[f64], x: &mut Vec<f64>) -> Result<()> {
+    require(weights.len() == x.len() + 1, "weights", "one more than the earlier samples")?;
+    let earlier: Vec<f64> = weights[1..].iter().rev().copied().collect();
+    for (row, &sum) in u.iter().enumerate() {
+        x.push((sum - dot(&earlier, &x[row..])) / weights[0]);
+    }
+    Ok(())
+}
+
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     // Separate sums let the loop vectorise.
     let ((a, a_rest), (b, b_rest), mut sums) = (a.as_chunks::<16>(), b.as_chunks::<16>(), [0.0; 16]);

@@ -32,7 +32,7 @@ mod tape;
 pub use data::{Data, Piece};
 pub use error::{Error, Result};
 pub use grid::Grid;
-pub use lags::Whitened;
+pub use lags::{Whitened, colour};
 pub use lanes::Isa;
 pub use model::{Likelihood, Model, Parameters, Sizes};
 pub use posterior::Detail;

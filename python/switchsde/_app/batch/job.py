@@ -99,7 +99,7 @@ class Job:
             recordings = read(self.path, **recipe.reading)
         record = {"input": str(self.path), "stamp": stamp, "sha256": _digest(self.path)}
         if recipe.model is None:
-            result: Fit | Smoothed = fit_alike(recordings, **recipe.options)
+            result: Fit | Smoothed = fit_alike(recordings, **recipe.options | {"progress": False})
         else:
             result = Smoothed.of(recipe.model, recordings, **recipe.options)
         result = replace(result, warnings=(*notes, *result.warnings))

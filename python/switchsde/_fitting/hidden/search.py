@@ -57,7 +57,7 @@ class Trial(NamedTuple):
 
 class Search:
     def __init__(
-        self, recordings: Sequence[Recording], levels: int, most: int, options: Options, progress: bool
+        self, recordings: Sequence[Recording], levels: int, most: int, options: Options, progress: bool | None
     ) -> None:
         if isinstance(options.fixed, Mapping) and {"rates", *LAW} & set(options.fixed):
             raise InputError(

@@ -12,7 +12,7 @@ from switchsde._results.spread import Spread
 
 # Recordings are the clusters if they are worth this many of equal length. Else time is cut into this many.
 FEWEST_RECORDINGS, _STRETCHES = 3.5, 20
-_STEP = 1e-6
+_STEP, _LEAST_SHARE = 1e-6, 1e-12
 # The context of a block, in rows. The fit's own is the last that it needed, and not the most.
 _LEAST_MARGIN = 64
 
@@ -42,9 +42,8 @@ class Sandwich:
         if self.apart:
             bias = self._bias(moves @ moves.T - (axes * variances) @ axes.T, worth(rows))
             errors["rates"] = np.hypot(errors["rates"], bias)
-            errors["dwell_times"] = np.hypot(
-                errors["dwell_times"], np.diag(bias) * peak.quantities(peak.theta)["dwell_times"] ** 2
-            )
+            stays = peak.quantities(peak.theta)["dwell_times"]
+            errors["dwell_times"] = np.hypot(errors["dwell_times"], np.diag(bias) * stays * stays)
         return Spread(errors, max(worth(rows) - 1, 1.0))
 
     def _bias(self, excess: Floats, count: float) -> Floats:
@@ -54,7 +53,10 @@ class Sandwich:
         """
         slopes, probs = self.peak.slopes, self.peak.quantities(self.peak.theta)["stationary_probs"]
         crossed = np.einsum("ijt,it->ij", slopes["rates"], slopes["stationary_probs"] @ excess)
-        return np.asarray(count * crossed / probs[:, None].clip(1e-300))
+        # A mode that is left for good has no share of the long run.
+        return np.asarray(
+            np.divide(count * crossed, probs[:, None], out=0 * crossed, where=probs[:, None] > _LEAST_SHARE)
+        )
 
     def scores(self) -> tuple[Floats, Ints]:
         """(clusters, θ), and the rows of each cluster."""

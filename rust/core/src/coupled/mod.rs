@@ -78,6 +78,7 @@ struct Process<'a, L: Lane, S: Shape> {
 
 impl Job for Sweeps {
     const LOOKS_AHEAD: bool = true;
+    const WIDE: bool = true;
 
     fn output(&self, sizes: Sizes) -> Output {
         self.detail.output(sizes)

@@ -104,6 +104,8 @@ pub struct Visit<'a, L: Lane, N: Dim> {
 /// ```text
 /// α⁻ = w α      β⁻ = w (α ρ + Tᵀβ)      Γ⁻ = w (α (ρρᵀ − W̃) + Tᵀβ ρᵀ + ρ βᵀT + TᵀΓ T)
 /// ```
+///
+/// If `exposing`, the sensor gathers its own gradient.
 #[inline(always)]
 pub fn undo_update<L: Lane, S: Shape>(
     visit: &Visit<L, S::N>,
@@ -111,6 +113,7 @@ pub fn undo_update<L: Lane, S: Shape>(
     before: &mut Adjoint<L, S::N>,
     sensor: &mut Sensor<L, S>,
     work: &mut Work<L, S::N>,
+    exposing: bool,
 ) {
     outlined_unless!(S::N::FIXED, L, {
         let Work { tilt, exposure, slope, vectors: [u, v], square } = work;
@@ -136,22 +139,24 @@ pub fn undo_update<L: Lane, S: Shape>(
             let (cov, weight) = (&tilt.tilted.cov, ratio * visit.prob);
 
             // The moments of B(y) N(y; m, v): first about m, and then about the site's centre.
-            square.set_product(&after.curvature, cov);
-            exposure.second.set_scaled(mean, cov);
-            exposure.second.add_product(L::one(), cov, &*square);
-            if !S::GAUSSIAN && sensor.site_moves() {
-                sensor.add_centre_gradient(&exposure.second, slope);
+            if exposing || !S::GAUSSIAN {
+                square.set_product(&after.curvature, cov);
+                exposure.second.set_scaled(mean, cov);
+                exposure.second.add_product(L::one(), cov, &*square);
+                if !S::GAUSSIAN && sensor.site_moves() {
+                    sensor.add_centre_gradient(&exposure.second, slope);
+                }
+                u.set_difference(&tilt.tilted.mean, &sensor.site.centre);
+                v.set_product(cov, &*slope);
+                exposure.first.set(v);
+                exposure.first.add_scaled(mean, u);
+                exposure.second.add_product(L::one(), &exposure.first, u.t());
+                exposure.second.add_product(L::one(), &*u, v.t());
+                exposure.mass = weight * mean;
+                exposure.first.scale(weight);
+                exposure.second.scale(weight);
+                sensor.expose(exposure, scale);
             }
-            u.set_difference(&tilt.tilted.mean, &sensor.site.centre);
-            v.set_product(cov, &*slope);
-            exposure.first.set(v);
-            exposure.first.add_scaled(mean, u);
-            exposure.second.add_product(L::one(), &exposure.first, u.t());
-            exposure.second.add_product(L::one(), &*u, v.t());
-            exposure.mass = weight * mean;
-            exposure.first.scale(weight);
-            exposure.second.scale(weight);
-            sensor.expose(exposure, scale);
 
             u.set_product(tilt.shrink.t(), &*slope);
             v.set(u);

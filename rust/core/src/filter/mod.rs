@@ -32,7 +32,8 @@ pub struct Filter<'a> {
     /// rows; and the row's log-likelihood, without the gain of the lags.
     pub rows: bool,
     /// Whether to give records of [`crate::Detail::ModeChain`] instead, with a cell for each row. They are
-    /// given all the rows, and there are none if the filter goes cell by cell.
+    /// given all the rows, and there are none if the filter goes cell by cell. Each ends with K more entries:
+    /// how long after the middle of the next gap a switch into each mode would be expected.
     pub chain: bool,
     /// How to split the paths that switch between two rows. With None it goes cell by cell.
     pub grouping: Option<Grouping<'a>>,
@@ -103,6 +104,7 @@ impl<'a, L: Lane> Trace<'a, L> {
 
 impl Job for Filter<'_> {
     const LOOKS_AHEAD: bool = false;
+    const WIDE: bool = true;
 
     fn output(&self, sizes: Sizes) -> Output {
         if self.rows { Output::Rows(rows::width(sizes)) } else { Output::Nothing }

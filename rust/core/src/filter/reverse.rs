@@ -63,7 +63,7 @@ pub fn pass<L: Lane, S: Shape>(
                 let ratio = Some(end.probs[i] / prob);
                 let visit = Visit { prob, prior: &prior, updated, merged: updated, cost, ratio, alone: true };
                 sensor.set_mode(i);
-                undo_update(&visit, &at_end[i], &mut at_prior, &mut sensor, &mut work);
+                undo_update(&visit, &at_end[i], &mut at_prior, &mut sensor, &mut work, true);
             } else {
                 at_prior.set(&at_end[i]);
             }

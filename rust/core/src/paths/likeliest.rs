@@ -4,7 +4,7 @@ use super::Chain;
 use crate::error::{Result, require, require_finite, require_length};
 
 /// A stay in one mode.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Run {
     pub mode: usize,
     pub duration: f64,
@@ -12,6 +12,8 @@ pub struct Run {
     pub weight: f64,
     /// The rows that end its cells.
     pub rows: usize,
+    /// How long after its last cell it is expected to end, if the chain tells.
+    pub late: f64,
 }
 
 /// The path that makes only `allowed` (K, K) switches. It covers the cells up to the end of row number
@@ -52,13 +54,13 @@ pub fn likeliest(
     let score = |mode: usize| chain.cell(0).probs[mode] * later[mode];
     let mut mode = first.or((0..k).max_by(|&a, &b| score(a).total_cmp(&score(b)))).unwrap_or(0);
     let (mut runs, mut rows_left) = (Vec::new(), rows);
-    let mut run = Run { mode, duration: 0.0, weight: 0.0, rows: 0 };
+    let mut run = Run { mode, ..Run::default() };
     for index in 0..cells {
         if rows_left == 0 {
             break;
         }
         if mode != run.mode {
-            runs.push(std::mem::replace(&mut run, Run { mode, duration: 0.0, weight: 0.0, rows: 0 }));
+            runs.push(std::mem::replace(&mut run, Run { mode, ..Run::default() }));
         }
         let cell = chain.cell(index);
         run.duration += cell.length;
@@ -67,9 +69,12 @@ pub fn likeliest(
         rows_left -= usize::from(cell.ends_row);
         if index + 1 < cells {
             mode = usize::from(next[index * k + mode]);
+            if mode != run.mode && cell.steps.len() == k {
+                run.late = cell.steps[mode];
+            }
         }
     }
     runs.push(run);
-    runs.iter().try_for_each(|run| require_finite(&[run.duration, run.weight]))?;
+    runs.iter().try_for_each(|run| require_finite(&[run.duration, run.weight, run.late]))?;
     Ok((runs, mode))
 }

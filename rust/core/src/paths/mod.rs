@@ -22,6 +22,7 @@ struct Cell<'a> {
     probs: &'a [f64],
     /// P̃ (K, K) at the node after the cell.
     jump: &'a [f64],
+    /// The state's steps; or, from the filter, how late a switch into each mode would come.
     steps: &'a [f64],
 }
 

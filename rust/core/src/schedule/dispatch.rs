@@ -65,6 +65,13 @@ impl<J: Job> Order<'_, J> {
                 _ => {}
             }
         }
+        if const { L::WIDTH > 1 && J::WIDE } {
+            match dimensions {
+                3 => return self.on::<L, AnyChannels<Fixed<3>>>(tape, memory, sink),
+                4 => return self.on::<L, AnyChannels<Fixed<4>>>(tape, memory, sink),
+                _ => {}
+            }
+        }
         // Each instance adds seconds to the build, so the scalar fallback has only the two general ones.
         if const { L::WIDTH > 1 } {
             match (dimensions, channels, modes, self.model.likelihood) {

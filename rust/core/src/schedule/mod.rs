@@ -89,6 +89,8 @@ pub(crate) trait Job: Sync {
     const LOOKS_AHEAD: bool;
     /// Whether fits spend their time in it, which earns it more compiled instances.
     const LEARNS: bool = false;
+    /// Whether it is compiled for three and four dimensions too.
+    const WIDE: bool = false;
 
     fn output(&self, sizes: Sizes) -> Output;
     /// The entries of `Task::memory` needed for each cell.

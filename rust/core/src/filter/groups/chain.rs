@@ -5,79 +5,106 @@
 
 use super::crossing::Crossing;
 use super::reverse::Pairs;
-use super::{forward, reverse};
-use crate::dims::{Dim, Dynamic, Shape};
+use super::{Grouping, forward, reverse};
+use crate::dims::{Dim, Dynamic, Fixed, Shape};
 use crate::error::Result;
 use crate::filter::Trace;
 use crate::lanes::Lane;
 use crate::law::LEAST_PROBABILITY;
 use crate::model::Sizes;
-use crate::posterior::Detail;
 use crate::schedule::{Job, Output, Tally, Task};
 use crate::tape::{Sink, Table};
 
-pub struct Chain<'a>(pub &'a Crossing<'a>);
+pub struct Chain<'a> {
+    pub crossing: &'a Crossing<'a>,
+    pub grouping: Grouping<'a>,
+}
 
-impl<L: Lane> Pairs<L> for Table<'_, L> {
+/// For each cell: the probability of each pair (K, K), and then that of a switch into each mode, times its lateness.
+struct Gathered<'a, L> {
+    table: Table<'a, L>,
+    modes: usize,
+    lateness: Vec<f64>,
+}
+
+impl<L: Lane> Pairs<L> for Gathered<'_, L> {
     const WANTED: bool = true;
     #[inline(always)]
-    fn add(&mut self, cell: usize, pair: usize, probability: L) {
-        self.get_mut(cell)[pair] += probability;
+    fn add(&mut self, cell: usize, from: usize, to: usize, group: usize, probability: L) {
+        // The filter is approximate, so a slope can fall a little below 0.
+        let (record, probability) = (self.table.get_mut(cell), L::zero().max(probability));
+        record[from * self.modes + to] += probability;
+        if from != to {
+            record[self.modes * self.modes + to] += L::splat(self.lateness[group]) * probability;
+        }
     }
 }
 
 impl Job for Chain<'_> {
     const LOOKS_AHEAD: bool = true;
 
-    fn output(&self, sizes: Sizes) -> Output {
-        Detail::ModeChain.output(sizes)
+    fn output(&self, Sizes { modes: k, .. }: Sizes) -> Output {
+        Output::Cells(2 + k * (k + 2))
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes) + sizes.modes * sizes.modes + self.0.gaussians(sizes)
+        Trace::<f64>::width(sizes) + sizes.modes * (sizes.modes + 1) + self.crossing.gaussians(sizes)
     }
 
-    fn run<L: Lane, S: Shape>(
+    fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
+        with_groups!(self, S, (task, memory, sink))
+    }
+}
+
+impl Chain<'_> {
+    fn with_groups<L: Lane, S: Shape, G: Dim>(
         &self,
         task: &Task<L, S>,
         mut memory: &mut [L],
         sink: &mut Sink,
     ) -> Result<Tally> {
-        let (tape, k) = (task.tape, task.shape.k().len());
+        let (tape, crossing, modes) = (task.tape, self.crossing, task.shape.k().len());
         let mut trace = Trace::empty(task, &mut memory);
-        let mut ratios = Table::carve(&mut memory, tape.cells, self.0.gaussians(task.model.sizes));
-        let (mut pairs, mut none) =
-            (Table::carve(&mut memory, tape.cells, k * k), Table::carve(&mut memory, 0, 0));
-        forward::run::<L, S, Dynamic, false>(task, self.0, &mut trace, &mut ratios, sink)?;
+        let mut ratios = Table::carve(&mut memory, tape.cells, crossing.gaussians(task.model.sizes));
+        let lateness = (0..=crossing.groups).map(|group| self.grouping.lateness(group)).collect();
+        let table = Table::carve(&mut memory, tape.cells, modes * (modes + 1));
+        let (mut pairs, mut none) = (Gathered { table, modes, lateness }, Table::carve(&mut memory, 0, 0));
+        forward::run::<L, S, G, false>(task, crossing, &mut trace, &mut ratios, sink)?;
         outlined!(L, {
             for cell in 0..tape.cells {
-                pairs.get_mut(cell).fill(L::zero());
+                pairs.table.get_mut(cell).fill(L::zero());
             }
         });
-        outlined!(
-            L,
-            reverse::pass::<L, S, Dynamic, _>(task, self.0, &trace, &ratios, &mut none, &mut pairs)
-        )?;
-        outlined!(L, {
-            let mut record = vec![L::zero(); 2 + k + k * k];
-            for cell in 0..tape.cells - 1 {
-                // A row's mode stands for half of the gap on either side.
-                record[1] = tape.node_length(cell);
-                let (probs, jumps) = record[2..].split_at_mut(k);
-                for (from, row) in jumps.chunks_exact_mut(k).enumerate() {
-                    // The filter is approximate, so a slope can fall a little below 0.
-                    for to in 0..k {
-                        row[to] = L::splat(LEAST_PROBABILITY).max(pairs.get(cell + 1)[from * k + to]);
-                    }
-                    probs[from] = normalise(row);
-                }
-                normalise(probs);
-                // Neighbouring windows must agree on these too.
-                trace.laws.get_mut(cell)[..k].copy_from_slice(probs);
-                sink.put_cell(tape, cell, &mut record);
-            }
-        });
+        outlined!(L, reverse::pass::<L, S, G, _>(task, crossing, &trace, &ratios, &mut none, &mut pairs))?;
+        outlined!(L, write(task, &pairs.table, &mut trace, sink));
         Ok(Tally::new(tape, &[trace.log_likelihood], &trace.laws, None))
+    }
+}
+
+#[inline(always)]
+fn write<L: Lane, S: Shape>(task: &Task<L, S>, pairs: &Table<L>, trace: &mut Trace<L>, sink: &mut Sink) {
+    let (tape, k, least) = (task.tape, task.shape.k().len(), L::splat(LEAST_PROBABILITY));
+    let mut record = vec![L::zero(); 2 + k * (k + 2)];
+    for cell in 0..tape.cells - 1 {
+        // A row's mode stands for half of the gap on either side.
+        record[1] = tape.node_length(cell);
+        let (probs, rest) = record[2..].split_at_mut(k);
+        let ((jumps, late), next) = (rest.split_at_mut(k * k), pairs.get(cell + 1));
+        for to in 0..k {
+            let mut entering = least;
+            for from in 0..k {
+                jumps[from * k + to] = least.max(next[from * k + to]);
+                entering += if from == to { L::zero() } else { next[from * k + to] };
+            }
+            late[to] = tape.length(cell + 1) * next[k * k + to] * entering.recip();
+        }
+        for from in 0..k {
+            probs[from] = normalise(&mut jumps[from * k..][..k]);
+        }
+        normalise(probs);
+        // Neighbouring windows must agree on these too.
+        trace.laws.get_mut(cell)[..k].copy_from_slice(probs);
+        sink.put_cell(tape, cell, &mut record);
     }
 }
 
@@ -88,8 +115,9 @@ fn normalise<L: Lane>(weights: &mut [L]) -> L {
     for &weight in &*weights {
         total += weight;
     }
+    let share = total.recip();
     for weight in weights {
-        *weight = *weight / total;
+        *weight *= share;
     }
     total
 }

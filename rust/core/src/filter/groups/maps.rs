@@ -32,6 +32,16 @@ impl Grouping<'_> {
         }
     }
 
+    /// About where in the gap the last switch of a group falls, from −½ to ½. Groups count from 1.
+    pub fn lateness(self, group: usize) -> f64 {
+        match self {
+            Self::LastSwitch(groups) => {
+                0.5 - (if group < groups { 1.5 } else { 1.0 }) / f64::from(1 << group)
+            }
+            Self::TimeSpent { .. } => 0.0,
+        }
+    }
+
     /// Before this many doublings, the groups are not yet there.
     pub fn least_doublings(self) -> usize {
         match self {

@@ -4,6 +4,21 @@
 //! Each group meets the sample as a Gaussian of its own, and only then are they merged. Merged first, the rare
 //! wide groups would blur the common narrow one, and a fit would lower the rates to sharpen it.
 
+/// Calls a job's `with_groups`. Most passes have two or three groups, whose loops then unroll.
+macro_rules! with_groups {
+    ($job:ident, $shape:ty, $arguments:tt) => {
+        if const { <$shape>::GAUSSIAN } && $job.crossing.groups == 1 {
+            $job.with_groups::<_, $shape, Fixed<2>> $arguments
+        } else if const { <$shape>::GAUSSIAN && <$shape as Shape>::K::FIXED && <$shape as Shape>::N::SINGLE }
+            && $job.crossing.groups == 2
+        {
+            $job.with_groups::<_, $shape, Fixed<3>> $arguments
+        } else {
+            $job.with_groups::<_, $shape, Dynamic> $arguments
+        }
+    };
+}
+
 mod algebra;
 mod chain;
 mod crossing;
@@ -39,7 +54,12 @@ pub fn run(
     let job = Grouped { filter, crossing: Crossing::new(model, data, grouping, filter.experiment)? };
     let settings = Settings { grid: Grid { step: f64::INFINITY }, ..*settings };
     if filter.chain {
-        return Some(schedule::run(&chain::Chain(&job.crossing), model, data, &settings));
+        return Some(schedule::run(
+            &chain::Chain { crossing: &job.crossing, grouping },
+            model,
+            data,
+            &settings,
+        ));
     }
     Some(schedule::run(&job, model, data, &settings).map(|mut report| {
         if let Some(gradient) = &mut report.gradient {
@@ -57,6 +77,7 @@ struct Grouped<'a> {
 impl Job for Grouped<'_> {
     const LOOKS_AHEAD: bool = false;
     const LEARNS: bool = true;
+    const WIDE: bool = true;
 
     fn output(&self, sizes: Sizes) -> Output {
         self.filter.output(sizes)
@@ -67,14 +88,7 @@ impl Job for Grouped<'_> {
     }
 
     fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
-        // Most passes of a fit have two or three groups, whose loops then unroll.
-        if const { S::GAUSSIAN } && self.crossing.groups == 1 {
-            self.with_groups::<L, S, Fixed<2>>(task, memory, sink)
-        } else if const { S::GAUSSIAN && S::K::FIXED && S::N::SINGLE } && self.crossing.groups == 2 {
-            self.with_groups::<L, S, Fixed<3>>(task, memory, sink)
-        } else {
-            self.with_groups::<L, S, Dynamic>(task, memory, sink)
-        }
+        with_groups!(self, S, (task, memory, sink))
     }
 }
 

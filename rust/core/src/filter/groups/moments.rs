@@ -109,14 +109,22 @@ impl<L: Lane, N: Dim> Moments<L, N> {
 
     /// The adjoint of [`Self::add_mapped`], where `self` is the gradient in its result.
     #[inline(always)]
-    pub fn undo_mapped(&self, map: &[L], from: &Self, by_from: &mut Self, by_map: &mut [L]) {
+    pub fn undo_mapped<const BY_MAP: bool>(
+        &self,
+        map: &[L],
+        from: &Self,
+        by_from: &mut Self,
+        by_map: &mut [L],
+    ) {
         inlined!(L, {
             let (n, mut first) = (self.first.rows(), 0);
             let (map, by_map) = (&map[..pair_entries(n)], &mut by_map[..pair_entries(n)]);
             each!([self], count(n), |moment, slope| {
-                each!([from], reach(n, moment), |index, value| {
-                    by_map[first + index] = slope.mul_add(*value, by_map[first + index]);
-                });
+                if BY_MAP {
+                    each!([from], reach(n, moment), |index, value| {
+                        by_map[first + index] = slope.mul_add(*value, by_map[first + index]);
+                    });
+                }
                 each!(mut [by_from], reach(n, moment), |index, total| {
                     *total = map[first + index].mul_add(*slope, *total);
                 });

@@ -14,16 +14,17 @@ use crate::model::Parameters;
 use crate::schedule::Task;
 use crate::tape::Table;
 
-/// Gathers the probability of each pair of modes at the ends of each gap, given all the rows.
+/// Gathers the probability of each pair of modes at the ends of each gap, given all the rows. If that is
+/// wanted, the gradient in the parameters is not, and is left unfinished.
 pub trait Pairs<L> {
     const WANTED: bool;
-    fn add(&mut self, cell: usize, pair: usize, probability: L);
+    fn add(&mut self, cell: usize, from: usize, to: usize, group: usize, probability: L);
 }
 
 impl<L> Pairs<L> for () {
     const WANTED: bool = false;
     #[inline(always)]
-    fn add(&mut self, _: usize, _: usize, _: L) {}
+    fn add(&mut self, _: usize, _: usize, _: usize, _: usize, _: L) {}
 }
 
 pub struct Gradient<L> {
@@ -98,7 +99,7 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
                         ratio: Some(ratio),
                         alone: false,
                     };
-                    undo_update(&visit, &at_end[mode], at_prior, &mut sensor, &mut work);
+                    undo_update(&visit, &at_end[mode], at_prior, &mut sensor, &mut work, !P::WANTED);
                 } else {
                     at_prior.mean = at_end[mode].recentre(merged, prior, &mut at_prior.slope);
                     at_prior.curvature.set(&at_end[mode].curvature);
@@ -108,15 +109,17 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         }
         for mode in k.indices(0) {
             let (prob, stayed) = (weights[(mode, 0)], &at_priors[mode][0]);
-            add_step_gradient(
-                prob,
-                stayed,
-                &start.states[mode].mean,
-                &crosses[mode],
-                &mut slopes.steps[mode],
-            );
+            if !P::WANTED {
+                add_step_gradient(
+                    prob,
+                    stayed,
+                    &start.states[mode].mean,
+                    &crosses[mode],
+                    &mut slopes.steps[mode],
+                );
+            }
             slopes.log_stays[mode] += prob * stayed.mean;
-            pairs.add(cell, mode * (k.len() + 1), prob * stayed.mean);
+            pairs.add(cell, mode, mode, 0, prob * stayed.mean);
             undo_step(&gap.steps[mode], stayed, &mut at_start[mode], &mut work.square);
             at_start[mode].scale(gap.stays[mode]);
             for group in each.indices(1) {
@@ -124,16 +127,18 @@ pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
                 for from in k.indices(0) {
                     let first = gap.first_entry(group, mode, from);
                     let (map, by_map) = (&gap.entries[first..], &mut slopes.entries[first..]);
-                    by_group.undo_mapped(map, &gap.moments[from], &mut by_start[from], by_map);
                     if P::WANTED {
+                        by_group.undo_mapped::<false>(map, &gap.moments[from], &mut by_start[from], by_map);
                         gap.sum.clear();
                         gap.sum.add_mapped(map, &gap.moments[from]);
-                        pairs.add(cell, from * k.len() + mode, gap.sum.dot(&by_group));
+                        pairs.add(cell, from, mode, group, gap.sum.dot(&by_group));
+                    } else {
+                        by_group.undo_mapped::<true>(map, &gap.moments[from], &mut by_start[from], by_map);
                     }
                 }
             }
         }
-        sensor.end_cell(observed, pulls.get_mut(cell));
+        sensor.end_cell(observed && !P::WANTED, pulls.get_mut(cell));
         for mode in k.indices(0) {
             by_start[mode].add_to(&mut at_start[mode], &start.states[mode]);
             let Adjoint { slope, curvature, .. } = &mut at_start[mode];

@@ -1,5 +1,7 @@
 """Learns a model together with what must be taken out of its recordings."""
 
+from switchsde._fitting.checks.drift import slips
+from switchsde._infer.setup import log_likelihood_of
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -24,7 +26,7 @@ from switchsde._signal.track import noise_size
 
 Learner = Callable[[Sequence[Recording], Options], Fit]
 
-_ROUNDS, _SEARCH_ITERATIONS, _WARM_ITERATIONS = 8, 24, 8
+_ROUNDS, _SEARCH_ITERATIONS, _WARM_ITERATIONS, _MOST_GUESSES = 8, 24, 8, 3
 _UNSETTLED = (
     "The baseline or the hum was still changing when the fit ended, so it may have traded places with the "
     "modes. Look at posterior.baseline and posterior.hum, and give baseline a longer time scale."
@@ -78,9 +80,6 @@ def _first_guess(
     corrections = [first_hum(*pair, options.cleaning) for pair in zip(recordings, corrections, strict=True)]
     if options.cleaning.baseline:
         model, corrections = _best_baseline(recordings, corrections, options)
-        corrections = _improved(model, recordings, corrections, options, align=len(recordings) > 1, rounds=2)[
-            0
-        ]
         corrections = [shifted(one, _offset(model, options)) for one in corrections]
     # A spike may stand out only now.
     spikes = unsupported(_applied(recordings, corrections), options.likelihood)
@@ -104,7 +103,19 @@ def _best_baseline(
         model, value = sketch(share, options)
         price = sum(correction.freedom for correction in guess) * np.log(rows) / 2
         tried.append((value * rows / sum(map(len, share)) - price, model, guess))
-    return max(tried, key=lambda entry: entry[0])[1:]
+    tried.sort(key=lambda entry: -entry[0])
+    model, found = tried[0][1], list[list[Correction]]()
+    # A guess that has slipped by a level is sharp elsewhere, so a blunter one gets its turn under that model.
+    for *_, guess in tried[:_MOST_GUESSES]:
+        found.append(_improved(model, recordings, guess, options, align=len(recordings) > 1 or bool(found), rounds=2)[0])
+        if not any(slips(model, one) for one in found[-1]):
+            break
+
+    def merit(guess: list[Correction]) -> float:
+        price = sum(correction.freedom for correction in guess) * np.log(rows) / 2
+        return float(log_likelihood_of(model, _applied(recordings, guess), options.threads) - price)
+
+    return model, max(found, key=merit) if len(found) > 1 else found[0]
 
 
 def _alternate(

@@ -35,6 +35,7 @@ _LEARNERS = {
     "above the log-likelihood": "mixture-bias",
     "is at the limit": "limit",
     "without its acceptor": "looks-dark",
+    "for full matrices": "diagonal",
     "a flat map": "far-track",
     "at the date line": "wrapped",
 }
@@ -65,7 +66,8 @@ def diagnosed(fit: Fit, options: Options) -> Fit:
 
 
 def _from_learner(message: str) -> Finding:
-    return Finding(next((kind for words, kind in _LEARNERS.items() if words in message), "other"), message)
+    kind = next((kind for words, kind in _LEARNERS.items() if words in message), "other")
+    return Finding(kind, message, "note" if kind == "diagonal" else "serious")
 
 
 def _misfits(exhibit: Exhibit, options: Options, doubts: set[str]) -> list[Finding]:

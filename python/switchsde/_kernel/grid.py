@@ -9,6 +9,8 @@ from switchsde._kernel.frame import Parameters
 
 # On nearly white data relaxation runs to infinity. The step across a cell is exact, so cells need not follow.
 MOST_CELLS_PER_GAP = 4
+# A large model gets only as many cells as keep a gap's work, K n² (n + K) for each, within this.
+_MOST_WORK = 6000
 
 
 def fastest_rate(parameters: Parameters) -> float:
@@ -68,7 +70,7 @@ def grid_step(
     cells = cells_per_gap(parameters, likelihood)
     if cells > 0.5:
         # The slack spares a whole cell when a rate is barely over.
-        return 1 / min(int(np.ceil(0.9 * cells)), most_cells)
+        return 1 / min(int(np.ceil(0.9 * cells)), most_cells, max(_affordable_cells(parameters), 1))
     return float(2 ** np.floor(-np.log2(cells)))
 
 
@@ -79,8 +81,15 @@ def timing_cells(parameters: Parameters, likelihood: str) -> float:
 
 def needs_twins(parameters: Parameters, likelihood: str) -> bool:
     """Whether stays that begin and end between two samples would widen a mode's Gaussian enough to matter."""
+    if _affordable_cells(parameters, twins=2) < MOST_CELLS_PER_GAP:
+        return False
     kicks = _kicks(parameters, likelihood)
     return kicks.exit_rate * kicks.cells / max(fastest_rate(parameters), 1) > 0.15
+
+
+def _affordable_cells(parameters: Parameters, twins: int = 1) -> int:
+    k, n = parameters["drift_offset"].shape
+    return int(_MOST_WORK // (twins * k * n**2 * (n + twins * k)))
 
 
 def softened(parameters: Parameters, likelihood: str, step: float) -> Parameters:

@@ -14,6 +14,8 @@ _MOST_MOMENTS, _MOST_IF_UNEVEN, _MOST_BY_TIME = 64, 32, 20
 _MOST_IF_MOVING = 112
 # Each further group halves the time within which a late switch is placed, or the least diffusion told apart.
 _MOST_BY_SWITCH, _MOST_GROUPS_BY_TIME = 4, 9
+# A large model has only as many as keep its steps within this many entries.
+_MOST_TERMS = 4096
 # A state is a walk if it relaxes by less than this in a gap. The time that it spends in each mode matters if
 # a mode is left more often than this in a gap, and one mode's step has this many times the variance of
 # another's.
@@ -48,7 +50,8 @@ def grouping_for(p: Parameters, likelihood: str, *, even: bool) -> Grouping:
         return by_time
     # No switch moves the state further than from one level to another.
     cells = timing_cells(p, likelihood) / max(fastest_rate(p), 1)
-    return Grouping(int(np.clip(np.ceil(np.log2(max(cells, 1e-9)) + 1), 1, _MOST_BY_SWITCH)))
+    most = np.clip(_MOST_TERMS // (moments**2), 1, _MOST_BY_SWITCH)
+    return Grouping(int(np.clip(np.ceil(np.log2(max(cells, 1e-9)) + 1), 1, most)))
 
 
 def _by_time_spent(p: Parameters) -> Grouping | None:

@@ -43,6 +43,10 @@ _BURSTS = (
     "average over them. The levels and events stand. For rates, give a Scheme with a second mode at the "
     "resting level."
 )
+_DIAGONAL = (
+    "There are too few samples for full matrices, so each channel relaxes on its own and has noise of its own. "
+    "The diffusion is still joint. For the full model, give shared=()."
+)
 _LOOKS_DARK = (
     "A live mode's efficiency is as low as that of a pair without its acceptor, so its stays may be taken "
     "for blinks and bleaching, and the rates may be wrong. Cut the traces by their total light, and leave "
@@ -111,6 +115,8 @@ def _learn(
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
     order = _order(spec, found)
     doubts = [] if optimum.converged else [_unconverged(optimum, options)]
+    if spec.diagonal:
+        doubts.append(_DIAGONAL)
     if additions.bursts:
         doubts.append(_BURSTS)
     if engine.seam > 1e-3:

@@ -13,7 +13,7 @@ mod _core {
     #[pymodule_export]
     use crate::mixture::mixture;
     #[pymodule_export]
-    use crate::paths::{likeliest_path, sample_paths};
+    use crate::paths::{hidden_modes, likeliest_path, sample_paths};
     #[pymodule_export]
     use crate::problem::Report;
     #[pymodule_export]

@@ -44,3 +44,14 @@ pub fn sample_paths<'py>(
     let states = Array3::from_shape_vec((count, draws.rows, dimensions), draws.states).map_err(refuse)?;
     Ok((modes.into_pyarray(py), states.into_pyarray(py)))
 }
+
+#[pyfunction]
+pub fn hidden_modes(
+    py: Python,
+    likelihoods: PyReadonlyArray2<f64>,
+    jump: PyReadonlyArray2<f64>,
+) -> PyResult<(f64, [Py<PyArray2<f64>>; 2])> {
+    let (modes, likelihoods, jump) = (jump.shape()[0], row_major(&likelihoods)?, row_major(&jump)?);
+    let found = detached(py, |_| paths::smoothed(likelihoods, jump))?;
+    Ok((found.log_likelihood, [table(py, found.probs, modes)?, table(py, found.steps, modes)?]))
+}

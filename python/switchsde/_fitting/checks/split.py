@@ -59,7 +59,7 @@ def finer_levels(exhibit: Exhibit) -> Floats | None:
     for mode in peak.order[np.argsort(-exhibit.fit.model.stationary_probs, kind="stable")[:_MOST_SPLITS]]:
         layout = Layout(larger, moves.split(p, int(mode), samples.rows))
         objective = Objective(layout, samples, settings, larger.wide_law())
-        ascent = Ascent(objective, layout.start, layout.limit, np.diag(1 / layout.curvature(samples.rows)))
+        ascent = Ascent(objective, layout.start, layout.limit, layout.covariance(samples.rows))
         ascent.run(_GLANCE, _NEAR)
         field.append((ascent, layout))
     ascent, layout = max(field, key=lambda pair: pair[0].value)

@@ -142,7 +142,7 @@ class Search:
         spec = replace(self._spec, scheme=graph.scheme, held=_by_mode(self._spec.held, graph.levels))
         start = _by_mode(p, np.searchsorted(levels, graph.levels)) | {"rates": graph.rates}
         layout, rows = Layout(spec, start), self._samples.rows
-        inverse = np.diag(1 / layout.curvature(rows))
+        inverse = layout.covariance(rows)
         if source is not None:
             kept = layout.inherited(source.layout, source.ascent.theta, source.ascent.inverse, rows)
             others = np.arange(len(layout)) >= layout.places["rates"].stop

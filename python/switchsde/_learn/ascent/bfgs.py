@@ -14,6 +14,8 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 """A value and its gradient. The value is −∞ where it cannot be computed."""
 
 _LONGEST_STEP = 1.0
+# Coordinates. With more, the curvature is neither learned in a few steps nor cheap to measure.
+MANY = 40
 # Along a flatter direction than this, one nat is several units of θ away: the data say nothing.
 FLAT = 0.25
 
@@ -24,7 +26,7 @@ class Ascent:
     def __init__(self, objective: Objective, theta: Floats, limit: Floats, inverse: Floats) -> None:
         self.objective, self.theta, self.limit, self.inverse = objective, theta, limit, inverse
         self.value, self.gradient = objective(theta)
-        self.history = [self.value]
+        self.history, self._length = [self.value], 1.0
 
     def run(self, iterations: int, tolerance: float) -> bool:
         """True once a Newton step promises less than `tolerance`, or no step gains anything."""
@@ -60,8 +62,12 @@ class Ascent:
 
     def _search(self, direction: Floats) -> bool:
         """Takes a step that gains enough, and stretches it while the slope stays steep."""
+        clipped = direction.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        # Among many coordinates a few are always far from their peak, and should not hold the rest back.
+        if len(direction) > MANY and clipped @ self.gradient > direction @ self.gradient / 2:
+            direction = clipped
         slope, longest = direction @ self.gradient, _LONGEST_STEP / np.abs(direction).max()
-        length, best, shrunk = min(1.0, longest), None, False
+        length, best, shrunk = min(self._length, longest), None, False
         for _ in range(10):
             theta = (self.theta + length * direction).clip(-self.limit, self.limit)
             value, gradient = self.objective(theta)
@@ -77,6 +83,8 @@ class Ascent:
                 length, shrunk = length * float(np.clip(peak, 0.1, 0.5)), True
         if best is None:
             return False
+        # A step that was too long will then be so again.
+        self._length = min(1.0, length * (1.25 if shrunk else 1.5)) if len(direction) > MANY else 1.0
         self._update(best[0] - self.theta, self.gradient - best[2])
         self.theta, self.value, self.gradient = best
         return True
@@ -85,8 +93,8 @@ class Ascent:
         bend = step @ change
         if bend > 1e-10 * np.linalg.norm(step) * np.linalg.norm(change):
             image = self.inverse @ change / bend
-            half = np.outer(step, (1 + change @ image) / (2 * bend) * step - image)
-            self.inverse = self.inverse + half + half.T
+            pair = np.array([step, (1 + change @ image) / (2 * bend) * step - image])
+            self.inverse = self.inverse + pair.T @ pair[::-1]
 
 
 def measured_curvature(

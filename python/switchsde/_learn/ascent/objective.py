@@ -56,6 +56,8 @@ class Objective:
             outcome = self.engine.run(self.sweep, full)
         except FloatingPointError:
             return failure
+        if outcome.objectives[-1] + outcome.log_scale > self._ceiling(p):
+            return failure
         self.log_scale, self.first_modes = (
             outcome.log_scale,
             outcome.gradient["initial_probs"] * full["initial_probs"],
@@ -66,3 +68,11 @@ class Objective:
             except np.linalg.LinAlgError:
                 return failure
         return float(outcome.objectives[-1] + self.log_scale), self.layout.pull(theta, p, outcome.gradient)
+
+    def _ceiling(self, p: Parameters) -> float:
+        """Far above any true value. Rounding in the covariance of a wild state can give one past it."""
+        noise, samples = p["noise_cov"], self.engine.samples
+        if self.layout.spec.dimensions == 1 or "lag_weights" in p or self.engine.settings.readouts is not None:
+            return np.inf
+        least = (noise if noise.ndim == 1 else np.linalg.eigvalsh(noise)).min() * np.min(p.get("noise_scales", 1))
+        return float(samples.rows * len(noise) * (1 - np.log(np.clip(least, 1e-300, 1)) / 2))

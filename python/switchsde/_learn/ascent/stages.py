@@ -15,14 +15,14 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.grid import grid_step, needs_twins
 from switchsde._kernel.groups import Grouping, grouping_for
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.ascent.bfgs import Ascent
+from switchsde._learn.ascent.bfgs import MANY, Ascent
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._models import initial
 
 _GROWTH = 8
-_MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 5e8
+_MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 1e8
 _BOUND_SWEEPS = 12
 # Additions are decided on this many rows, or on an eighth of a long recording up to the second number. What
 # does not show there moves no rate by much.
@@ -31,6 +31,9 @@ _DECIDING_ROWS = 2**15, 2**17
 _LEAD = 64
 # In nats. A trial need only be near its peak, and has this many iterations to get there.
 _NEAR, _TRIAL_ITERATIONS = 0.1, 120
+# In nats, what an ascent may leave ungained: if passes are cheap, with few parameters and with many; on a share
+# of the data; and otherwise for each parameter, which is a tenth of its standard error.
+_PEAK, _FLAT_PEAK, _ROUGH, _EACH = 1e-5, 2e-3, 0.05, 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +194,7 @@ class Stages:
         rough: bool = False,
     ) -> Optimum:
         layout = Layout(spec, start, learn_initial=learn_initial)
-        inverse = np.diag(1 / layout.curvature(samples.rows))
+        inverse = layout.covariance(samples.rows)
         return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood, rough=rough)
 
     def resume(
@@ -232,11 +235,9 @@ class Stages:
                 raise InputError(
                     "the data have no finite likelihood at the start; check the units of start and fixed"
                 )
-            measured = not rough and self._measurable(samples.rows, len(layout), settings)
-            # A gain of 0.001 nats for each parameter is a twentieth of its standard error.
-            tolerance = (
-                1e-5 if whole and measured else max(0.01 if whole and not rough else 0.05, 1e-3 * len(layout))
-            )
+            cheap = not rough and self._measurable(samples.rows, len(layout), settings)
+            measured, tolerance = cheap and len(layout) <= MANY, max(_ROUGH * (rough or not whole), _EACH * len(layout))
+            tolerance = tolerance if not (cheap and whole) else _PEAK if measured else _FLAT_PEAK
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
@@ -273,12 +274,12 @@ class Stages:
 
 
 def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -> bool:
-    """Ascends until a measured curvature, where one can be afforded, confirms that little is left to gain."""
+    """Ascends until little is left to gain. If that is slow, the curvature is measured where it can be afforded."""
     burst = 20 + len(ascent.theta) if measured else iterations
     while (left := iterations + 1 - len(ascent.history)) > 0:
         before = ascent.value
         stopped = ascent.run(min(left, burst), tolerance)
-        if stopped and not measured:
+        if stopped and (not measured or ascent.promise < tolerance <= _PEAK):
             return ascent.promise < 0.5 + tolerance
         if measured and (stopped or left > burst):
             ascent.measure()

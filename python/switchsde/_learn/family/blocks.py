@@ -68,15 +68,15 @@ class Entries:
     ) -> None:
         held = np.full(start.shape, np.nan) if held is None else held
         self._base = np.nan_to_num(held)
-        self._places, self.roots = _pooled(
+        self.places, self.roots = _pooled(
             np.isnan(held), groups, roots_of(start, size, largest, False, information)
         )
 
     def value(self, roots: Floats) -> Floats:
-        return np.asarray(self._base + np.concatenate((roots, _ZERO))[self._places])
+        return np.asarray(self._base + np.concatenate((roots, _ZERO))[self.places])
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        return _gathered(self._places, gradient, len(roots))
+        return _gathered(self.places, gradient, len(roots))
 
 
 class Squares:
@@ -100,17 +100,20 @@ class Squares:
         factors = np.linalg.cholesky((axes * np.maximum(variances, least)[:, None]) @ axes.mT)
         size = 0.3 * np.linalg.norm(factors, axis=2, keepdims=True)
         self._base, self._shape = np.nan_to_num(held) + floor * free * eye, shape or start.shape
-        self._places, self.roots = _pooled(
+        self.places, self.roots = _pooled(
             np.tril(free), groups, roots_of(factors, size, largest**0.5, eye, information)
         )
 
+    def factors(self, roots: Floats) -> Floats:
+        return np.asarray(np.concatenate((roots, _ZERO))[self.places])
+
     def value(self, roots: Floats) -> Floats:
-        factors = np.concatenate((roots, _ZERO))[self._places]
+        factors = self.factors(roots)
         return np.asarray(self._base + factors @ factors.mT).reshape(self._shape)
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        factors, gradient = np.concatenate((roots, _ZERO))[self._places], gradient.reshape(self._base.shape)
-        return _gathered(self._places, (gradient + gradient.mT) @ factors, len(roots))
+        factors, gradient = self.factors(roots), gradient.reshape(self._base.shape)
+        return _gathered(self.places, (gradient + gradient.mT) @ factors, len(roots))
 
 
 class Mapped:

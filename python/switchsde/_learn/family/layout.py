@@ -20,6 +20,7 @@ from switchsde._learn.family.blocks import (
     Weights,
 )
 from switchsde._learn.family.dependent import Constraints, slope_blocks
+from switchsde._learn.family.metric import informations
 from switchsde._learn.family.moving import isotropic
 from switchsde._learn.family.spec import Spec, check_count
 from switchsde._models import stationary
@@ -31,6 +32,8 @@ FASTEST_RATE = 10.0
 FASTEST_WALK_RATE = 200.0
 FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
+# The share of its diagonal that is added to a first curvature, which is too rough to be trusted along its ridges.
+_DAMPING = 1e-3
 # Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
 _SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2
 
@@ -74,9 +77,20 @@ class Layout:
     def __len__(self) -> int:
         return len(self.start)
 
-    def curvature(self, rows: int) -> Floats:
-        """A rough diagonal of minus the Hessian at the start."""
-        return np.asarray(rows * self._information + 1)
+    def covariance(self, rows: int) -> Floats:
+        """A rough inverse of minus the Hessian at the start."""
+        spec, diagonal = self.spec, rows * self._information + 1
+        if spec.dimensions == 1 or spec.isotropic or spec.scheme._copies or spec.likelihood == "poisson":
+            return np.diag(1 / diagonal)
+        p, total = self.parameters(self.start), np.zeros((len(self) + 1, len(self) + 1))
+        firsts = {name: place.start for name, place in self.places.items()}
+        for numbers, table in informations(self._blocks, firsts, p, _stays(spec, p)):
+            total[np.ix_(numbers, numbers)] += table
+        slopes = self._size * np.cosh(self.start)
+        total = rows * total[:-1, :-1] * np.outer(slopes, slopes)
+        own = np.diag(total)
+        total += np.diag(np.where(own > 0, _DAMPING * own + 1, diagonal))
+        return np.asarray(np.linalg.inv(total))
 
     def inherited(self, earlier: "Layout", theta: Floats, inverse: Floats, rows: int) -> Floats:
         """An inverse curvature at the start, from one at `theta` of a layout that has some of these
@@ -91,7 +105,8 @@ class Layout:
         # A root may have come back with the other sign.
         slopes = (earlier._size * np.cosh(theta) * np.where(earlier.radial & (theta < 0), -1, 1))[theirs]
         ratios = slopes / (self._size * np.cosh(self.start))[own]
-        found = np.diag(1 / self.curvature(rows))
+        found = self.covariance(rows)
+        found[own] = found[:, own] = 0
         found[np.ix_(own, own)] = inverse[np.ix_(theirs, theirs)] * np.outer(ratios, ratios)
         return found
 
@@ -271,13 +286,17 @@ def _occupancy(spec: Spec, p: Parameters) -> Floats:
     return np.full(spec.modes, 1 / spec.modes) if spec.dark else stationary.mode_law(p["rates"])
 
 
+def _stays(spec: Spec, p: Parameters) -> Floats:
+    return _occupancy(spec, p).clip(0.02 / spec.modes)
+
+
 def _over(held: Floats | None, start: Floats) -> Floats:
     return start if held is None else np.where(np.isnan(held), start, held)
 
 
 def _information(spec: Spec, p: Parameters, relaxation: Floats, speed: Floats) -> Parameters:
     """About the Fisher information per row in each entry; for `diffusion`, in its roots."""
-    stays = _occupancy(spec, p).clip(0.02 / spec.modes)
+    stays = _stays(spec, p)
     noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
     if spec.likelihood == "poisson":
         noise = np.exp(-p["observation_offset"].clip(-20, 20))

@@ -29,6 +29,10 @@ from switchsde._models.scheme import Scheme
 SHAREABLE = ("relaxation", "diffusion")
 # The first rows of a recording lack their lags, so a shorter one would hardly use them.
 _ROWS_PER_LAG, _FEWEST_TRIED_LAGS = 4, 16
+# With more axes than this, and fewer values for each parameter, full matrices would mostly describe chance.
+_FEW_AXES, _VALUES_PER_PARAMETER = 4, 10
+# A model with more than this, and with under two values for each, would take minutes to describe nothing.
+_FEW_PARAMETERS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Spec:
         spreads: the deviation of each condition.
         marked: whether modes are known at some rows.
         dark: how many of the last modes are those of dyes that are out.
+        diagonal: whether the relaxation and the noise were made so, for want of data.
     """
 
     scheme: Scheme
@@ -68,6 +73,7 @@ class Spec:
     spreads: Floats = field(default_factory=lambda: np.zeros(0))
     marked: bool = False
     dark: int = 0
+    diagonal: bool = False
     _grams: dict[int, Floats] = field(default_factory=dict)
 
     @property
@@ -168,7 +174,22 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         lags=options.lags not in (0, "auto"),
         moving_levels=bool(scheme._depends.linear.any()),
     )
-    check_count(_fewest_parameters(scheme, held, common, min(n, m)), "at least ")
+    plain = options.shared is None and start is None and not {"relaxation", "noise_cov"} & set(held)
+    count = _fewest_parameters(scheme, held, common, min(n, m))
+    if (
+        diagonal := plain
+        and m == n > _FEW_AXES
+        and rows * m < _VALUES_PER_PARAMETER * count
+        and options.method == "coupled"
+    ):
+        held |= {"relaxation": np.tile(np.diag([np.nan] * n), (k, 1, 1)), "noise_cov": np.full(m, np.nan)}
+        count = _fewest_parameters(scheme, held, common, n)
+    check_count(count, "at least ")
+    if count > max(rows * m / 2, _FEW_PARAMETERS):
+        raise InputError(
+            f"{rows * m:,} values are too few for a model with at least {count:,} free parameters; use fewer "
+            "modes, or dimensions= or shared="
+        )
     if likelihood == "poisson":
         check_counts(recordings)
 
@@ -214,6 +235,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         spreads,
         bool(marks),
         options.dark,
+        diagonal,
     )
 
 

@@ -1,33 +1,29 @@
 """First guesses at the mode of each row: by level, and by local dynamics."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._learn.family.signal import Signal, moving_mean
+from switchsde._learn.search.regress import Steps
 
-_MOST_POINTS = 3000
-
-
-class Regression(NamedTuple):
-    """A row's change is about ``gap · (drift · state + offset)``, with an error of covariance `cov`."""
-
-    drift: Floats
-    offset: Floats
-    cov: Floats
+# k-means takes this many points at most, and makes this many runs of up to so many rounds.
+_MOST_POINTS, _RUNS, _ROUNDS = 1500, 3, 12
+# In nats for each row. A stretch that is predicted worse than this is no likelier to be chosen.
+_WORST = 2.5
+# This share of the steps is taken to hold no switch. No axis is taken to have less than the second share of
+# the noise of another.
+_NO_SWITCH, _LEAST_VARIANCE = 0.8, 1e-3
 
 
 def by_level(signal: Signal, modes: int, window: int, rng: np.random.Generator) -> Ints:
-    smooth = moving_mean(signal.values, window)
+    smooth = moving_mean(_against_noise(signal.values), window)
     points = smooth[:: len(smooth) // _MOST_POINTS + 1]
     return _nearest(smooth, k_means(points, np.ones(len(points)), modes, rng))
 
 
 def by_rare_level(signal: Signal, modes: int, rng: np.random.Generator) -> Ints:
     """Counts the places where the signal rests almost alike, however long it rests there."""
-    smooth = moving_mean(signal.values, 4)
+    smooth = moving_mean(_against_noise(signal.values), 4)
     motion = moving_mean((np.gradient(smooth, axis=0) ** 2).sum(axis=1), 3)
     points = smooth[motion <= np.quantile(motion, 0.6)]
     places = _seeds(points, np.ones(len(points)), 4 * modes + 4, rng)
@@ -42,75 +38,59 @@ def by_volatility(signal: Signal, modes: int, window: int) -> Ints:
 
 def by_stretch(signal: Signal, modes: int, window: int, rng: np.random.Generator) -> Ints:
     """Each mode starts from one short stretch, chosen where the modes so far predict worst."""
-    rows = len(signal.gaps)
-    labels, best = np.zeros(rows, np.int64), np.full(rows, np.inf)
-    overall = _misfit(signal, regress(signal, np.ones(rows, bool)), window)
+    rows, steps = len(signal.gaps), Steps(signal)
+
+    def misfit(chosen: Floats) -> Floats:
+        return moving_mean(np.append(0, steps.costs(steps.regressed(chosen[None]))[0]), window)
+
+    labels, best, overall = np.zeros(rows, np.int64), np.full(rows, np.inf), misfit(np.ones(rows))
     for mode in range(modes):
-        chances = (np.minimum(best, overall + 5) - overall).clip(0) + 1e-9
+        chances = (np.minimum(best, overall + _WORST) - overall).clip(0) + 1e-9
         centre = rng.choice(rows, p=chances / chances.sum())
-        near = np.abs(np.arange(rows) - centre) < max(window, 4 * signal.values.shape[1])
-        misfit = _misfit(signal, regress(signal, near), window)
-        labels[misfit < best], best = mode, np.minimum(misfit, best)
+        own = misfit((np.abs(np.arange(rows) - centre) < max(window, 4 * signal.values.shape[1])).astype(np.float64))
+        labels[own < best], best = mode, np.minimum(own, best)
     return labels
-
-
-def by_dynamics(signal: Signal, labels: Ints, modes: int, window: int) -> Ints:
-    """Alternates a regression in each mode with giving each row to the mode that predicts best around it."""
-    for _ in range(6):
-        misfits = [_misfit(signal, regress(signal, labels == mode), window) for mode in range(modes)]
-        labels = np.argmin(misfits, axis=0)
-    return labels
-
-
-def regress(signal: Signal, chosen: NDArray[np.bool_]) -> Regression:
-    """On the chosen rows, with a few rows' weight of all the others so that an answer always exists."""
-    design, change, usable = _steps(signal)
-    weights = usable * (chosen[1:] + 2 / len(usable))
-    gram = (design.T * weights) @ design
-    solved = np.asarray(np.linalg.solve(gram + 1e-9 * np.eye(len(gram)), (design.T * weights) @ change))
-    errors = change - design @ solved
-    cov = (errors.T * weights) @ errors / max(weights.sum() - len(gram), 1)
-    return Regression(solved[:-1].T, solved[-1], cov + 1e-10 * np.eye(len(cov)))
 
 
 def k_means(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
     """The best centres of a few weighted runs."""
     results = []
-    for _ in range(3):
-        centres = _seeds(points, weights, count, rng)
-        for _ in range(12):
-            members = (_nearest(points, centres) == np.arange(count)[:, None]) * weights
+    for _ in range(_RUNS):
+        centres, labels = _seeds(points, weights, count, rng, count), None
+        for _ in range(_ROUNDS):
+            before, labels = labels, _nearest(points, centres)
+            if before is not None and np.array_equal(before, labels):
+                break
+            members = (labels == np.arange(count)[:, None]) * weights
             totals = members.sum(axis=1, keepdims=True)
             centres = np.divide(members @ points, totals, out=centres, where=totals > 0)
-        results.append((weights @ ((points - centres[_nearest(points, centres)]) ** 2).sum(axis=1), centres))
+        results.append((weights @ ((points - centres[labels]) ** 2).sum(axis=1), centres))
     return min(results, key=lambda result: result[0])[1]
 
 
-def _seeds(points: Floats, weights: Floats, count: int, rng: np.random.Generator) -> Floats:
-    """k-means++"""
-    distances, chosen = np.full(len(points), 1e12), []
+def _seeds(points: Floats, weights: Floats, count: int, rng: np.random.Generator, tries: int = 1) -> Floats:
+    """k-means++, which takes the best of `tries` draws for each."""
+    distances, chosen, squares = np.full(len(points), 1e12), [], (points**2).sum(axis=1)
     for _ in range(count):
         chances = (weights * distances + 1e-300).cumsum()
-        chosen.append(points[np.searchsorted(chances, rng.random() * chances[-1])])
-        distances = np.minimum(distances, ((points - chosen[-1]) ** 2).sum(axis=1))
+        drawn = np.searchsorted(chances, rng.random(tries) * chances[-1])
+        left = (squares + squares[drawn, None] - 2 * points[drawn] @ points.T).clip(0, distances)
+        best = (left @ weights).argmin()
+        distances = left[best]
+        chosen.append(points[drawn[best]])
     return np.array(chosen)
+
+
+def _against_noise(values: Floats) -> Floats:
+    """On axes along which the smaller steps are uncorrelated and equal, unless the signal mostly wanders."""
+    steps = np.diff(values, axis=0)
+    if values.shape[1] == 1 or np.vdot(steps[1:], steps[:-1]) > 0:
+        return values
+    sizes = (steps**2).sum(axis=1)
+    steps = steps[sizes <= np.quantile(sizes, _NO_SWITCH)]
+    variances, axes = np.linalg.eigh(steps.T @ steps)
+    return np.asarray(values @ axes / np.sqrt(variances / (variances[-1] + 1e-300) + _LEAST_VARIANCE))
 
 
 def _nearest(points: Floats, centres: Floats) -> Ints:
     return np.asarray((points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1))
-
-
-def _steps(signal: Signal) -> tuple[Floats, Floats, Floats]:
-    gaps = signal.gaps[1:]
-    design = np.append(signal.values[:-1], np.ones((len(gaps), 1)), axis=1) * gaps[:, None]
-    usable = (gaps > 0) & (gaps <= 4 * np.median(gaps[gaps > 0]))
-    return design, np.diff(signal.values, axis=0), usable.astype(np.float64)
-
-
-def _misfit(signal: Signal, regression: Regression, window: int) -> Floats:
-    design, change, usable = _steps(signal)
-    errors = change - design[:, :-1] @ regression.drift.T - design[:, -1:] * regression.offset
-    squares = ((errors @ np.linalg.inv(regression.cov)) * errors).sum(axis=1)
-    # Heavy tails keep one jump from deciding a whole window.
-    costs = (8 + errors.shape[1]) * np.log1p(squares / 8) + np.linalg.slogdet(regression.cov)[1]
-    return moving_mean(np.append(0, usable * costs), window)

@@ -1,6 +1,6 @@
 """Finds the most promising starts, by racing many on a small share of the data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -23,6 +23,20 @@ from switchsde._learn.search.starts import starts
 _SETTLED = 0.02
 # A rival this many nats behind on the sample may still win on more data.
 _CLOSE = 8.0
+# The iterations of each round, and how many starts enter the later ones.
+_ITERATIONS, _PLACES = (8, 16, 60), (3, 2)
+# An ascent may gain this many times what its next step promises.
+_HOPE = 10
+# In nats. Two ascents this close, which promise less than it, are on one peak.
+_NEARLY = 2.0
+# In nats for each row. A start this far behind the likeliest is not expected to beat two that agree.
+_FAR = 0.05
+# Past this much work in a pass, K n² (n + K) for each row, only the best starts are run, as their regressions leave them.
+_COSTLY, _MOST_IF_COSTLY = 2e6, 3
+# With no more modes than this, starts that agree have not all missed the same one.
+_FEW_MODES = 3
+# The splits that are raced when a mode has been dropped.
+_SPLITS = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,10 @@ class Search:
     def __init__(self, spec: Spec, threads: int, iterations: int, tick: Tick) -> None:
         self.spec, self.threads, self.iterations, self.tick = spec, threads, iterations, tick
         self.samples = Samples(spec.sample, spec.frame)
+        work = spec.modes * spec.dimensions**2 * (spec.modes + spec.dimensions)
+        self._costly = spec.dimensions > 1 and self.samples.rows * work > _COSTLY
+        # More parameters take more iterations to show their promise, unless a regression has brought them near.
+        self._effort = 1 if spec.dimensions == 1 or self._costly else 2
         # Starts need only rough values, so a model that forgets slowly is not given long margins.
         self.settings = Settings(
             1.0,
@@ -50,21 +68,32 @@ class Search:
             grouping=Grouping(int(spec.isotropic)),
         )
 
-    def finalists(self, rng: np.random.Generator, extra: Iterable[Parameters] = ()) -> list[Parameters]:
+    def finalists(self, rng: np.random.Generator, extra: Sequence[Parameters] = ()) -> list[Parameters]:
         """Best first."""
         spec = self.spec
         if spec.motion:
             ranked = self._race([*tracks.starts(spec, rng), *extra])
         elif spec.sortable:
-            entrants = list(starts(spec, rng))
-            if spec.dimensions > 2:
-                # Passes are costly here, and regressions start near their peaks.
-                entrants = sorted(entrants, key=self._value, reverse=True)[:4]
-            ranked = self._rearrange(self._race([*entrants, *extra]))
+            ranked = self._among_starts([*starts(spec, rng)], extra)
         else:
             ranked = self._race([*self._laid_out(rng), *extra], patience=2)
         rivals = [c for c in ranked[1:] if 0.3 < ranked[0].value - c.value < _CLOSE]
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
+
+    def _among_starts(self, entrants: list[Parameters], extra: Sequence[Parameters]) -> list[Candidate]:
+        """The likeliest go first. Once two have reached one peak, only those that start near it are run too."""
+        values, field = [self._value(start) for start in entrants], list[Candidate]()
+        order = np.argsort(np.negative(values), kind="stable").tolist()
+        near = sum(value >= values[order[0]] - _FAR * self.samples.rows for value in values)
+        if self._costly and near == 1 and not extra:
+            return [Candidate(values[order[0]], entrants[order[0]], 1.0, np.inf)]
+        for place, index in enumerate(order[: min(near, _MOST_IF_COSTLY) if self._costly else None]):
+            if place >= near and _agreed(field):
+                break
+            field.append(self._first_round(entrants[index]))
+        agreed, field = _agreed(field), field + [self._first_round(start) for start in extra]
+        ranked = self._later_rounds(field)
+        return ranked if self._costly or (agreed and self.spec.modes <= _FEW_MODES) else self._rearrange(ranked)
 
     def _laid_out(self, rng: np.random.Generator) -> Iterable[Parameters]:
         """Starts for a scheme, from what a plainer model finds."""
@@ -96,21 +125,31 @@ class Search:
     def _race(
         self, entrants: Iterable[Parameters], holder: Candidate | None = None, patience: int = 1
     ) -> list[Candidate]:
-        """Best first. After the first round all run on the leader's grid, so that their values compare."""
-        # More parameters take more iterations to show their promise.
-        effort = patience * (1 if self.spec.dimensions == 1 else 2)
-        field = [self._advance(start, 8 * effort, self._step(start, 2)) for start in entrants]
-        for places, iterations in (3 * patience, 16 * effort), (2 * patience, 60 * effort):
+        return self._later_rounds(
+            [self._first_round(start, patience) for start in entrants], holder, patience
+        )
+
+    def _first_round(self, start: Parameters, patience: int = 1) -> Candidate:
+        return self._advance(start, _ITERATIONS[0] * patience * self._effort, self._step(start, 2))
+
+    def _later_rounds(
+        self, field: list[Candidate], holder: Candidate | None = None, patience: int = 1
+    ) -> list[Candidate]:
+        """Best first. All run on the leader's grid, so that their values compare."""
+        for places, iterations in zip(_PLACES, _ITERATIONS[1:], strict=True):
             field = _distinct([*field, holder] if holder else field)
-            field = [c for c in field if c is not holder][:places]
-            leader = holder or field[0]
+            leader = field[0]
             step = holder.step if holder else self._step(leader.parameters, 3)
-            if iterations > 16 * effort:
-                field = [c for c in field if c.value + 10 * c.promise > leader.value - _CLOSE]
+            field = [c for c in field if c is not holder][: places * patience]
+            if iterations == _ITERATIONS[-1] or self._costly or leader.promise < _NEARLY:
+                field = [c for c in field if c.value + _HOPE * c.promise > leader.value - _CLOSE]
+            # One that is left alone has won, and its ascent goes on in the stages.
+            if len(field) == 1 and not holder:
+                break
             field = [
                 c
                 if c.step == step and c.promise < _SETTLED
-                else self._advance(c.parameters, iterations, step)
+                else self._advance(c.parameters, iterations * patience * self._effort, step)
                 for c in field
             ]
         return _distinct([*field, holder] if holder else field)
@@ -118,7 +157,7 @@ class Search:
     def _advance(self, start: Parameters, iterations: int, step: float) -> Candidate:
         layout, settings = Layout(self.spec, start), replace(self.settings, step=step)
         objective = Objective(layout, self.samples, settings, self.spec.wide_law(), tick=self.tick)
-        inverse = np.diag(1 / layout.curvature(self.samples.rows))
+        inverse = layout.covariance(self.samples.rows)
         ascent = Ascent(objective, layout.start, layout.limit, inverse)
         ascent.run(min(iterations, self.iterations), max(_SETTLED, 1e-3 * len(layout)))
         return Candidate(ascent.value, objective.parameters(ascent.theta), step, ascent.promise)
@@ -129,11 +168,13 @@ class Search:
     def _rearrange(self, ranked: list[Candidate]) -> list[Candidate]:
         """Drops the mode that is missed least and splits another, for as long as that gains."""
         k, rows = self.spec.modes, self.samples.rows
-        for _ in range(0 if k < 3 else k if self.spec.dimensions < 3 else 1):
+        for _ in range(0 if k < 3 else k):
             best = ranked[0]
             fewer = max((moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
             splits = [moves.split(fewer, mode, rows) for mode in range(k - 1)]
-            moved = self._race(sorted(splits, key=self._value, reverse=True)[:4], best)
+            moved = self._race(
+                sorted(splits, key=self._value, reverse=True)[:_SPLITS], best
+            )
             # Modes that flicker between samples gain by acting as noise, and describe nothing.
             ranked = _distinct([*ranked, *(c for c in moved if _flickers(best) or not _flickers(c))])
             if ranked[0].value < best.value + _CLOSE / 2:
@@ -147,6 +188,11 @@ class Search:
         except FloatingPointError:
             return -np.inf
         return float(outcome.objectives[0] + outcome.log_scale)
+
+
+def _agreed(field: list[Candidate]) -> bool:
+    best = sorted(field, key=lambda one: -one.value)[:2]
+    return len(best) == 2 and best[0].value - best[1].value < _NEARLY and best[0].promise < _NEARLY
 
 
 def _flickers(candidate: Candidate) -> bool:

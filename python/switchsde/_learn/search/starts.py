@@ -10,7 +10,14 @@ from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.signal import Signal
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import labels as _labels
+from switchsde._learn.search.regress import SAME, Steps, continuous
 from switchsde._models.stationary import generator as generator
+
+# The best regressions that become starts.
+_REGRESSIONS = 3
+# From this many modes on, a plain hidden Markov model gives a start too, with this relaxation and up to this
+# exit rate, both per sample.
+_MANY_MODES, _INSTANT, _FASTEST = 4, 5.0, 1.0
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -27,14 +34,24 @@ def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
         choices += [(blurred, 1.0), (rare, 1.0), (rare, slow)]
     for labels, relaxation in choices:
         yield completed(spec, shown, labels, about_levels(signal, labels, k, relaxation))
+    if k >= _MANY_MODES and len(shown) == 1:
+        # Running means blur brief stays, and put levels between the true ones.
+        plain = Steps(signal, "none")
+        labels = plain.rearranged(plain.learned(_labels.by_level(signal, k, 1, rng), k), signal.values).labels
+        yield completed(spec, shown, labels, about_levels(signal, labels, k, _INSTANT), _FASTEST)
 
-    guesses = [sharp] if len(shown) > 1 else []
     if k > 1 and spec.shared != SHAREABLE:
-        firsts = [blurred, _labels.by_volatility(signal, k, 24)]
+        firsts = [blurred, sharp, _labels.by_volatility(signal, k, 24)]
         firsts += [_labels.by_stretch(signal, k, window, rng) for window in (12, 12, 40)]
-        guesses += [_labels.by_dynamics(signal, labels, k, 16) for labels in firsts]
-    for labels in guesses:
-        yield completed(spec, shown, labels, _by_regression(signal, labels, k))
+    else:
+        firsts = [sharp] * (len(shown) > 1)
+    steps = Steps(signal, "own" if spec.diagonal else "all")
+    found = sorted((steps.learned(labels, k) for labels in firsts), key=lambda one: -one.value)
+    if k > 2 and found:
+        found.insert(0, steps.rearranged(found[0], signal.values))
+    distinct = [one for i, one in enumerate(found) if not i or found[i - 1].value - one.value > SAME]
+    for _, labels, regression in distinct[:_REGRESSIONS]:
+        yield completed(spec, shown, labels, continuous(regression))
 
 
 def drifting(relaxation: Floats, set_points: Floats) -> Parameters:
@@ -61,18 +78,6 @@ def about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) ->
     }
 
 
-def _by_regression(signal: Signal, labels: Ints, modes: int) -> Parameters:
-    fits = [_labels.regress(signal, labels == mode) for mode in range(modes)]
-    drift, offset, cov = (np.array(field) for field in zip(*fits, strict=True))
-    noise = 0.3 * np.diagonal(cov, axis1=1, axis2=2).min(axis=0)
-    eye, mean = np.eye(len(noise)), signal.values.mean(axis=0)
-    # A little more pull toward the mean makes every mode stable.
-    pull = (np.linalg.eigvals(drift).real.max(axis=1) + 2e-3).clip(0)
-    relaxation = pull[:, None, None] * eye - drift
-    points = np.linalg.solve(relaxation, (offset + pull[:, None] * mean)[..., None])[..., 0]
-    return {"relaxation": relaxation, "set_points": points, "diffusion": 0.6 * cov, "noise": noise}
-
-
 def counted_rates(labels: Ints, k: int, fastest: float = 0.05) -> Floats:
     """Labels flicker, so no mode is left much more often than `fastest`, and no switch is ruled out."""
     switches = np.bincount(labels[:-1] * k + labels[1:], minlength=k * k).reshape(k, k)
@@ -81,10 +86,10 @@ def counted_rates(labels: Ints, k: int, fastest: float = 0.05) -> Floats:
     return generator(rates - np.diag(rates)[:, None] * 0.1 / k)
 
 
-def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters) -> Parameters:
+def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest: float = 0.05) -> Parameters:
     """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
     k, n, seen = spec.modes, spec.dimensions, len(shown)
-    rates, first, matrix = counted_rates(labels, k), guess["relaxation"], spec.readout["observation_matrix"]
+    rates, first, matrix = counted_rates(labels, k, fastest), guess["relaxation"], spec.readout["observation_matrix"]
     if np.linalg.matrix_rank(matrix) < seen:
         # Axes that the channels only show summed would otherwise stay twins.
         first = first / 4.0 ** np.arange(seen)

@@ -1,8 +1,10 @@
 //! Whole paths through a variational process, from the chain of cells that a sweep reports.
 
+mod hidden;
 mod likeliest;
 mod sample;
 
+pub use hidden::{Smoothed, smoothed};
 pub use likeliest::{Run, likeliest};
 pub use sample::{Draws, sample};
 

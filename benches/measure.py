@@ -3,7 +3,9 @@
 import importlib
 import multiprocessing
 import os
+import pickle
 import platform
+import subprocess
 import sys
 import time
 import warnings
@@ -11,13 +13,18 @@ from concurrent.futures import ProcessPoolExecutor, wait
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import psutil
 from threadpoolctl import threadpool_limits
 
 from switchsde import FitWarning, _core
 
+_CALLED = """
+import measure, pickle, sys
+measure.prepare()
+call, arguments = pickle.load(sys.stdin.buffer)
+pickle.dump(call(*arguments), sys.stdout.buffer)
+"""
 PACKAGES = "numpy", "scipy", "hmmlearn", "deeptime", "dynamax", "jax", "statsmodels"
 
 
@@ -66,12 +73,22 @@ def isolated(call, *arguments):
 
 
 def by_other(call, *arguments):
-    """The result of a call under another copy of switchsde, in the folder that SWITCHSDE_OTHER names."""
+    """The result of a call under another copy of switchsde, in the folder that SWITCHSDE_OTHER names.
+
+    The module of `call` must import no more of switchsde than that copy has.
+    """
     folder = os.environ.get("SWITCHSDE_OTHER")
     if not folder or not (Path(folder) / "switchsde").is_dir():
         raise Skipped("SWITCHSDE_OTHER does not name a folder that holds another switchsde")
-    with mock.patch.object(sys, "path", [folder, *sys.path]):
-        return isolated(call, *arguments)[0]
+    paths = os.pathsep.join([folder, str(Path(__file__).parent)])
+    done = subprocess.run(
+        [sys.executable, "-c", _CALLED],
+        input=pickle.dumps((call, arguments)),
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": paths},
+        check=True,
+    )
+    return pickle.loads(done.stdout)
 
 
 def public_data():

@@ -10,6 +10,7 @@ import numpy as np
 import peers
 import sweeps
 import switchsde as sw
+import tasks
 from comparison import CHANNELS
 from measure import Skipped, by_other, fastest, isolated, public_data, simulator, timed
 from switchsde import _core
@@ -52,28 +53,26 @@ def lags(quick):
         }
 
 
-def _public_task(name, quick):
+def _task(name, quick):
+    function, options = "fit", {}
     if name == "select":
-        recording = CHANNEL.run(0, 1000 if quick else None).recording
-        return partial(sw.select, recording, range(1, 5))
-    if name in CHANNELS:
-        (recording,) = sw.read(public_data() / "channels" / f"{name}.csv", columns=1)
-        modes, options = CHANNELS[name]
-        return partial(sw.fit, recording[: 5000 if quick else None], modes, **options)
-    paths = sorted((public_data() / "fret" / name).glob("*.txt"))[: 5 if quick else None]
-    return partial(sw.fit, [sw.read(path, columns="FRET E")[0] for path in paths], 3)
-
-
-def _seconds(name, quick):
-    task = _public_task(name, quick)
-    sw.fit(SCENARIOS["noisy"].run(0, 300).recording, 2, baseline=True)
-    return timed(task, threads=1).cpu
+        function, recordings, modes = name, [CHANNEL.run(0).recording], range(1, 5)
+    elif name in CHANNELS:
+        recordings, (modes, options) = (
+            sw.read(public_data() / "channels" / f"{name}.csv", columns=1),
+            CHANNELS[name],
+        )
+    else:
+        paths = sorted((public_data() / "fret" / name).glob("*.txt"))
+        recordings, modes = [sw.read(path, columns="FRET E")[0] for path in paths[: 5 if quick else None]], 3
+    return function, [(one.values[: 3000 if quick else None], one.dt) for one in recordings], modes, options
 
 
 def against_other(quick):
     """Default fits, and select over one to four modes of channel, against those of SWITCHSDE_OTHER."""
     for name in "select", "outfinaltest44", "outfinaltest985sined", "sim_level2":
-        theirs, (ours, _) = by_other(_seconds, name, quick), isolated(_seconds, name, quick)
+        task = _task(name, quick)
+        theirs, (ours, _) = by_other(tasks.seconds, *task), isolated(tasks.seconds, *task)
         yield {"task": name, "CPU s": ours, "the other's": theirs, "ratio": ours / theirs}
 
 
@@ -134,25 +133,13 @@ def disk(quick):
         with path.open("wb") as file:
             for seed in range(chunks):
                 np.rint(CHANNEL.run(seed, length).recording.values / _COUNT).astype("int16").tofile(file)
-        row, peak = isolated(_fit_file, path)
-        yield row | {"peak MB": peak}
+        (rates, row), peak = isolated(tasks.fit_file, path, _COUNT)
+        yield row | {
+            "largest rate error %": 100 * np.abs(rates / CHANNEL.model.rates - 1).max(),
+            "peak MB": peak,
+        }
         try:
-            other = by_other(_fit_file, path)["CPU s"]
+            other = by_other(tasks.fit_file, path, _COUNT)[1]["CPU s"]
         except Skipped:
             return
         yield {"CPU s of SWITCHSDE_OTHER": other, "ratio": row["CPU s"] / other}
-
-
-def _fit_file(path):
-    (recording,) = sw.read(path, dtype="int16", dt=1, scale=_COUNT)
-    fit = timed(sw.fit, recording, 3)
-    events = timed(fit.result.posteriors[0].events)
-    return {
-        "N": len(recording),
-        "fit, s": fit.wall,
-        "events, s": events.wall,
-        "CPU s": fit.cpu + events.cpu,
-        "converged": str(fit.result.converged),
-        "events": len(events.result),
-        "largest rate error %": 100 * np.abs(fit.result.model.rates / CHANNEL.model.rates - 1).max(),
-    }

@@ -1,7 +1,5 @@
 """Learns a model together with what must be taken out of its recordings."""
 
-from switchsde._fitting.checks.drift import slips
-from switchsde._infer.setup import log_likelihood_of
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,8 +10,10 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.drift import slips
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._infer.refine import SETTLED, SHARE_ROWS, aligned, distance, first_hum, refined
+from switchsde._infer.setup import log_likelihood_of
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
@@ -107,7 +107,11 @@ def _best_baseline(
     model, found = tried[0][1], list[list[Correction]]()
     # A guess that has slipped by a level is sharp elsewhere, so a blunter one gets its turn under that model.
     for *_, guess in tried[:_MOST_GUESSES]:
-        found.append(_improved(model, recordings, guess, options, align=len(recordings) > 1 or bool(found), rounds=2)[0])
+        found.append(
+            _improved(model, recordings, guess, options, align=len(recordings) > 1 or bool(found), rounds=2)[
+                0
+            ]
+        )
         if not any(slips(model, one) for one in found[-1]):
             break
 

@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._models import stationary
 from switchsde._models.model import Model, additions, initial_law
 from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
 
@@ -34,7 +33,7 @@ class Frame:
     def around(cls, model: Model, tick: float) -> Self:
         """The units in which the model's own initial law has mean 0 and variance 1."""
         probs, mean, cov = initial_law(model)
-        moments = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+        moments = model._state_law
         if moments is not None:
             probs, (mean, cov) = model.stationary_probs, moments
         centre = probs @ mean
@@ -101,7 +100,7 @@ def anchored(model: Model, first: Floats, tick: float) -> Model:
         mean = model.initial_mean.copy()
         mean[:, : len(first)] = np.nan_to_num(first - model.observation_offset)
         return model.replace(initial_mean=mean)
-    moments = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+    moments = model._state_law
     if model.initial_mean is not None or moments is not None:
         return model
     seen, width = ~np.isnan(first), _resolution(model, tick)

@@ -67,7 +67,7 @@ def add_gradient(p: Parameters, law: Parameters, names: set[str], gradient: Para
     blocks[:, :, -1] += noise.reshape(k, size)
     # Modes that cannot all be reached keep a law of their own each, as in `state_law`.
     mixing = bool(stationary.reachable(p["rates"]).all())
-    system = np.kron(p["rates"].T * mixing, np.eye(size)).reshape(k, size, k, size)
+    system = (p["rates"].T * mixing)[:, None, :, None] * np.eye(size)[:, None]
     system[np.arange(k), :, np.arange(k), :] += blocks
     # The equations for q sum to 0, so adding its total to each of them loses nothing and fixes the scale.
     system[:, -1, :, -1] += 1 if mixing else np.eye(k)

@@ -258,6 +258,12 @@ class Model:
         """(K,): the long-run share of time in each mode."""
         return _frozen(stationary.mode_law(self.rates))
 
+    @cached_property
+    def _state_law(self) -> tuple[Floats, Floats] | None:
+        """The state's long-run mean and covariance in each mode, if it has them."""
+        law = stationary.state_law(self.rates, self.drift_matrix, self.drift_offset, self.diffusion)
+        return law and (_frozen(law[0]), _frozen(law[1]))
+
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"a Model is immutable; use model.replace({name}=...)")
 
@@ -315,7 +321,7 @@ def initial_law(model: Model, fallback: tuple[Floats, Floats] | None = None) -> 
     probs = stationary.first_probs(model.rates) if model.initial_probs is None else model.initial_probs
     if model.initial_mean is not None and model.initial_cov is not None:
         return Law(probs, model.initial_mean, model.initial_cov)
-    moments = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+    moments = model._state_law
     mean, cov = moments or fallback or (model.set_points, np.zeros((n, n)))
     return Law(probs, np.broadcast_to(mean, (k, n)).copy(), np.broadcast_to(cov, (k, n, n)).copy())
 

@@ -95,7 +95,7 @@ def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:
     """Solve blocks_i x_i + Σ_j reverse_ij x_j + source_i = 0."""
     modes, size = source.shape
     if modes * size <= _DENSE_UNKNOWNS:
-        system = np.kron(reverse, np.eye(size)).reshape(modes, size, modes, size)
+        system = reverse[:, None, :, None] * np.eye(size)[:, None]
         system[np.arange(modes), :, np.arange(modes), :] += blocks
         return np.linalg.solve(system.reshape(modes * size, -1), -source.ravel()).reshape(modes, size)
     from scipy.sparse.linalg import LinearOperator, gmres

@@ -8,7 +8,6 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.samples import stretches, typical_gap
-from switchsde._models import stationary
 from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
@@ -61,7 +60,7 @@ def unexplained(model: Model, recording: Recording) -> Ints:
     # Levels that move with a condition have no one range.
     if model.likelihood == "poisson" or model.level_slopes.any():
         return np.zeros(0, np.int64)
-    law = stationary.state_law(model.rates, model.drift_matrix, model.drift_offset, model.diffusion)
+    law = model._state_law
     laws = [] if law is None else [law]
     if model.initial_mean is not None and model.initial_cov is not None:
         laws.append((model.initial_mean, model.initial_cov))

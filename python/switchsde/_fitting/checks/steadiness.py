@@ -18,6 +18,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.changes import FACTOR, Change, changes
 from switchsde._fitting.checks.exhibit import Exhibit
 from switchsde._kernel.frame import Parameters
+from switchsde._kernel.groups import Grouping
 from switchsde._learn.ascent.scores import Blocks, between
 from switchsde._signal.whitening import Whitened
 
@@ -161,7 +162,13 @@ def _blocks(exhibit: Exhibit) -> Blocks:
         for one in recordings
     ]
     seen = [Whitened(exhibit.setup.model, one).recording for one in recordings]
-    settings = replace(exhibit.setup.settings, margin=margin)
+    # Blocks are only compared, so the filter's own small error falls out.
+    grouping = exhibit.setup.settings.grouping
+    settings = replace(
+        exhibit.setup.settings,
+        margin=margin,
+        grouping=grouping if grouping.classes else Grouping(min(grouping.groups, 1)),
+    )
     return Blocks(seen, between(edges)[:: rows // _MOST_ROWS + 1], exhibit.setup.frame, settings)
 
 

@@ -16,6 +16,8 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 _LONGEST_STEP = 1.0
 # Coordinates. With more, the curvature is neither learned in a few steps nor cheap to measure.
 MANY = 40
+# An ascent that gains less than this many nats a step, over so many steps, is crawling.
+_CRAWL, _RECENT = 2e-3, 5
 # Along a flatter direction than this, one nat is several units of θ away: the data say nothing.
 FLAT = 0.25
 
@@ -29,7 +31,7 @@ class Ascent:
         self.history, self._length = [self.value], 1.0
 
     def run(self, iterations: int, tolerance: float) -> bool:
-        """True once a Newton step promises less than `tolerance`, or no step gains anything."""
+        """True once a Newton step promises less than `tolerance`, or steps no longer gain it."""
         if not np.isfinite(self.value):
             return True
         for _ in range(iterations):
@@ -37,6 +39,10 @@ class Ascent:
             if direction @ self.gradient < 2 * tolerance or not self._search(direction):
                 return True
             self.history.append(self.value)
+            # Along flat ridges the promise is never kept, and the gain made is the better guide.
+            recent, least = self.history[-1 - _RECENT :], max(_CRAWL, tolerance * (len(direction) > MANY))
+            if len(recent) > _RECENT and self.value - recent[0] < _RECENT * least:
+                return True
         return self.promise < tolerance
 
     @property

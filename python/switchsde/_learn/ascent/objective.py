@@ -49,7 +49,7 @@ class Objective:
         self._tick(self.engine.samples.rows)
         p, failure = self.layout.parameters(theta), (-np.inf, np.zeros(len(theta)))
         law = self.law or self.layout.spec.stationary_law(p)
-        if law is None or not all(np.isfinite(array).all() for array in p.values()):
+        if law is None or not np.isfinite(np.concatenate(list(p.values()), axis=None)).all():
             return failure
         full = law | p | self._held
         try:
@@ -72,7 +72,13 @@ class Objective:
     def _ceiling(self, p: Parameters) -> float:
         """Far above any true value. Rounding in the covariance of a wild state can give one past it."""
         noise, samples = p["noise_cov"], self.engine.samples
-        if self.layout.spec.dimensions == 1 or "lag_weights" in p or self.engine.settings.readouts is not None:
+        if (
+            self.layout.spec.dimensions == 1
+            or "lag_weights" in p
+            or self.engine.settings.readouts is not None
+        ):
             return np.inf
-        least = (noise if noise.ndim == 1 else np.linalg.eigvalsh(noise)).min() * np.min(p.get("noise_scales", 1))
+        least = (noise if noise.ndim == 1 else np.linalg.eigvalsh(noise)).min() * np.min(
+            p.get("noise_scales", 1)
+        )
         return float(samples.rows * len(noise) * (1 - np.log(np.clip(least, 1e-300, 1)) / 2))

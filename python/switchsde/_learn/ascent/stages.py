@@ -20,20 +20,22 @@ from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._models import initial
+from switchsde._signal.smoothness import is_smooth
 
 _GROWTH = 8
 _MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 1e8
 _BOUND_SWEEPS = 12
-# Additions are decided on this many rows, or on an eighth of a long recording up to the second number. What
-# does not show there moves no rate by much.
+# Additions are decided on this many rows: what does not show there moves no rate by much. The number of lags
+# takes more, so a filtered signal gives an eighth of its rows, up to the second number.
 _DECIDING_ROWS = 2**15, 2**17
 # Rows of a stretch that only give the others their lags.
 _LEAD = 64
 # In nats. A trial need only be near its peak, and has this many iterations to get there.
 _NEAR, _TRIAL_ITERATIONS = 0.1, 120
-# In nats, what an ascent may leave ungained: if passes are cheap, with few parameters and with many; on a share
-# of the data; and otherwise for each parameter, which is a tenth of its standard error.
-_PEAK, _FLAT_PEAK, _ROUGH, _EACH = 1e-5, 2e-3, 0.05, 0.005
+# In nats, what an ascent may leave ungained, with few parameters and with many: in all, if passes are cheap; and
+# otherwise for each parameter, which is a tenth or a seventh of its standard error. A share leaves its part of
+# that, since what is left grows with the rows, or else the third.
+_PEAK, _EACH, _ROUGH = (1e-5, 2e-3), (0.005, 0.01), 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +114,9 @@ class Stages:
         if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
             sizes.insert(0, rows)
         if extend is not None:
-            deciding = int(np.clip(spec.rows // _GROWTH, *_DECIDING_ROWS))
+            deciding = int(np.clip(is_smooth(spec.sample) * spec.rows // _GROWTH, *_DECIDING_ROWS))
             deciding = deciding if spec.rows > 1.5 * deciding else spec.rows
-            sizes = [deciding, *(size for size in sizes if size > 4 * deciding or size == spec.rows)]
+            sizes = [deciding, *(size for size in sizes if size > 3 * deciding or size == spec.rows)]
         first, rough = self._share(sizes[0]), extend is not None
         best = self._begin(spec, finalists[0], first, rough=rough)
         for start in finalists[1:]:
@@ -200,7 +202,7 @@ class Stages:
     def resume(
         self, earlier: Optimum, samples: Samples, sweep: engine.Sweep = engine.log_likelihood
     ) -> Optimum:
-        inverse = earlier.ascent.inverse * earlier.objective.engine.samples.rows / samples.rows
+        inverse = earlier.ascent.inverse * earlier.rows / samples.rows
         self.settings = replace(self.settings, margin=earlier.objective.engine.settings.margin)
         return self._ascend(earlier.objective.layout, earlier.ascent.theta, inverse, samples, sweep)
 
@@ -235,9 +237,15 @@ class Stages:
                 raise InputError(
                     "the data have no finite likelihood at the start; check the units of start and fixed"
                 )
-            cheap = not rough and self._measurable(samples.rows, len(layout), settings)
-            measured, tolerance = cheap and len(layout) <= MANY, max(_ROUGH * (rough or not whole), _EACH * len(layout))
-            tolerance = tolerance if not (cheap and whole) else _PEAK if measured else _FLAT_PEAK
+            # On a share, only the ridge between lags and relaxation is worth the passes.
+            thorough = not rough and (whole or "lag_weights" in p)
+            cheap = thorough and self._measurable(samples.rows, len(layout), settings)
+            many = len(layout) > MANY
+            measured, tolerance = cheap and not many, _PEAK[many]
+            if not (cheap and whole):
+                tolerance = max(
+                    _ROUGH * (rough or not whole), _EACH[many] * len(layout) * samples.rows / spec.rows
+                )
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
@@ -279,8 +287,8 @@ def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -
     while (left := iterations + 1 - len(ascent.history)) > 0:
         before = ascent.value
         stopped = ascent.run(min(left, burst), tolerance)
-        if stopped and (not measured or ascent.promise < tolerance <= _PEAK):
-            return ascent.promise < 0.5 + tolerance
+        if stopped and (not measured or ascent.promise < tolerance <= _PEAK[0]):
+            return ascent.promise < 0.5 + 10 * tolerance
         if measured and (stopped or left > burst):
             ascent.measure()
             # Along a flat ridge the promise is never kept, and the gain made is the better guide.

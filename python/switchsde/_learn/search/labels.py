@@ -47,7 +47,9 @@ def by_stretch(signal: Signal, modes: int, window: int, rng: np.random.Generator
     for mode in range(modes):
         chances = (np.minimum(best, overall + _WORST) - overall).clip(0) + 1e-9
         centre = rng.choice(rows, p=chances / chances.sum())
-        own = misfit((np.abs(np.arange(rows) - centre) < max(window, 4 * signal.values.shape[1])).astype(np.float64))
+        own = misfit(
+            (np.abs(np.arange(rows) - centre) < max(window, 4 * signal.values.shape[1])).astype(np.float64)
+        )
         labels[own < best], best = mode, np.minimum(own, best)
     return labels
 

@@ -32,7 +32,7 @@ _NEARLY = 2.0
 # In nats for each row. A start this far behind the likeliest is not expected to beat two that agree.
 _FAR = 0.05
 # Past this much work in a pass, K n² (n + K) for each row, only the best starts are run, as their regressions leave them.
-_COSTLY, _MOST_IF_COSTLY = 2e6, 3
+_COSTLY, _MOST_IF_COSTLY = 2e6, 2
 # With no more modes than this, starts that agree have not all missed the same one.
 _FEW_MODES = 3
 # The splits that are raced when a mode has been dropped.
@@ -85,15 +85,17 @@ class Search:
         values, field = [self._value(start) for start in entrants], list[Candidate]()
         order = np.argsort(np.negative(values), kind="stable").tolist()
         near = sum(value >= values[order[0]] - _FAR * self.samples.rows for value in values)
-        if self._costly and near == 1 and not extra:
-            return [Candidate(values[order[0]], entrants[order[0]], 1.0, np.inf)]
-        for place, index in enumerate(order[: min(near, _MOST_IF_COSTLY) if self._costly else None]):
+        if self._costly:
+            best = [entrants[index] for index in order[: min(near, _MOST_IF_COSTLY)]] + [*extra]
+            field = [self._first_round(start) for start in best] if len(best) > 1 else []
+            return _distinct(field or [Candidate(values[order[0]], best[0], 1.0, np.inf)])[:1]
+        for place, index in enumerate(order):
             if place >= near and _agreed(field):
                 break
             field.append(self._first_round(entrants[index]))
         agreed, field = _agreed(field), field + [self._first_round(start) for start in extra]
         ranked = self._later_rounds(field)
-        return ranked if self._costly or (agreed and self.spec.modes <= _FEW_MODES) else self._rearrange(ranked)
+        return ranked if agreed and self.spec.modes <= _FEW_MODES else self._rearrange(ranked)
 
     def _laid_out(self, rng: np.random.Generator) -> Iterable[Parameters]:
         """Starts for a scheme, from what a plainer model finds."""
@@ -141,7 +143,7 @@ class Search:
             leader = field[0]
             step = holder.step if holder else self._step(leader.parameters, 3)
             field = [c for c in field if c is not holder][: places * patience]
-            if iterations == _ITERATIONS[-1] or self._costly or leader.promise < _NEARLY:
+            if iterations == _ITERATIONS[-1] or leader.promise < _NEARLY:
                 field = [c for c in field if c.value + _HOPE * c.promise > leader.value - _CLOSE]
             # One that is left alone has won, and its ascent goes on in the stages.
             if len(field) == 1 and not holder:
@@ -172,9 +174,7 @@ class Search:
             best = ranked[0]
             fewer = max((moves.without(best.parameters, mode) for mode in range(k)), key=self._value)
             splits = [moves.split(fewer, mode, rows) for mode in range(k - 1)]
-            moved = self._race(
-                sorted(splits, key=self._value, reverse=True)[:_SPLITS], best
-            )
+            moved = self._race(sorted(splits, key=self._value, reverse=True)[:_SPLITS], best)
             # Modes that flicker between samples gain by acting as noise, and describe nothing.
             ranked = _distinct([*ranked, *(c for c in moved if _flickers(best) or not _flickers(c))])
             if ranked[0].value < best.value + _CLOSE / 2:

@@ -89,7 +89,11 @@ def counted_rates(labels: Ints, k: int, fastest: float = 0.05) -> Floats:
 def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest: float = 0.05) -> Parameters:
     """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
     k, n, seen = spec.modes, spec.dimensions, len(shown)
-    rates, first, matrix = counted_rates(labels, k, fastest), guess["relaxation"], spec.readout["observation_matrix"]
+    rates, first, matrix = (
+        counted_rates(labels, k, fastest),
+        guess["relaxation"],
+        spec.readout["observation_matrix"],
+    )
     if np.linalg.matrix_rank(matrix) < seen:
         # Axes that the channels only show summed would otherwise stay twins.
         first = first / 4.0 ** np.arange(seen)

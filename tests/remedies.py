@@ -23,17 +23,8 @@ def leave_out_the_odd(fit):
     return [one for index, one in enumerate(fit.recordings) if index not in odd], {}
 
 
-def leave_out_the_starts(fit):
-    seconds = float(re.search(r"in the first (\S+) s", _finding(fit, "time-in-sweep").message)[1])
-    return [one[round(seconds / one.dt) :] for one in fit.recordings], {}
-
-
-def cut_the_ends(fit):
-    return [one[: np.flatnonzero(one.values[:, 0] > 0.2)[-1]] for one in fit.recordings], {}
-
-
-def divide_by_brightness(fit):
-    return [one.replace(values=one.values / one.values.sum(axis=1).mean()) for one in fit.recordings], {}
+def with_exposure(fit):
+    return [one.replace(exposure=one.dt) for one in fit.recordings], {}
 
 
 def keep_one_of_each(fit):
@@ -50,11 +41,11 @@ REMEDIES = {
     "noisy-spell": blank_the_stretch,
     "channel-dies": blank_the_stretch,
     "one-odd-patch": leave_out_the_odd,
-    "transient": leave_out_the_starts,
-    "bleaching": cut_the_ends,
-    "brightness": divide_by_brightness,
+    "transient": give(transient=True),
+    "bleaching": give(bleaching=True),
+    "brightness": give(per_recording="gain"),
     "repeated-samples": keep_one_of_each,
-    "offsets": give(baseline=True),
+    "offsets": give(per_recording="offset"),
     "ramp": give(baseline=True),
     "swell": give(baseline=True),
     "baseline-jumps": give(baseline=True),
@@ -62,6 +53,7 @@ REMEDIES = {
     "crackle": give(robust=True),
     "heavy-tails": give(robust=True),
     "wild-fixes": give(robust=True),
+    "motion-blur": with_exposure,
 }
 
 

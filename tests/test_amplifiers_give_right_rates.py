@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import faults
 import rigs
 import switchsde as sw
 from signals import says
@@ -228,3 +229,13 @@ def test_a_real_channels_bursts_are_not_taken_for_noise(data):
     assert any("bursts" in str(one.message) for one in caught)
     assert_allclose(fit.model.levels[:, 0], [-1.22, 1.8], atol=0.2)
     assert correlation(fit) < 0.1
+
+
+def test_rare_blockades_are_found_under_slow_noise():
+    rng = np.random.default_rng(0)
+    current = faults.recorded(rng, 100 - 30.0 * faults.gate(rng, 40_000, (20, 1000)), 2)
+    with warnings.catch_warnings(action="ignore", category=sw.FitWarning):
+        fit = sw.fit(sw.Recording(current + 4 * faults.pink(rng, 40_000), dt=faults.DT), 2)
+    assert_allclose(fit.model.levels[:, 0], [70, 100], atol=3)
+    # Eighty events give a rate to 11%.
+    assert_allclose(fit.model.rates[[1, 0], [0, 1]], [20, 1000], rtol=0.33)

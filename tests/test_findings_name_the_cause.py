@@ -127,8 +127,9 @@ def test_interest_rates_warn_and_the_advice_gives_the_hidden_markov_answer():
     module = pytest.importorskip("statsmodels.tsa.regime_switching.tests.test_markov_regression")
     series = np.array(module.fedfunds)
     found = sw.fit(sw.Recording(series), 2).findings
-    assert [one.kind for one in found] == ["level-outside"]
-    assert "fixed={'relaxation': 40}" in found[0].message
+    # Its likeliest modes flicker between samples, at levels inside the data or outside.
+    assert {one.kind for one in found} <= {"level-outside", "too-brief", "limit"}
+    assert "lags=0 and fixed={'relaxation': 40}" in found[-1].message
     plain = sw.fit(sw.Recording(series), 2, fixed={"relaxation": 40}, lags=0, noise="shared")
     reference = module.markov_regression.MarkovRegression(series, k_regimes=2).fit()
     assert_allclose(plain.model.levels[:, 0], reference.params[2:4], rtol=0.01)

@@ -77,4 +77,4 @@ def sample_paths(chain: Floats, modes: int, dimensions: int, count: int, seed: i
     """Modes (count, rows) and states (count, rows, dimensions)."""
 
 def hidden_modes(likelihoods: Floats, jump: Floats) -> tuple[float, list[Floats]]:
-    """A plain hidden Markov model's log-likelihood; its modes (rows, K), and the steps (K, K) between them."""
+    """A plain hidden Markov model's log-likelihood; its modes (rows, K), and its steps (K, K)."""

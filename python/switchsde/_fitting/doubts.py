@@ -103,14 +103,15 @@ def _accounts(
     if place == "sweep":
         yield change
     if (
-        amiss
+        # Slow noise can take up a drift, and leave nothing else amiss.
+        (amiss or fit.model.wander.any())
         and not (fit.baseline or exhibit.structured)
         and place != "recordings"
         and hides_drift(exhibit.setup, exhibit.recordings, options)
     ):
         yield Finding("drift", DRIFT, parameter="baseline")
     yield unsettled(exhibit, misfit=amiss)
-    if "level-outside" in doubts:
+    if doubts & {"level-outside", "limit"}:
         return
     if place != "recordings":
         yield empty

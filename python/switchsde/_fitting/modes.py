@@ -230,9 +230,16 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
             yield Finding(
                 "limit",
                 f"The rate {fit.scheme._label(i, j)} is at its upper limit of {fastest:g} switches a "
-                "sample; the data say only that it is fast.",
+                "sample; the data say only that it is fast."
+                + f" Such modes act as noise, and are not levels. {_plain_advice(setup)}"
+                * (not fit.model.motion),
             )
             break
+
+
+def _plain_advice(setup: Setup) -> str:
+    relaxation = _INSTANT / setup.frame.tick
+    return f"For a plain hidden Markov model, give lags=0 and fixed={{'relaxation': {relaxation:.3g}}}."
 
 
 def _undetermined(fit: Fit) -> Iterator[Finding]:
@@ -285,11 +292,10 @@ def _unreached(
         far = [mode for mode in modes if _never(model.levels[mode], beyond[mode], recordings)]
     if not far:
         return
-    remedy = f"fixed={{'relaxation': {_INSTANT / setup.frame.tick:.3g}}}"
     filtered = " If it went through a steep filter, fit it with lags instead." * (fit.lags == 0)
     yield Finding(
         "level-outside",
         f"{_named(fit, far)} at a level outside the data. The relaxation has gone to the signal's slow noise "
-        f"or slopes, and the modes are not levels. For a plain hidden Markov model, give {remedy}.{filtered}",
+        f"or slopes, and the modes are not levels. {_plain_advice(setup)}{filtered}",
         parameter=f"level of mode {fit.scheme.names[far[0]]}",
     )

@@ -15,6 +15,7 @@ from switchsde._learn.ascent.stages import Optimum, Stages
 from switchsde._learn.family.lagged import first_weights
 from switchsde._learn.family.layout import Layout, set_points, surprise
 from switchsde._learn.family.spec import Spec
+from switchsde._learn.search.starts import level_starts
 from switchsde._models import stationary
 
 Starts = Callable[[Parameters], Sequence[Parameters]]
@@ -58,6 +59,9 @@ class Additions:
         tried, rough = best.spec.tried, best.parameters
         if "lag_weights" in tried and "lag_weights" not in rough:
             best, rough = self._with_lags(best)
+        if "wander" in tried and _outside(best) and best.spec.sortable:
+            best = self._with_levels(best)
+            rough = best.parameters if "wander" in best.parameters else rough
         first = self._first = best
         lagged = "lag_weights" in best.parameters
         best = self._with_unequal_noise(best)
@@ -87,6 +91,17 @@ class Additions:
             field.append((self._stages.near(probe.layout, probe, probe.ascent.theta), probed))
         best, start = max(field, key=lambda pair: (not _outside(pair[0]), _merit(pair[0])))
         return (best, start) if _outside(plain) or not _outside(best) else (plain, plain.parameters)
+
+    def _with_levels(self, best: Optimum) -> Optimum:
+        """The state has gone to slow noise, and the modes to its jumps. That noise gets its own axis."""
+        spec, field = best.spec, []
+        for start in level_starts(spec, np.random.default_rng(0), slow=False):
+            size = np.sqrt(surprise(start).mean()) * np.linalg.pinv(start["observation_matrix"]).sum(axis=1)
+            start |= {"wander": np.tile(size, (spec.modes, 1)), "wander_relaxation": np.array([_WANDER_RATE])}
+            start |= {"lag_weights": np.eye(1, _PROBE_LAGS + 1)} if "lag_weights" in best.parameters else {}
+            field.append(self._stages.near(Layout(spec, start), best, mark=best.ascent.value, patience=_LOOK))
+        found = max(field, key=lambda one: (not _outside(one), _merit(one)))
+        return found if not _outside(found) and _merit(found) > _merit(best) else best
 
     def _with_wander(self, best: Optimum, rough: Parameters) -> Optimum | None:
         """Weights that were learned with slow noise unexplained have bent to it, so it starts from

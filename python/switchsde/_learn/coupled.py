@@ -44,8 +44,8 @@ _BURSTS = (
     "resting level."
 )
 _DIAGONAL = (
-    "There are too few samples for full matrices, so each channel relaxes on its own and has noise of its own. "
-    "The diffusion is still joint. For the full model, give shared=()."
+    "There are too few samples for full matrices, so each channel relaxes on its own and has noise of its "
+    "own. The diffusion is still joint. For the full model, give shared=()."
 )
 _LOOKS_DARK = (
     "A live mode's efficiency is as low as that of a pair without its acceptor, so its stays may be taken "

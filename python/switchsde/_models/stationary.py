@@ -97,7 +97,9 @@ def _solve(blocks: Floats, reverse: Floats, source: Floats) -> Floats:
     if modes * size <= _DENSE_UNKNOWNS:
         system = reverse[:, None, :, None] * np.eye(size)[:, None]
         system[np.arange(modes), :, np.arange(modes), :] += blocks
-        return np.linalg.solve(system.reshape(modes * size, -1), -source.ravel()).reshape(modes, size)
+        return np.asarray(
+            np.linalg.solve(system.reshape(modes * size, -1), -source.ravel()), np.float64
+        ).reshape(modes, size)
     from scipy.sparse.linalg import LinearOperator, gmres
 
     exits = np.diag(reverse)

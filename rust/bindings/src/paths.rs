@@ -51,7 +51,11 @@ pub fn hidden_modes(
     likelihoods: PyReadonlyArray2<f64>,
     jump: PyReadonlyArray2<f64>,
 ) -> PyResult<(f64, [Py<PyArray2<f64>>; 2])> {
-    let (modes, likelihoods, jump) = (jump.shape()[0], row_major(&likelihoods)?, row_major(&jump)?);
+    let modes = likelihoods.shape()[1];
+    if jump.shape() != [modes, modes] {
+        return Err(refuse("jump must be square, with a row for each column of likelihoods"));
+    }
+    let (likelihoods, jump) = (row_major(&likelihoods)?, row_major(&jump)?);
     let found = detached(py, |_| paths::smoothed(likelihoods, jump))?;
     Ok((found.log_likelihood, [table(py, found.probs, modes)?, table(py, found.steps, modes)?]))
 }

@@ -32,9 +32,9 @@ _DECIDING_ROWS = 2**15, 2**17
 _LEAD = 64
 # In nats. A trial need only be near its peak, and has this many iterations to get there.
 _NEAR, _TRIAL_ITERATIONS = 0.1, 120
-# In nats, what an ascent may leave ungained, with few parameters and with many: in all, if passes are cheap; and
-# otherwise for each parameter, which is a tenth or a seventh of its standard error. A share leaves its part of
-# that, since what is left grows with the rows, or else the third.
+# In nats, what an ascent may leave ungained, with few parameters and with many: in all, if passes are cheap;
+# and otherwise for each parameter, which is a tenth or a seventh of its standard error. A share leaves its
+# part of that, since what is left grows with the rows, or else the third.
 _PEAK, _EACH, _ROUGH = (1e-5, 2e-3), (0.005, 0.01), 0.05
 
 
@@ -282,7 +282,7 @@ class Stages:
 
 
 def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -> bool:
-    """Ascends until little is left to gain. If that is slow, the curvature is measured where it can be afforded."""
+    """Ascends until little is left to gain. If that is slow, the curvature may be `measured`."""
     burst = 20 + len(ascent.theta) if measured else iterations
     while (left := iterations + 1 - len(ascent.history)) > 0:
         before = ascent.value

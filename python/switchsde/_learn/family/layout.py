@@ -32,7 +32,8 @@ FASTEST_RATE = 10.0
 FASTEST_WALK_RATE = 200.0
 FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
-# The share of its diagonal that is added to a first curvature, which is too rough to be trusted along its ridges.
+# The share of its diagonal that is added to a first curvature, which is too rough to be trusted along its
+# ridges.
 _DAMPING = 1e-3
 # Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
 _SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2

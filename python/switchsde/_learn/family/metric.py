@@ -1,7 +1,7 @@
 """A first curvature for a state of several axes. Correlated channels make a diagonal one useless.
 
-Were the modes and the state seen, a mode's steps would be a regression on ỹ = (y, 1) with errors of precision W.
-The information in each row is then W ⊗ E[ỹ ỹᵀ] for the drift, and ½ W ⊗ W for the errors' covariance.
+Were the modes and the state seen, a mode's steps would be a regression on ỹ = (y, 1) with errors of precision
+W. The information in each row is then W ⊗ E[ỹ ỹᵀ] for the drift, and ½ W ⊗ W for the errors' covariance.
 """
 
 from collections.abc import Iterator

@@ -31,7 +31,8 @@ _HOPE = 10
 _NEARLY = 2.0
 # In nats for each row. A start this far behind the likeliest is not expected to beat two that agree.
 _FAR = 0.05
-# Past this much work in a pass, K n² (n + K) for each row, only the best starts are run, as their regressions leave them.
+# Past this much work in a pass, K n² (n + K) for each row, only the best starts are run, as their regressions
+# leave them.
 _COSTLY, _MOST_IF_COSTLY = 2e6, 2
 # With no more modes than this, starts that agree have not all missed the same one.
 _FEW_MODES = 3
@@ -53,7 +54,8 @@ class Search:
         self.samples = Samples(spec.sample, spec.frame)
         work = spec.modes * spec.dimensions**2 * (spec.modes + spec.dimensions)
         self._costly = spec.dimensions > 1 and self.samples.rows * work > _COSTLY
-        # More parameters take more iterations to show their promise, unless a regression has brought them near.
+        # More parameters take more iterations to show their promise, unless a regression has brought them
+        # near.
         self._effort = 1 if spec.dimensions == 1 or self._costly else 2
         # Starts need only rough values, so a model that forgets slowly is not given long margins.
         self.settings = Settings(
@@ -81,7 +83,7 @@ class Search:
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
 
     def _among_starts(self, entrants: list[Parameters], extra: Sequence[Parameters]) -> list[Candidate]:
-        """The likeliest go first. Once two have reached one peak, only those that start near it are run too."""
+        """The likeliest go first. Once two agree on a peak, only those that start near it are run too."""
         values, field = [self._value(start) for start in entrants], list[Candidate]()
         order = np.argsort(np.negative(values), kind="stable").tolist()
         near = sum(value >= values[order[0]] - _FAR * self.samples.rows for value in values)

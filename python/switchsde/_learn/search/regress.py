@@ -11,7 +11,8 @@ from switchsde._learn.family.signal import Signal
 
 # EM ends at this many steps, or at a gain under this many nats for each row.
 _STEPS, _SETTLED = 20, 1e-3
-# Each mode is lent this many rows of the data at large, so that an answer always exists; and as many switches.
+# Each mode is lent this many rows of the data at large, so that an answer always exists; and as many
+# switches.
 _LENT_ROWS, _LENT_SWITCHES = 2.0, 0.1
 # A step over a gap longer than this many typical ones says little of the drift.
 _LONGEST_GAP = 4
@@ -26,7 +27,7 @@ SAME = 2.0
 
 
 class Regression(NamedTuple):
-    """In each mode a row's change is about ``gap · (drift · state + offset)``, with errors of covariance `cov`."""
+    """In each mode a row changes by ``gap · (drift · state + offset)``, and an error of covariance `cov`."""
 
     drift: Floats
     offset: Floats

@@ -13,6 +13,12 @@ from switchsde._learn.search import labels as _labels
 from switchsde._learn.search.regress import SAME, Steps, continuous
 from switchsde._models.stationary import generator as generator
 
+# The rows that are averaged to find levels: few, for brief stays, and many, for loud noise; and to judge a
+# row's volatility, or to begin a mode from one stretch.
+_SHARP, _BLURRED, _VOLATILE, _STRETCHES = 2, 12, 24, (12, 12, 40)
+# Relaxations, per sample, that suit sharp labels and others. A slow state settles this many times in a stay,
+# and is no faster than the last.
+_QUICK, _USUAL, _SETTLINGS, _SLOW = 1.5, 1.0, 3, 0.3
 # The best regressions that become starts.
 _REGRESSIONS = 3
 # From this many modes on, a plain hidden Markov model gives a start too, with this relaxation and up to this
@@ -21,37 +27,58 @@ _MANY_MODES, _INSTANT, _FASTEST = 4, 5.0, 1.0
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
-    """Slow and fast relaxation about levels found in several ways, and modes told apart by their dynamics."""
-    k, shown = spec.modes, np.flatnonzero(spec.rough.values.std(axis=0) > 0)
-    signal = Signal(spec.rough.values[:, shown], spec.rough.gaps)
-    sharp, blurred = (
-        _labels.by_level(signal, k, min(w, len(signal.gaps) // (4 * k) + 1), rng) for w in (2, 12)
-    )
-    slow = min(0.3, 3 * float(np.mean(np.diff(blurred) != 0)) + 3 / len(blurred)) if k > 1 else 0.1
-    choices = [(sharp, 1.5), (blurred, slow)]
-    if k > 1:
-        rare = _labels.by_rare_level(signal, k, rng)
-        choices += [(blurred, 1.0), (rare, 1.0), (rare, slow)]
-    for labels, relaxation in choices:
-        yield completed(spec, shown, labels, about_levels(signal, labels, k, relaxation))
+    """Modes told apart by their levels, and by their dynamics."""
+    yield from level_starts(spec, rng)
+    k, (shown, signal) = spec.modes, _shown(spec)
     if k >= _MANY_MODES and len(shown) == 1:
         # Running means blur brief stays, and put levels between the true ones.
         plain = Steps(signal, "none")
         labels = plain.rearranged(plain.learned(_labels.by_level(signal, k, 1, rng), k), signal.values).labels
         yield completed(spec, shown, labels, about_levels(signal, labels, k, _INSTANT), _FASTEST)
 
-    if k > 1 and spec.shared != SHAREABLE:
-        firsts = [blurred, sharp, _labels.by_volatility(signal, k, 24)]
-        firsts += [_labels.by_stretch(signal, k, window, rng) for window in (12, 12, 40)]
-    else:
-        firsts = [sharp] * (len(shown) > 1)
+    dynamic = k > 1 and spec.shared != SHAREABLE
+    if not dynamic and len(shown) == 1:
+        return
+    firsts = [_by_level(signal, k, window, rng) for window in (_SHARP, _BLURRED)[: 1 + dynamic]]
+    if dynamic:
+        firsts += [_labels.by_volatility(signal, k, _VOLATILE)]
+        firsts += [_labels.by_stretch(signal, k, window, rng) for window in _STRETCHES]
     steps = Steps(signal, "own" if spec.diagonal else "all")
     found = sorted((steps.learned(labels, k) for labels in firsts), key=lambda one: -one.value)
-    if k > 2 and found:
+    if k > 2:
         found.insert(0, steps.rearranged(found[0], signal.values))
     distinct = [one for i, one in enumerate(found) if not i or found[i - 1].value - one.value > SAME]
     for _, labels, regression in distinct[:_REGRESSIONS]:
         yield completed(spec, shown, labels, continuous(regression))
+
+
+def level_starts(spec: Spec, rng: np.random.Generator, *, slow: bool = True) -> Iterator[Parameters]:
+    """Fast relaxation, and `slow`, about levels that are found in several ways."""
+    k, (shown, signal) = spec.modes, _shown(spec)
+    sharp, blurred = (_by_level(signal, k, window, rng) for window in (_SHARP, _BLURRED))
+    pace = (
+        min(_SLOW, _SETTLINGS * (np.count_nonzero(np.diff(blurred)) + 1) / len(blurred))
+        if k > 1
+        else _SLOW / _SETTLINGS
+    )
+    choices = [(sharp, _QUICK), (blurred, pace)]
+    if k > 1:
+        rare = _labels.by_rare_level(signal, k, rng)
+        choices += [(blurred, _USUAL), (rare, _USUAL), (rare, pace)]
+    for labels, relaxation in choices:
+        if slow or relaxation > _SLOW:
+            yield completed(spec, shown, labels, about_levels(signal, labels, k, relaxation))
+
+
+def _shown(spec: Spec) -> tuple[Ints, Signal]:
+    """The axes that the channels show, and the signal along them."""
+    shown = np.flatnonzero(spec.rough.values.std(axis=0) > 0)
+    return shown, Signal(spec.rough.values[:, shown], spec.rough.gaps)
+
+
+def _by_level(signal: Signal, modes: int, window: int, rng: np.random.Generator) -> Ints:
+    """A short signal gets a shorter window, so that each mode has a few."""
+    return _labels.by_level(signal, modes, min(window, len(signal.gaps) // (4 * modes) + 1), rng)
 
 
 def drifting(relaxation: Floats, set_points: Floats) -> Parameters:

@@ -18,7 +18,8 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.family.layout import FASTEST_RATE, FASTEST_WALK_RATE, set_points
+from switchsde._learn.family.assemble import FASTEST_RATE, FASTEST_WALK_RATE
+from switchsde._learn.family.derived import set_points
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import generator
 from switchsde._models.parameters import PER_MODE

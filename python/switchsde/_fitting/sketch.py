@@ -15,7 +15,6 @@ from switchsde._learn.options import Options
 from switchsde._learn.search.race import Search
 from switchsde._learn.search.whitened import whitened
 from switchsde._models.model import Model
-from switchsde._signal.smoothness import is_smooth
 
 
 def share_of(recordings: Sequence[Recording]) -> list[Recording]:
@@ -27,7 +26,7 @@ def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:
     spec = specify(share, replace(options, start=None))
     spec = spec if spec.sortable else spec.one_mode_per_level()
     # Without lags, modes would go to the slopes of smooth noise.
-    lagged = ("lag_weights" in spec.tried or spec.lags) and is_smooth(spec.sample)
+    lagged = ("lag_weights" in spec.tried or spec.lags) and spec.smooth
     weights = first_weights(spec, spec.lags or None) if lagged else np.ones((1, 1))
     search = Search(whitened(spec, weights) if lagged else spec, options.threads, 100, silent)
     found = search.sketch(np.random.default_rng(options.seed))

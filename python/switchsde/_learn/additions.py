@@ -11,9 +11,11 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.ascent.stages import Optimum, Stages
+from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.stages import Stages
+from switchsde._learn.family.derived import set_points, surprise
 from switchsde._learn.family.lagged import first_weights
-from switchsde._learn.family.layout import Layout, set_points, surprise
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search.starts import level_starts
 from switchsde._models import stationary

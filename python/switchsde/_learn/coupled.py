@@ -14,11 +14,12 @@ from switchsde._kernel.grid import grid_step
 from switchsde._kernel.samples import Samples
 from switchsde._learn.additions import Additions
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.ascent.stages import Optimum, Stages
+from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.dyes import looks_dark
 from switchsde._learn.evening import evened, first_table
+from switchsde._learn.family.derived import normalised, set_points
 from switchsde._learn.family.lagged import first_weights
-from switchsde._learn.family.layout import normalised, set_points
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.incomplete import learn_incomplete
 from switchsde._learn.individual import Readouts, together
@@ -33,7 +34,6 @@ from switchsde._models.motion import speeds
 from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.result import Fit
 from switchsde._signal import holes
-from switchsde._signal.smoothness import is_smooth
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
 """Decides where the passes over all the data run."""
@@ -60,7 +60,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
     lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
     if (
         table is None
-        and (lagged or ("lag_weights" in spec.tried and is_smooth(spec.sample)))
+        and (lagged or ("lag_weights" in spec.tried and spec.smooth))
         and holes.are_common(recordings)
     ):
 
@@ -107,7 +107,7 @@ def _learn(
     else:
         # What evening leaves would pass for a filter or for noise, so additions wait, unless lags are plain
         # to see.
-        rough = climb(extend=additions if deciding and is_smooth(spec.sample) else None)
+        rough = climb(extend=additions if deciding and spec.smooth else None)
         readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
         optimum = together(stages, rough, samples, readouts, additions if deciding else None)
     spec = optimum.spec

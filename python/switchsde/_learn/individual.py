@@ -18,8 +18,10 @@ from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.stages import Optimum, Stages
-from switchsde._learn.family.layout import Layout, set_points, surprise
+from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.stages import Stages
+from switchsde._learn.family.derived import set_points, surprise
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 
 # Rounds in all, the model's steps in each, how often curvatures are measured, and the rounds that try levels.

@@ -11,7 +11,8 @@ from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.family.layout import Layout, set_points
+from switchsde._learn.family.derived import set_points
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.search import moves
 from switchsde._models.parameters import PER_MODE
 from switchsde._models.scheme import Scheme

@@ -15,8 +15,9 @@ from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
 from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.stages import Optimum
-from switchsde._learn.family.layout import Layout, normalised, set_points
+from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.family.derived import normalised, set_points
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.individual import Readouts
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed

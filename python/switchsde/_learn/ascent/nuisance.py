@@ -15,7 +15,7 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import spans
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.scores import Blocks, Span
-from switchsde._learn.family.layout import surprise
+from switchsde._learn.family.derived import surprise
 from switchsde._signal.correction import Correction, derived, elapsed
 
 Shape = Callable[[Correction, Floats], Floats]

@@ -1,7 +1,7 @@
 """Takes a start to the optimum: on growing shares of the data, and last on all of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,21 +10,30 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.progress import Tick
 from switchsde._kernel import engine
-from switchsde._kernel.engine import Engine, Settings
+from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.grid import grid_step, needs_twins
 from switchsde._kernel.groups import Grouping, grouping_for
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import MANY, Ascent
 from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.ascent.optimum import Optimum
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._models import initial
-from switchsde._signal.smoothness import is_smooth
 
+# Each share of the data is this many times the last.
 _GROWTH = 8
+# Up to these, a pass for each parameter takes a second or so.
 _MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 1e8
+# Enough to settle the bound, for `refine=False`.
 _BOUND_SWEEPS = 12
+# The seam that is allowed. Rows so few cost little, so they get a far finer one.
+_SEAM, _FEW_ROWS, _FINE_SEAM = 1e-6, 1000, 1e-11
+# In standard units. A stationary law any wider stands for a state that has none.
+_WIDEST_LAW = 100
+# Fewer recordings cannot show that they begin in other modes.
+_FEWEST_STARTS = 5
 # Additions are decided on this many rows: what does not show there moves no rate by much. The number of lags
 # takes more, so a filtered signal gives an eighth of its rows, up to the second number.
 _DECIDING_ROWS = 2**15, 2**17
@@ -38,54 +47,10 @@ _NEAR, _TRIAL_ITERATIONS = 0.1, 120
 _PEAK, _EACH, _ROUGH = (1e-5, 2e-3), (0.005, 0.01), 0.05
 
 
-@dataclass(frozen=True, eq=False)
-class Optimum:
-    """Where an ascent on all the data ended."""
-
-    objective: Objective
-    ascent: Ascent
-    converged: bool
-    exhausted: bool
-    """Whether it used all its iterations."""
-    stationary: bool
-    """Whether the initial law is the stationary one."""
-
-    @property
-    def layout(self) -> Layout:
-        return self.objective.layout
-
-    @property
-    def rows(self) -> int:
-        return self.objective.engine.samples.rows
-
-    @property
-    def spec(self) -> Spec:
-        return self.objective.layout.spec
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.objective.parameters(self.ascent.theta)
-
-    @property
-    def history(self) -> Floats:
-        """In the user's units."""
-        return np.array([value - self.objective.log_scale for value in self.ascent.history])
-
-    @property
-    def settings(self) -> Settings:
-        return self.objective.engine.settings
-
-    def log_likelihood(self, settings: Settings) -> float:
-        """Values compare only under the same settings."""
-        samples = self.objective.engine.samples
-        sweep = partial(engine.log_likelihood, gradient=False)
-        return float(Engine(samples, settings).run(sweep, self.parameters).objectives[0])
-
-
 class Stages:
     def __init__(self, spec: Spec, samples: Samples, threads: int, iterations: int, tick: Tick) -> None:
         self.spec, self.samples, self.iterations, self.tick = spec, samples, iterations, tick
-        seam = 1e-6 if spec.rows > 1000 else 1e-11
+        seam = _SEAM if spec.rows > _FEW_ROWS else _FINE_SEAM
         self.settings = Settings(
             1.0,
             spec.likelihood,
@@ -114,14 +79,14 @@ class Stages:
         if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
             sizes.insert(0, rows)
         if extend is not None:
-            deciding = int(np.clip(is_smooth(spec.sample) * spec.rows // _GROWTH, *_DECIDING_ROWS))
+            deciding = int(np.clip(spec.smooth * spec.rows // _GROWTH, *_DECIDING_ROWS))
             deciding = deciding if spec.rows > 1.5 * deciding else spec.rows
             sizes = [deciding, *(size for size in sizes if size > 3 * deciding or size == spec.rows)]
         first, rough = self._share(sizes[0]), extend is not None
         best = self._begin(spec, finalists[0], first, rough=rough)
         for start in finalists[1:]:
             rival = self._begin(spec, start, first, rough=rough)
-            if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + 0.1:
+            if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + _NEAR:
                 best = rival
         best = best if extend is None else extend(best)
         for size in sizes[1:]:
@@ -249,7 +214,7 @@ class Stages:
             converged = _settle(ascent, left, tolerance, measured)
             theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
             found = objective.parameters(theta)
-            if left > 0 and moving and not spec.motion and np.abs(found["initial_cov"]).max() > 100:
+            if left > 0 and moving and not spec.motion and np.abs(found["initial_cov"]).max() > _WIDEST_LAW:
                 # The data would be better described by a model with no stationary law.
                 stationary = False
             elif not converged or self._resolving(found, settings) == settings:
@@ -274,7 +239,7 @@ class Stages:
         count, k = len(self.samples.recordings), self.spec.modes
         if k == 1 or "initial_probs" in self.spec.held or self.spec.frame.conditions:
             return False
-        if self.spec.dark or count < 5:
+        if self.spec.dark or count < _FEWEST_STARTS:
             return bool(self.spec.dark)
         seen, expected = found.objective.first_modes.clip(1e-12), count * found.parameters["initial_probs"]
         # About the 99.9th percentile of χ² with K − 1 degrees of freedom.
@@ -292,10 +257,10 @@ def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -
         if measured and (stopped or left > burst):
             ascent.measure()
             # Along a flat ridge the promise is never kept, and the gain made is the better guide.
-            if ascent.promise < tolerance or (ascent.value - before < 0.05 and ascent.promise < 0.05):
+            if ascent.promise < tolerance or (ascent.value - before < _ROUGH and ascent.promise < _ROUGH):
                 return True
             if stopped and ascent.value == before and not _gains(ascent):
-                return ascent.promise < 0.1
+                return ascent.promise < _NEAR
     return False
 
 

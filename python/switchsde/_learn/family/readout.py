@@ -8,53 +8,54 @@ from switchsde._learn.family.fixed import Held
 from switchsde._learn.family.signal import Signal, loadings, pivots, roughness
 from switchsde._models.model import Model
 
+# Holding any of these gives the state a scale of its own.
+_SCALING = {"relaxation", "diffusion", "set_points", "drift_offset", "initial_mean"}
+
 
 def first_readout(held: Held, signal: Signal, n: int, start: Model | None, k: int) -> tuple[Floats, Floats]:
     """A first C and d, in the user's units. Adds to `held` whatever is needed to make the state unique."""
-    m, centre = signal.values.shape[1], signal.values.mean(axis=0)
-    given = held.get("observation_matrix", np.full((m, n), np.nan))
-    unknown = np.isnan(given).all()
-    if m <= n:
-        matrix, offset = (
-            (start.observation_matrix, start.observation_offset) if start else (np.eye(m, n), np.zeros(m))
-        )
-        if n > m and "observation_matrix" not in held and np.array_equal(matrix, np.eye(m, n)):
-            _hold_derivatives(held, k, n, m)
-        held.setdefault("observation_matrix", matrix)
-        held.setdefault("observation_offset", offset)
-        matrix = np.where(np.isnan(given), matrix, given)
-        return matrix, np.where(np.isnan(held["observation_offset"]), offset, held["observation_offset"])
+    m = signal.values.shape[1]
+    matrix, offset = _direct(held, n, m, start, k) if m <= n else _mixed(held, signal, n, start)
+    return matrix, np.where(np.isnan(held["observation_offset"]), offset, held["observation_offset"])
 
+
+def _direct(held: Held, n: int, m: int, start: Model | None, k: int) -> tuple[Floats, Floats]:
+    """Each channel shows an axis of its own, unless the user or the start says otherwise."""
+    matrix, offset = (
+        (start.observation_matrix, start.observation_offset) if start else (np.eye(m, n), np.zeros(m))
+    )
+    if n > m and "observation_matrix" not in held and np.array_equal(matrix, np.eye(m, n)):
+        _hold_derivatives(held, k, n, m)
+    given = held.setdefault("observation_matrix", matrix)
+    held.setdefault("observation_offset", offset)
+    return np.where(np.isnan(given), matrix, given), offset
+
+
+def _mixed(held: Held, signal: Signal, n: int, start: Model | None) -> tuple[Floats, Floats]:
+    """The state is the noise-free value of the most telling channels, unless what is held defines it."""
+    m, centre = signal.values.shape[1], signal.values.mean(axis=0)
     held.setdefault("noise_cov", np.full(m, np.nan))
-    noise = np.maximum(roughness(signal.values), 1e-100)[:, None]
+    given = held.setdefault("observation_matrix", np.full((m, n), np.nan))
     matrix = np.where(
         np.isnan(given), start.observation_matrix if start else loadings(signal.values, n), given
     )
-    rows = pivots(matrix / noise)
-    offset = start.observation_offset if start else centre
-    # The state is then the noise-free value of these channels, unless what the user holds defines it.
-    unscaled = unknown and not {
-        "relaxation",
-        "diffusion",
-        "set_points",
-        "drift_offset",
-        "initial_mean",
-    } & set(held)
-    if unscaled:
+    telling = pivots(matrix / np.maximum(roughness(signal.values), 1e-100)[:, None])
+    if np.isnan(given).all() and not _SCALING & set(held):
         if not start:
-            matrix = matrix @ np.linalg.pinv(matrix[rows])
-            matrix[rows] = np.eye(n)
-        given[rows] = matrix[rows]
-    held["observation_matrix"] = given
+            matrix = matrix @ np.linalg.pinv(matrix[telling])
+            matrix[telling] = np.eye(n)
+        given[telling] = matrix[telling]
+
+    offset = start.observation_offset if start else centre
     if "observation_offset" not in held:
         held["observation_offset"] = np.full(m, np.nan)
-        if not np.isnan(given[rows]).any():
+        if not np.isnan(given[telling]).any():
             if not start:
-                offset = centre - matrix @ np.linalg.lstsq(matrix[rows], centre[rows])[0]
-                offset[rows] = 0
+                offset = centre - matrix @ np.linalg.lstsq(matrix[telling], centre[telling])[0]
+                offset[telling] = 0
             if not {"set_points", "drift_offset"} & set(held):
-                held["observation_offset"][rows] = offset[rows]
-    return matrix, np.where(np.isnan(held["observation_offset"]), offset, held["observation_offset"])
+                held["observation_offset"][telling] = offset[telling]
+    return matrix, offset
 
 
 def _hold_derivatives(held: Held, k: int, n: int, m: int) -> None:

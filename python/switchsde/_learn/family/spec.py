@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from switchsde._models import initial
 from switchsde._models.model import Model
 from switchsde._models.parameters import DEPENDENCE, LAW, PER_MODE
 from switchsde._models.scheme import Scheme
+from switchsde._signal.smoothness import is_smooth
 
 SHAREABLE = ("relaxation", "diffusion")
 # The first rows of a recording lack their lags, so a shorter one would hardly use them.
@@ -83,6 +85,11 @@ class Spec:
     @property
     def dimensions(self) -> int:
         return len(self.frame.state_scale)
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether the signal has plainly been through a steep filter."""
+        return is_smooth(self.sample)
 
     @property
     def isotropic(self) -> bool:

@@ -14,7 +14,8 @@ from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn import coupled
-from switchsde._learn.family.layout import Layout, set_points
+from switchsde._learn.family.derived import set_points
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.mixture.em import Climb
 from switchsde._learn.mixture.starts import from_clusters, from_model

@@ -10,6 +10,11 @@ from switchsde._learn.search.regress import Steps
 _MOST_POINTS, _RUNS, _ROUNDS = 1500, 3, 12
 # In nats for each row. A stretch that is predicted worse than this is no likelier to be chosen.
 _WORST = 2.5
+# A stretch has at least this many rows for each axis.
+_ROWS_PER_AXIS = 4
+# To find rare levels: the rows that are averaged, the share of them that is at rest, the places that are
+# sought for each mode, and the power of a place's count that is its weight.
+_RARE_WINDOW, _RESTING, _PLACES, _TEMPERED = 4, 0.6, 4, 0.3
 # This share of the steps is taken to hold no switch. No axis is taken to have less than the second share of
 # the noise of another.
 _NO_SWITCH, _LEAST_VARIANCE = 0.8, 1e-3
@@ -23,12 +28,12 @@ def by_level(signal: Signal, modes: int, window: int, rng: np.random.Generator) 
 
 def by_rare_level(signal: Signal, modes: int, rng: np.random.Generator) -> Ints:
     """Counts the places where the signal rests almost alike, however long it rests there."""
-    smooth = moving_mean(_against_noise(signal.values), 4)
-    motion = moving_mean((np.gradient(smooth, axis=0) ** 2).sum(axis=1), 3)
-    points = smooth[motion <= np.quantile(motion, 0.6)]
-    places = _seeds(points, np.ones(len(points)), 4 * modes + 4, rng)
+    smooth = moving_mean(_against_noise(signal.values), _RARE_WINDOW)
+    motion = moving_mean((np.gradient(smooth, axis=0) ** 2).sum(axis=1), _RARE_WINDOW - 1)
+    points = smooth[motion <= np.quantile(motion, _RESTING)]
+    places = _seeds(points, np.ones(len(points)), _PLACES * (modes + 1), rng)
     counts = np.bincount(_nearest(points, places), minlength=len(places))
-    return _nearest(smooth, k_means(places, counts.astype(np.float64) ** 0.3, modes, rng))
+    return _nearest(smooth, k_means(places, counts.astype(np.float64) ** _TEMPERED, modes, rng))
 
 
 def by_volatility(signal: Signal, modes: int, window: int) -> Ints:
@@ -48,7 +53,9 @@ def by_stretch(signal: Signal, modes: int, window: int, rng: np.random.Generator
         chances = (np.minimum(best, overall + _WORST) - overall).clip(0) + 1e-9
         centre = rng.choice(rows, p=chances / chances.sum())
         own = misfit(
-            (np.abs(np.arange(rows) - centre) < max(window, 4 * signal.values.shape[1])).astype(np.float64)
+            (np.abs(np.arange(rows) - centre) < max(window, _ROWS_PER_AXIS * signal.values.shape[1])).astype(
+                np.float64
+            )
         )
         labels[own < best], best = mode, np.minimum(own, best)
     return labels

@@ -7,11 +7,23 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.layout import set_points
+from switchsde._learn.family.derived import set_points
 from switchsde._models import stationary
 from switchsde._models.parameters import PER_MODE, PER_PAIR
 from switchsde._models.scheme import Scheme
 from switchsde._models.stationary import generator
+
+# Per sample: the exit rate to start from if a single mode gives none. Otherwise a mode that is split, or laid
+# out as a scheme, starts with no fewer than so many switches in the data.
+_FIRST_RATE, _FEW_SWITCHES, _FEWEST_SWITCHES = 0.01, 10, 3
+# Halves part by the state's deviation, with this share of the noise's variance, but by no more than so much.
+_BLUR, _FURTHEST = 0.2, 0.5
+# Halves that were alike would stay so. These are factors on their diffusions, or on their exit rates.
+_UNLIKE_NOISE, _UNLIKE_STAYS = (0.7, 1.2), (0.3, 4.0)
+# As shares of a mode's exit rate: that of a switch within its level, and of one that has not been seen.
+_WITHIN, _UNSEEN = 0.3, 0.05
+# Every order of this few levels is tried, and as many orders of more.
+_FEW_LEVELS, _MOST_ORDERS = 4, 24
 
 
 def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
@@ -37,19 +49,22 @@ def split(p: Parameters, mode: int, rows: int, *, in_level: bool = True) -> Para
     """One more mode, beside `mode`: at a nearby level, or at the same level with shorter stays."""
     k = len(p["rates"])
     new = taking(p, [*range(k), mode])
-    rates, exits = new["rates"].clip(0), max(-p["rates"][mode, mode], 0.01 if k == 1 else 10 / rows)
+    rates, exits = (
+        new["rates"].clip(0),
+        max(-p["rates"][mode, mode], _FIRST_RATE if k == 1 else _FEW_SWITCHES / rows),
+    )
     if in_level:
         speed = max(np.abs(np.linalg.eigvals(p["drift_matrix"][mode])).max(), exits)
         noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
         blur = 1 / (p["observation_matrix"] ** 2 / noise[:, None]).sum(axis=0).clip(1)
-        variances, axes = np.linalg.eigh(p["diffusion"][mode] / (2 * speed) + 0.2 * np.diag(blur))
-        shift = p["drift_matrix"][mode] @ axes[:, -1] * min(np.sqrt(variances[-1]), 0.5)
+        variances, axes = np.linalg.eigh(p["diffusion"][mode] / (2 * speed) + _BLUR * np.diag(blur))
+        shift = p["drift_matrix"][mode] @ axes[:, -1] * min(np.sqrt(variances[-1]), _FURTHEST)
         new["drift_offset"][[mode, k]] += shift, -shift
-        new["diffusion"][[mode, k]] *= np.array([0.7, 1.2])[:, None, None]
+        new["diffusion"][[mode, k]] *= np.array(_UNLIKE_NOISE)[:, None, None]
         rates[mode, k] = rates[k, mode] = exits
     else:
-        rates[[mode, k]] *= np.array([[0.3], [4]])
-        rates[mode, k] = rates[k, mode] = 0.3 * exits
+        rates[[mode, k]] *= np.array(_UNLIKE_STAYS)[:, None]
+        rates[mode, k] = rates[k, mode] = _WITHIN * exits
     new.pop("set_points", None)
     return new | {"rates": _stirred(rates, rows)}
 
@@ -72,19 +87,20 @@ def as_scheme(
     count, alike = len(p["rates"]), scheme._levels[:, None] == scheme._levels
     orders = (np.arange(count) if in_order else np.argsort(set_points(p)[:, 0], kind="stable"))[None]
     if not scheme._ordered and not in_order:
-        some = (rng.permutation(orders[0]) for _ in range(22))
+        some = (rng.permutation(orders[0]) for _ in range(_MOST_ORDERS - 2))
         orders = np.array(
-            list(permutations(orders[0])) if count <= 4 else [orders[0], orders[0, ::-1], *some]
+            list(permutations(orders[0])) if count <= _FEW_LEVELS else [orders[0], orders[0, ::-1], *some]
         )
         if zero is not None and count == len(scheme) and not (scheme._fixed or scheme._tied):
             ends = np.abs(set_points(p)[orders[0, [0, -1]], 0] - zero)
-            orders = _unlike(orders[::-1] if ends[1] < ends[0] and count <= 4 else orders, scheme)
-    exits = np.maximum(-np.diag(p["rates"]), 0.01 if count == 1 else 3 / rows)
+            orders = _unlike(orders[::-1] if ends[1] < ends[0] and count <= _FEW_LEVELS else orders, scheme)
+    exits = np.maximum(-np.diag(p["rates"]), _FIRST_RATE if count == 1 else _FEWEST_SWITCHES / rows)
     for order in orders:
         modes = order[scheme._levels]
         new, leaving = taking(p, modes), scheme._open & ~alike
         rates = (
-            np.where(alike, 0.3 * exits[modes, None], new["rates"] + 0.05 * exits[modes, None]) * scheme._open
+            np.where(alike, _WITHIN * exits[modes, None], new["rates"] + _UNSEEN * exits[modes, None])
+            * scheme._open
         )
         # Modes of one level must differ in their stays from the start. Those with no way out of it are slow.
         rank = np.tril(alike, -1).sum(axis=1) - (alike.sum(axis=1) - 1) / 2

@@ -20,7 +20,16 @@ from switchsde._learn.family.spec import Spec
 from switchsde._learn.search import moves, patches, tracks, within
 from switchsde._learn.search.starts import starts
 
-_SETTLED = 0.02
+# In nats: the promise at which an ascent ends, and the least that it may leave for each parameter.
+_SETTLED, _EACH = 0.02, 1e-3
+# Nats within which two ascents have found the same peak.
+_SAME = 0.2
+# The most cells to a gap, in a first round and later; and the widest margin and the seam that starts need.
+_CELLS, _MARGIN, _SEAM = (2, 3), 256, 1e-3
+# The iterations of each start in a sketch.
+_GLANCE = 6
+# Per sample. A mode that is left more often flickers.
+_FLICKER = 2.0
 # A rival this many nats behind on the sample may still win on more data.
 _CLOSE = 8.0
 # The iterations of each round, and how many starts enter the later ones.
@@ -62,8 +71,8 @@ class Search:
             1.0,
             spec.likelihood,
             spec.degrees_of_freedom,
-            widest_margin=256,
-            tolerance=1e-3,
+            widest_margin=_MARGIN,
+            tolerance=_SEAM,
             threads=threads,
             anchored=bool(spec.motion),
             marked=spec.marked,
@@ -79,7 +88,7 @@ class Search:
             ranked = self._among_starts([*starts(spec, rng)], extra)
         else:
             ranked = self._race([*self._laid_out(rng), *extra], patience=2)
-        rivals = [c for c in ranked[1:] if 0.3 < ranked[0].value - c.value < _CLOSE]
+        rivals = [c for c in ranked[1:] if 1.5 * _SAME < ranked[0].value - c.value < _CLOSE]
         return [candidate.parameters for candidate in [ranked[0], *rivals[:1]]]
 
     def _among_starts(self, entrants: list[Parameters], extra: Sequence[Parameters]) -> list[Candidate]:
@@ -120,11 +129,13 @@ class Search:
     def sketch(self, rng: np.random.Generator) -> Parameters:
         """One start, for a fraction of the work."""
         field = [
-            self._advance(start, 6, self._step(start, 1))
+            self._advance(start, _GLANCE, self._step(start, 1))
             for start in (tracks.starts if self.spec.motion else starts)(self.spec, rng)
         ]
         best = max(field, key=lambda candidate: candidate.value).parameters
-        return self._advance(best, 16 * min(self.spec.dimensions, 2), self._step(best, 2)).parameters
+        return self._advance(
+            best, _ITERATIONS[1] * min(self.spec.dimensions, 2), self._step(best, _CELLS[0])
+        ).parameters
 
     def _race(
         self, entrants: Iterable[Parameters], holder: Candidate | None = None, patience: int = 1
@@ -134,7 +145,7 @@ class Search:
         )
 
     def _first_round(self, start: Parameters, patience: int = 1) -> Candidate:
-        return self._advance(start, _ITERATIONS[0] * patience * self._effort, self._step(start, 2))
+        return self._advance(start, _ITERATIONS[0] * patience * self._effort, self._step(start, _CELLS[0]))
 
     def _later_rounds(
         self, field: list[Candidate], holder: Candidate | None = None, patience: int = 1
@@ -143,7 +154,7 @@ class Search:
         for places, iterations in zip(_PLACES, _ITERATIONS[1:], strict=True):
             field = _distinct([*field, holder] if holder else field)
             leader = field[0]
-            step = holder.step if holder else self._step(leader.parameters, 3)
+            step = holder.step if holder else self._step(leader.parameters, _CELLS[1])
             field = [c for c in field if c is not holder][: places * patience]
             if iterations == _ITERATIONS[-1] or leader.promise < _NEARLY:
                 field = [c for c in field if c.value + _HOPE * c.promise > leader.value - _CLOSE]
@@ -163,7 +174,7 @@ class Search:
         objective = Objective(layout, self.samples, settings, self.spec.wide_law(), tick=self.tick)
         inverse = layout.covariance(self.samples.rows)
         ascent = Ascent(objective, layout.start, layout.limit, inverse)
-        ascent.run(min(iterations, self.iterations), max(_SETTLED, 1e-3 * len(layout)))
+        ascent.run(min(iterations, self.iterations), max(_SETTLED, _EACH * len(layout)))
         return Candidate(ascent.value, objective.parameters(ascent.theta), step, ascent.promise)
 
     def _step(self, parameters: Parameters, most_cells: int) -> float:
@@ -184,7 +195,7 @@ class Search:
         return ranked
 
     def _value(self, parameters: Parameters) -> float:
-        settings = replace(self.settings, step=self._step(parameters, 2))
+        settings = replace(self.settings, step=self._step(parameters, _CELLS[0]))
         try:
             outcome = Engine(self.samples, settings).run(partial(log_likelihood, gradient=False), parameters)
         except FloatingPointError:
@@ -198,7 +209,7 @@ def _agreed(field: list[Candidate]) -> bool:
 
 
 def _flickers(candidate: Candidate) -> bool:
-    return bool(candidate.parameters["rates"].min() < -2)
+    return bool(candidate.parameters["rates"].min() < -_FLICKER)
 
 
 def _distinct(field: list[Candidate]) -> list[Candidate]:
@@ -206,4 +217,4 @@ def _distinct(field: list[Candidate]) -> list[Candidate]:
     ranked = sorted(field, key=lambda candidate: -candidate.value)
     if not ranked or not np.isfinite(ranked[0].value):
         raise InputError("no start gives these data a finite likelihood; check the units of what is fixed")
-    return [c for i, c in enumerate(ranked) if i == 0 or ranked[i - 1].value - c.value > 0.2]
+    return [c for i, c in enumerate(ranked) if i == 0 or ranked[i - 1].value - c.value > _SAME]

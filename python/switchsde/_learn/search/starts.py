@@ -24,6 +24,17 @@ _REGRESSIONS = 3
 # From this many modes on, a plain hidden Markov model gives a start too, with this relaxation and up to this
 # exit rate, both per sample.
 _MANY_MODES, _INSTANT, _FASTEST = 4, 5.0, 1.0
+# Per sample. Labels that switch more often are taken to flicker.
+_FLICKER = 0.05
+# The share of the steps' variance that starts as noise, beside a slow state and beside a quick one; the least
+# share of a level's variance that starts in the state; and the weight of the mean step beside the median.
+_NOISE, _LEAST_WANDER, _SOME = (0.9, 0.5), 0.2, 0.05
+# At 0 a rate or a diffusion has no slope, so each starts with this share of its neighbours.
+_STIR = 0.1
+# The ratio of the relaxations of axes that would otherwise be alike.
+_APART = 4.0
+# Per sample. Samples say nothing of a faster pole of a filter.
+_FASTEST_POLE = 2.0
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -93,10 +104,11 @@ def about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) ->
     spread = ((values - levels[labels]) ** 2).mean(axis=0) + 1e-8
     # The median passes over switches, and the mean over runs of equal samples.
     steps = np.diff(values, axis=0) ** 2
-    white = np.clip(np.median(steps, axis=0) + 0.05 * steps.mean(axis=0), 1e-8, spread)
-    noise = white * (0.5 if relaxation > 0.5 else 0.9)
-    wander = np.maximum(spread - noise, 0.2 * spread)
-    diffusion = np.minimum(2 * relaxation * wander, 4 * relaxation * white + 0.1 * white)
+    white = np.clip(np.median(steps, axis=0) + _SOME * steps.mean(axis=0), 1e-8, spread)
+    noise = white * _NOISE[int(relaxation > _SLOW)]
+    wander = np.maximum(spread - noise, _LEAST_WANDER * spread)
+    # The state's own steps can be no larger than those that are seen.
+    diffusion = np.minimum(2 * relaxation * wander, (4 * relaxation + _STIR) * white)
     return {
         "relaxation": np.tile(relaxation * np.eye(n), (modes, 1, 1)),
         "set_points": levels,
@@ -105,15 +117,17 @@ def about_levels(signal: Signal, labels: Ints, modes: int, relaxation: float) ->
     }
 
 
-def counted_rates(labels: Ints, k: int, fastest: float = 0.05) -> Floats:
+def counted_rates(labels: Ints, k: int, fastest: float = _FLICKER) -> Floats:
     """Labels flicker, so no mode is left much more often than `fastest`, and no switch is ruled out."""
     switches = np.bincount(labels[:-1] * k + labels[1:], minlength=k * k).reshape(k, k)
     rates = generator((switches + 0.5) / (switches.sum(axis=1, keepdims=True) + k))
     rates /= np.maximum(-np.diag(rates) / fastest, 1)[:, None] if k > 1 else 1
-    return generator(rates - np.diag(rates)[:, None] * 0.1 / k)
+    return generator(rates - np.diag(rates)[:, None] * _STIR / k)
 
 
-def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest: float = 0.05) -> Parameters:
+def completed(
+    spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest: float = _FLICKER
+) -> Parameters:
     """Adds rates, noise and the axes of the state that no channel shows. Modes go in order of level."""
     k, n, seen = spec.modes, spec.dimensions, len(shown)
     rates, first, matrix = (
@@ -123,23 +137,10 @@ def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest:
     )
     if np.linalg.matrix_rank(matrix) < seen:
         # Axes that the channels only show summed would otherwise stay twins.
-        first = first / 4.0 ** np.arange(seen)
-    speed, order = np.abs(np.linalg.eigvals(first)).max(axis=1)[:, None, None], -(-n // seen)
+        first = first / _APART ** np.arange(seen)
     relaxation, diffusion = first, guess["diffusion"]
-    if order > 1:
-        # The hidden axes are derivatives, in a critically damped filter of the same delay.
-        pole, size = np.minimum(order * speed, 2), order * seen
-        relaxation = np.tile(-np.eye(size, k=seen), (k, 1, 1))
-        terms = [math.comb(order, j) * pole ** (order - j) * np.eye(seen) for j in range(order)]
-        relaxation[:, -seen:] = np.concatenate(terms, axis=2)
-        diffusion = np.zeros((k, size, size))
-        diffusion[:, -seen:, -seen:] = guess["diffusion"] * (pole**order / speed) ** 2
-        if size > n or "diffusion" not in spec.held:
-            diffusion += (
-                0.1 * np.eye(size) * np.tile(np.diagonal(diffusion, 0, 1, 2)[:, -seen:], order)[:, None]
-            )
-        if size > n:
-            relaxation = relaxation + pole * np.eye(size)
+    if n > seen:
+        relaxation, diffusion = _with_derivatives(first, diffusion, n, free="diffusion" not in spec.held)
     place = np.argsort(np.concatenate([shown, np.setdiff1d(np.arange(n), shown)]))
     relaxation, diffusion = (array[:, place][:, :, place] for array in (relaxation, diffusion))
     points = np.pad(guess["set_points"], [(0, 0), (0, n - seen)])[:, place]
@@ -154,6 +155,23 @@ def completed(spec: Spec, shown: Ints, labels: Ints, guess: Parameters, fastest:
         | spec.wide_law()
         | {"rates": rates[np.ix_(by_level, by_level)], "noise_cov": noise}
     )
+
+
+def _with_derivatives(first: Floats, noise: Floats, n: int, *, free: bool) -> tuple[Floats, Floats]:
+    """The relaxation and diffusion of a critically damped filter with the same delay, on `n` axes or more."""
+    (k, seen, _), speed = first.shape, np.abs(np.linalg.eigvals(first)).max(axis=1)[:, None, None]
+    order = -(-n // seen)
+    pole, size = np.minimum(order * speed, _FASTEST_POLE), order * seen
+    relaxation, diffusion = np.tile(-np.eye(size, k=seen), (k, 1, 1)), np.zeros((k, size, size))
+    terms = [math.comb(order, j) * pole ** (order - j) * np.eye(seen) for j in range(order)]
+    relaxation[:, -seen:] = np.concatenate(terms, axis=2)
+    diffusion[:, -seen:, -seen:] = noise * (pole**order / speed) ** 2
+    if size > n or free:
+        diffusion += (
+            _STIR * np.eye(size) * np.tile(np.diagonal(diffusion, 0, 1, 2)[:, -seen:], order)[:, None]
+        )
+    # If some derivatives are cut off, the rest must settle without them.
+    return relaxation + pole * np.eye(size) * (size > n), diffusion
 
 
 def _unexplained(spec: Spec) -> Floats:

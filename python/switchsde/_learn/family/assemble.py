@@ -1,0 +1,175 @@
+"""The block for each parameter of a family, with its limits and a guess at its information."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._kernel.frame import Parameters
+from switchsde._learn.family.blocks import (
+    Block,
+    Entries,
+    Mapped,
+    Rates,
+    Scales,
+    Squares,
+    Weights,
+)
+from switchsde._learn.family.dependent import slope_blocks
+from switchsde._learn.family.derived import noise_held, set_points, stays_of, surprise
+from switchsde._learn.family.moving import isotropic
+from switchsde._learn.family.spec import Spec
+from switchsde._models.parameters import ADDITIONS, PER_MODE
+
+# In standard units: per typical gap, and as a share of the signal's variance.
+FASTEST_RATE = 10.0
+# The steps of a walk add up its brief stays, so they tell of faster rates.
+FASTEST_WALK_RATE = 200.0
+FASTEST_RELAXATION = 40.0
+LEAST_NOISE = 1e-10
+# Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
+_SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2
+# In more dimensions, a nearly exact channel would leave the core's solves ill-conditioned.
+_LEAST_JOINT_NOISE = 1e-7
+# A state may relax by as little as this over all the data.
+_SLOWEST = 1e-3
+# The state's variance within a mode, as a share of the signal's; and the precision of an axis that is not
+# shown.
+_WITHIN, _LEAST_PRECISION = 0.3, 0.1
+
+
+def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
+    relaxation = _over(spec.held.get("relaxation"), -start["drift_matrix"])
+    sizes = np.abs(np.linalg.eigvals(relaxation))
+    speed = sizes.max(axis=1).clip(1 / spec.rows)[:, None]
+    guess = _information(spec, start, relaxation, speed[:, 0])
+    fastest = (
+        FASTEST_WALK_RATE
+        if spec.motion or ("relaxation" in spec.held and not relaxation.any())
+        else FASTEST_RATE
+    )
+    blocks: dict[str, Block] = {
+        "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, fastest)
+    }
+    # A state that does not settle within a stay says little about where it would have settled.
+    settles = (sizes.min(axis=1) > np.maximum(-np.diag(start["rates"]), 1e-6)).all()
+    start = start | {"relaxation": relaxation, "set_points": set_points(start)}
+    if (copies := spec.scheme._copies) is None:
+        blocks |= _others(spec, start, guess, speed, settles)
+    else:
+        # Only the modes in which all channels are alike are free, and the others lie between.
+        shares = copies.by_mode(np.eye(len(copies.pure)))
+        held, pure = (
+            {k: x[copies.pure] if k in PER_MODE else x for k, x in p.items()} for p in (spec.held, start)
+        )
+        pooled = {
+            k: np.tensordot(shares.T**2, x, 1) if k in (*PER_MODE, "stays") else x for k, x in guess.items()
+        }
+        one = replace(spec, scheme=spec.scheme._single, held=held)
+        for name, block in _others(one, pure, pooled, speed[copies.pure], settles).items():
+            own = block.value(block.roots.start)[0]
+            spread = Mapped(
+                block, np.asarray(np.kron(shares, np.eye(own.size))), np.zeros((spec.modes, *own.shape))
+            )
+            blocks[name] = spread if name in PER_MODE else block
+    if "condition_values" in spec.held:
+        blocks |= slope_blocks(spec.scheme, spec.spreads, start, guess["stays"], guess["set_points"])
+    return blocks
+
+
+def _others(
+    spec: Spec, start: Parameters, guess: Parameters, speed: Floats, settles: bool
+) -> dict[str, Block]:
+    """All but the rates, and how things depend on conditions."""
+    held, own, common = spec.held, spec.scheme._levels, np.zeros(spec.modes, np.int64)
+    groups = {name: common if name in spec.shared else own for name in ("relaxation", "diffusion")}
+    guess, axes = dict(guess), len(spec.frame.scale)
+
+    def given(name: str) -> tuple[Floats, Floats | None, Ints, Floats]:
+        rows = own if name in PER_MODE else np.arange(len(start[name]))
+        return start[name], held.get(name), groups.get(name, rows), guess[name]
+
+    blocks, slowest = dict[str, Block](), _SLOWEST / spec.rows
+    if spec.dimensions == 1 or spec.isotropic:
+        guess["relaxation"] = guess["relaxation"][:, -1:] * 4 * speed[..., None]
+        blocks["relaxation"] = isotropic(
+            *given("relaxation"), min(axes, spec.dimensions), slowest, FASTEST_RELAXATION
+        )
+    else:
+        blocks["relaxation"] = Entries(*given("relaxation"), speed[..., None], FASTEST_RELAXATION)
+    if "set_points" in held or ("drift_offset" not in held and settles):
+        blocks["set_points"] = Entries(*given("set_points"))
+    else:
+        blocks["drift_offset"] = Entries(*given("drift_offset"), speed)
+    if spec.isotropic:
+        guess["diffusion"] = guess["diffusion"][:, -1:]
+    blocks["diffusion"] = (
+        isotropic(*given("diffusion"), axes) if spec.isotropic else Squares(*given("diffusion"))
+    )
+    for name in "observation_matrix", "observation_offset":
+        blocks[name] = Entries(*given(name))
+    return blocks | {"noise_cov": _noise(spec, start["noise_cov"])} | _additions(spec, start, guess)
+
+
+def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Block]:
+    """Those that the start has, or that are held."""
+    own, blocks = spec.scheme._levels, dict[str, Block]()
+    if "lag_weights" in start:
+        weights = start["lag_weights"]
+        blocks["lag_weights"] = Weights(weights, spec.lag_grams(weights.shape[1] - 1), surprise(start))
+    if "noise_scales" in start:
+        blocks["noise_scales"] = Scales(start["noise_scales"], own, guess["stays"], noise_held(spec))
+    if "wander" in start:
+        size, rate = np.abs(start["wander"]).max().clip(1e-6), start["wander_relaxation"]
+        # Slow noise takes a new value about once in each of its relaxation times.
+        information = guess["stays"][:, None] * rate / size**2
+        blocks["wander"] = Entries(start["wander"], None, own, information, size)
+        blocks["wander_relaxation"] = Squares(
+            rate[:, None, None], None, own[:1], np.ones(1), _SLOWEST_WANDER, _FASTEST_WANDER, (1,)
+        )
+    for name in set(ADDITIONS) & set(spec.held):
+        held = spec.held[name]
+        blocks[name] = Entries(held, held, np.arange(len(held)), np.ones(1))
+    return blocks
+
+
+def _noise(spec: Spec, start: Floats) -> Block:
+    m, held = len(start), spec.held.get("noise_cov")
+    cov, each = np.diag(start) if start.ndim == 1 else start, np.arange(m)
+    information = 1 / np.diag(cov).clip(LEAST_NOISE)[:, None, None]
+    if spec.likelihood == "poisson":
+        return Entries(np.ones(m), np.ones(m), each, np.ones(m))
+    floor = LEAST_NOISE if spec.dimensions == 1 else _LEAST_JOINT_NOISE
+    if spec.isotropic and (held is None or np.isnan(held).all()):
+        one = Squares(np.diag(cov).mean().reshape(1, 1, 1), None, each[:1], m * information[:1], floor)
+        return Mapped(one, np.ones((m, 1)), np.zeros(m))
+    if m == 1 or (held is not None and held.ndim == 1):
+        return Squares(np.diag(cov)[:, None, None], held, each, information, floor, shape=(m,))
+    return Squares(cov[None], held, each[:1], information[None, :, 0], floor, shape=(m, m))
+
+
+def _over(held: Floats | None, start: Floats) -> Floats:
+    return start if held is None else np.where(np.isnan(held), start, held)
+
+
+def _information(spec: Spec, p: Parameters, relaxation: Floats, speed: Floats) -> Parameters:
+    """About the Fisher information per row in each entry; for `diffusion`, in its roots."""
+    stays = stays_of(spec, p)
+    noise = p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"])
+    if spec.likelihood == "poisson":
+        noise = np.exp(-p["observation_offset"].clip(-20, 20))
+    precision = 1 / noise.clip(LEAST_NOISE)
+    blur = 1 / (precision @ p["observation_matrix"] ** 2).clip(_LEAST_PRECISION)
+    diffusion = np.diagonal(p["diffusion"], axis1=1, axis2=2).clip(1e-14)
+    pace = np.maximum(speed, -np.diag(p["rates"]))[:, None]
+    offsets = stays[:, None] / (diffusion + pace**2 * blur)
+    ceiling = _WITHIN * stays / speed / np.maximum(speed, 1) ** 2
+    return {
+        "stays": stays,
+        "drift_offset": offsets,
+        "set_points": (offsets[..., None] * relaxation**2).sum(axis=1),
+        "relaxation": np.minimum(_WITHIN * offsets, ceiling[:, None])[..., None],
+        "diffusion": (stays[:, None] * np.minimum(np.sqrt(diffusion / blur), 1) / diffusion)[..., None] / 2,
+        "observation_matrix": precision[:, None] / 2,
+        "observation_offset": precision / 2,
+    }

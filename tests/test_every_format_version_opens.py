@@ -64,3 +64,23 @@ def test_version_2_with_lags_slow_noise_and_scales():
     np.testing.assert_allclose(fit.standard_errors["noise_scales"], [0.12815449, 0.0052441], rtol=1e-5)
     np.testing.assert_allclose(fit.posteriors[0].occupancy, [0.042, 0.958], atol=0.005)
     assert fit.score(fit.recordings) == pytest.approx(5828.69, abs=5)
+
+
+def test_version_2_with_conditions_offsets_and_findings():
+    fit = sw.load(SAVED / "version-2-experiment.zip")
+    assert (fit.per_recording, fit.model.conditions, len(fit.models)) == (("offset",), ("agonist",), 4)
+    assert [(one.conditions["agonist"], one.condition_units["agonist"]) for one in fit.recordings[:1]] == [
+        (1, "µM")
+    ]
+    assert [(one.kind, one.severity) for one in fit.findings] == [("set-aside", "note")]
+    np.testing.assert_allclose(fit.model.rate_constants[0, 1], 166.649898)
+    np.testing.assert_allclose(fit.models[3].levels[:, 0], [0.799241542, 2.77518891])
+    np.testing.assert_allclose(fit.intervals(method="robust")["rate_constants"][1][0, 1], 405.347383)
+
+
+def test_version_2_of_a_track_in_degrees():
+    fit = sw.load(SAVED / "version-2-track.zip")
+    (track,) = fit.recordings
+    assert (fit.motion, fit.units, track.exposure) == ("walk", ("km", "km"), 0.25)
+    np.testing.assert_allclose(fit.model.diffusion_coefficients[1], 0.166738559)
+    np.testing.assert_allclose(track.to_degrees(track.values[0]), [10.0000973, 49.9997602])

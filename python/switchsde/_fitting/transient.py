@@ -9,10 +9,10 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
-from switchsde._data.recording import Recording
+from switchsde._data.recording import Recording, condition
 from switchsde._fitting.alternate import Learner
 from switchsde._infer.online import OnlineFilter
-from switchsde._infer.refine import Rough, path_residuals
+from switchsde._infer.refine import Rough, followed, path_residuals
 from switchsde._infer.runs import levels_at
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
@@ -28,9 +28,6 @@ _ROUNDS, _SEARCHED_ROUNDS, _ITERATIONS = 12, 2, 24
 _SETTLED = 0.02
 # Conditions that change more often than this are a ramp.
 _MOST_STEPS = 8
-# The waveform trades slowly with the levels, so every other change is carried on, by up to this many times
-# itself.
-_FURTHEST = 6.0
 _UNSETTLED = (
     "The transient was still changing when the fit ended, so it may have traded places with the modes. "
     "Look at posterior.baseline, and give more sweeps of each protocol."
@@ -60,7 +57,6 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
             replace(options, max_iterations=min(options.max_iterations, _ITERATIONS)),
             options.start,
         )
-        earlier: Floats | None = None
         for done in range(_ROUNDS):
             warm = done >= _SEARCHED_ROUNDS
             model = learn(
@@ -73,24 +69,12 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
                 ]
                 continue
             corrected = less(waves)
-            left = [
-                _stacked([_residuals(model, corrected[i], options.threads) for i in group])
-                for group in groups
-            ]
+            left = _left(model, corrected, groups, options)
             better = [common_wave(own + wave.values) for own, wave in zip(left, waves, strict=True)]
             changes = [new.values - old.values for new, old in zip(better, waves, strict=True)]
             change, waves = np.concatenate(changes), better
             if (moved := change.std() / np.mean([np.nanstd(own) for own in left])) < _SETTLED:
                 break
-            if earlier is not None and done < _ROUNDS - 1:
-                kept = np.clip(
-                    np.vdot(change, earlier) / np.vdot(earlier, earlier), 0, _FURTHEST / (1 + _FURTHEST)
-                )
-                waves = [
-                    wave._replace(values=wave.values + kept / (1 - kept) * own)
-                    for wave, own in zip(waves, changes, strict=True)
-                ]
-            earlier = change if earlier is None and warm else None
     assert model is not None
     anchored = _anchored(waves, firsts)
     shift = (waves[0].values - anchored[0].values)[0] @ np.linalg.pinv(model.observation_matrix).T
@@ -161,8 +145,34 @@ def _stacked(sweeps: Sequence[Floats]) -> Floats:
     return np.array([np.pad(x, [(0, rows - len(x)), (0, 0)], constant_values=np.nan) for x in sweeps])
 
 
-def _residuals(model: Model, sweep: Recording, threads: int) -> Floats:
-    return np.concatenate([left for _, left, _ in path_residuals(Rough(model, sweep, threads=threads))])
+def _left(
+    model: Model, sweeps: Sequence[Recording], groups: list[list[int]], options: Options
+) -> list[Floats]:
+    """For each protocol, the stack of what the modes leave.
+
+    A level trades with the waveform where most sweeps are at it, and taking turns would hardly move either.
+    But how sweeps differ from their mean owes nothing to the waveform, so the levels are first set by that.
+    """
+    tables = [_stacked([_beside_levels(model, sweeps[i], options) for i in group]) for group in groups]
+    apart = np.concatenate([np.nan_to_num(x - np.nanmean(x, axis=0)).reshape(-1, x.shape[2]) for x in tables])
+    steps = np.linalg.lstsq(apart[:, 1:], apart[:, 0])[0]
+    return [x[..., :1] - x[..., 1:] @ steps[:, None] for x in tables]
+
+
+def _beside_levels(model: Model, sweep: Recording, options: Options) -> Floats:
+    """(rows, ·): the residuals; and the path's change with each level but the first, and with each slope."""
+    residuals, probs = (
+        np.concatenate(x)
+        for x in list(zip(*path_residuals(Rough(model, sweep, threads=options.threads)), strict=True))[1:]
+    )
+    scheme, gaps = options.scheme, sweep.gaps(0, len(sweep))
+    held = {"set_points", "drift_offset"} & set(options.fixed or ()) or scheme._copies
+    columns = [] if held else [probs @ (scheme._levels == level) for level in np.unique(scheme._levels)[1:]]
+    for c, (name, usual) in enumerate(zip(model.conditions, model.condition_values, strict=True)):
+        for level in np.unique(scheme._levels[scheme._depends.linear[:, c]]):
+            columns.append(probs @ (scheme._levels == level) * (condition(sweep, name) - usual))
+    paths = np.hstack([residuals, *(followed(model, x[:, None], x[:1], probs, gaps) for x in columns)])
+    return np.where(np.isnan(residuals), np.nan, paths)
 
 
 def _with_wave(correction: Correction, sweep: Recording, wave: Wave, *, counted: bool) -> Correction:

@@ -143,21 +143,27 @@ def path_residuals(posterior: Posterior) -> Iterator[tuple[int, Floats, Floats]]
     Residuals are about the path that the modes alone would give the signal. The smoothed state would not
     do, since a state that diffuses follows the drift and hides it.
     """
-    from scipy.linalg import solve_banded
-
     model, recording, start = posterior.model, posterior.corrected, 0
-    speeds = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1)
     for chunk in posterior.chunks():
         stop = start + len(chunk)
         targets = (chunk.mode_probs[:, None] @ levels_at(model, recording, slice(start, stop)))[:, 0]
-        kept = np.exp(-(chunk.mode_probs @ speeds) * recording.gaps(start, stop))[:, None]
-        pulls = (1 - kept) * (targets - kept / 2 * np.diff(targets, axis=0, prepend=targets[:1]))
-        pulls[0] = model.observation_matrix @ chunk.mean[0] + model.observation_offset
-        path = solve_banded((1, 0), [np.ones(len(chunk)), -np.roll(kept[:, 0], -1)], pulls)
-        path = coloured(model.lag_weights, path, path[0]) if model.n_lags else path
+        first = model.observation_matrix @ chunk.mean[0] + model.observation_offset
+        path = followed(model, targets, first, chunk.mode_probs, recording.gaps(start, stop))
         residuals = recording.read(start, stop) - path
         if model.likelihood == "student":
             limit = 5 * _median(np.abs(residuals))
             residuals = residuals.clip(-limit, limit)
         yield start, residuals, chunk.mode_probs
         start = stop
+
+
+def followed(model: Model, targets: Floats, first: Floats, mode_probs: Floats, gaps: Floats) -> Floats:
+    """(rows, channels): the signal that starts from `first` and follows these levels, without any noise."""
+    from scipy.linalg import solve_banded
+
+    speeds = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1)
+    kept = np.exp(-(mode_probs @ speeds) * gaps)[:, None]
+    pulls = (1 - kept) * (targets - kept / 2 * np.diff(targets, axis=0, prepend=targets[:1]))
+    pulls[0] = first
+    path = np.asarray(solve_banded((1, 0), [np.ones(len(gaps)), -np.roll(kept[:, 0], -1)], pulls))
+    return coloured(model.lag_weights, path, path[0]) if model.n_lags else path

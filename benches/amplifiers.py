@@ -106,7 +106,7 @@ def patches(quick):
         (recording,) = sw.read(public_data() / f"channels/{name}.abf")
         with warnings.catch_warnings(action="ignore"):
             fit, seconds, _ = timed(sw.fit, recording[: 200_000 if quick else None], 2, threads=1)
-        z = fit.posteriors[0].residuals()[:, 0]
+        z = np.nan_to_num(fit.posteriors[0].residuals()[:, 0])
         correlation = max(abs(z[lag:] @ z[:-lag]) for lag in range(1, 51)) / (z @ z)
         levels, lags = fit.model.levels, fit.model.n_lags
         yield {"file": name, "levels": levels, "lags": lags, "correlation": correlation, "seconds": seconds}

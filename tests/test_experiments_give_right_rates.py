@@ -116,6 +116,17 @@ def test_uncut_fret_traces(ratio, tmp_path):
     assert assert_reloads(fit, tmp_path).bleaching
 
 
+def test_traces_that_go_dark_at_once_are_not_taken_for_dim_ones():
+    traces, _ = experiments.fret(24, 1, 150, exposure=None)
+    rng = np.random.default_rng(0)
+    for live in 0, 1, 2, 4:
+        values = np.vstack([traces[live].values[:live], 25 * rng.normal(size=(150 - live, 2))])
+        traces.append(sw.Recording(values, dt=traces[0].dt, time_unit="s", channels=traces[0].channels))
+    fit = sw.fit(traces, 2, bleaching=True)
+    assert_holds(fit, "rates", BOTH, experiments.FRET_RATES)
+    np.testing.assert_allclose(fit.efficiencies, experiments.EFFICIENCIES, atol=0.02)
+
+
 def test_a_stretch_is_left_out_and_known_modes_hold(tmp_path):
     recording, _ = experiments.patch(1, (300, 300), 6000, 0)
     np.save(tmp_path / "x.npy", recording.values)

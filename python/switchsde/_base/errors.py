@@ -21,3 +21,15 @@ def as_input_error() -> Iterator[None]:
         raise
     except (FloatingPointError, ValueError) as error:
         raise InputError(f"{str(error)[:200]}; check the units of the model and of the recording") from None
+
+
+@contextmanager
+def overflow_named() -> Iterator[None]:
+    """For a fit, where the model that overflows is one that the search reached."""
+    try:
+        yield
+    except FloatingPointError:
+        raise InputError(
+            "the search ended at a model that overflows, so these data are far from any that the options "
+            "allow; look for wild samples or recordings, or give a start"
+        ) from None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from switchsde._base import checks
-from switchsde._base.errors import FitWarning, InputError
+from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres, of_maps
@@ -152,7 +152,7 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
         learner = learn_mixture if options.method == "mixture" else learn
-        with placement(options.client) as place:
+        with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
             cleaned = partial(learn_cleaned, learn=final, coupled=coupled)
             found = (

@@ -20,11 +20,13 @@ def first_table(recordings: Sequence[Recording], names: Sequence[str]) -> Floats
     """For each: a gain, a factor on the noise, and offsets. The sharpest histogram picks the way."""
     each = np.array([_quantiles(one) for one in recordings])
     each = np.where(np.isnan(each), np.nanmedian(each, axis=0), each)
-    values, count = each[..., :-1], len(each)
+    values, count = each[:, 1:-1, :-1], len(each)
     gains, offsets = [np.ones(count)], [np.zeros((count, values.shape[2]))]
     if "gain" in names and ("offset" not in names or values.shape[2] > 1):
-        bright = np.abs(each[:, [1, -2], -1]).max(axis=1)
-        logs = np.log((bright / max(np.median(bright), 1e-300)).clip(1 / _WIDEST_GAIN, _WIDEST_GAIN))
+        bright, peak = (np.abs(each[:, ends, -1]).max(axis=1) for ends in ([2, -3], [0, -1]))
+        bright, peak = (x / max(np.median(x), 1e-300) for x in (bright, peak))
+        # A trace that soon goes dark looks dim. Raised to match, its few bright rows would be a wild level.
+        logs = np.log(np.maximum(bright, peak.clip(max=1)).clip(1 / _WIDEST_GAIN, _WIDEST_GAIN))
         gains.append(np.exp(logs - logs.mean()))
     tried = []
     for gain in gains:
@@ -51,16 +53,14 @@ class _Evened:
 
 
 def _quantiles(recording: Recording) -> Floats:
-    """(quantiles, channels + 1): of each channel, and of their sum."""
+    """(quantiles + 2, channels + 1): of each channel and of their sum, between the two extremes."""
     parts = stretches([recording], _ROWS, _ROWS // 16) if len(recording) > _ROWS else [recording]
     values = np.concatenate([part.values for part in parts])
     values = np.column_stack([values, values.sum(axis=1)])
     values = np.sort(values[~np.isnan(values[:, -1])], axis=0)
-    return (
-        values[(_QUANTILES * len(values)).astype(np.int64)]
-        if len(values)
-        else np.full((len(_QUANTILES), values.shape[1]), np.nan)
-    )
+    if not len(values):
+        return np.full((len(_QUANTILES) + 2, values.shape[1]), np.nan)
+    return values[[0, *(_QUANTILES * len(values)).astype(np.int64), -1]]
 
 
 def _entropy(values: Floats) -> float:

@@ -1,5 +1,6 @@
 """Default fits of simulated experiments. A rate is right if its 99.9% interval holds the truth."""
 
+import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -122,9 +123,14 @@ def test_traces_that_go_dark_at_once_are_not_taken_for_dim_ones():
     for live in 0, 1, 2, 4:
         values = np.vstack([traces[live].values[:live], 25 * rng.normal(size=(150 - live, 2))])
         traces.append(sw.Recording(values, dt=traces[0].dt, time_unit="s", channels=traces[0].channels))
-    fit = sw.fit(traces, 2, bleaching=True)
+    with warnings.catch_warnings():
+        # Shot noise makes the donor alone noisier in one channel than in the other, which the model lacks.
+        warnings.filterwarnings("ignore", "The samples in modes blinked")
+        fit = sw.fit(traces, 2, bleaching=True)
     assert_holds(fit, "rates", BOTH, experiments.FRET_RATES)
     np.testing.assert_allclose(fit.efficiencies, experiments.EFFICIENCIES, atol=0.02)
+    # A trace with no light says nothing of its gain, so that is typical: within their spread of 30%.
+    assert abs(np.log(fit.models[24].observation_matrix[0, 0])) < 0.3
 
 
 def test_a_stretch_is_left_out_and_known_modes_hold(tmp_path):

@@ -100,10 +100,10 @@ class Readouts:
         found[:, 1] -= found[:, 3:] @ self.zero * np.exp(own[:, 0])
         return value, found[:, 1 + self.free] - apart / self.widths
 
-    def newton(self, slopes: Floats, excess: Floats | float = 0.0) -> tuple[Floats, Floats]:
-        """Steps that take `excess` off the totals of the centred columns; and the slope that this costs."""
-        inverses, tied, price = self.inverses, self.centred, np.zeros(len(self.free))
-        total = (inverses @ slopes[..., None])[..., 0].sum(axis=0) + excess
+    def newton(self, slopes: Floats, *, loose: bool = False) -> tuple[Floats, Floats]:
+        """Steps that keep the totals of the centred columns, unless `loose`; and the slope this costs."""
+        inverses, tied, price = self.inverses, self.centred & (not loose), np.zeros(len(self.free))
+        total = (inverses @ slopes[..., None])[..., 0].sum(axis=0)
         price[tied] = np.linalg.solve(inverses.sum(axis=0)[np.ix_(tied, tied)], total[tied])
         return (inverses @ (slopes - price)[..., None])[..., 0], price
 
@@ -121,8 +121,11 @@ class Readouts:
         values = [self.evaluate(engine, p, own, gradient=False)[0] for own in trials]
         self.own = np.array(trials)[np.argmax(values, axis=0), np.arange(len(self.own))]
 
-    def improve(self, engine: Engine, p: Parameters, *, measure: bool) -> float:
-        """One step for each recording, and new widths. Returns what the steps promised."""
+    def improve(self, engine: Engine, p: Parameters, *, measure: bool, loose: bool) -> float:
+        """One step for each recording, and new widths. Returns what the steps promised.
+
+        Long steps should be `loose`: a recording that tells nothing would otherwise make up for all the rest.
+        """
         value, slopes = self.evaluate(engine, p, self.own)
         if measure:
             nudged = [
@@ -131,11 +134,13 @@ class Readouts:
             rows = (slopes[:, None] - np.stack(nudged, axis=1)) / _NUDGE - np.diag(self.widths**-2)
             bends, axes = np.linalg.eigh((rows + rows.mT) / 2)
             self.curvatures = (axes * np.abs(bends)[:, None]) @ axes.mT
-        steps, price = self.newton(slopes, self.own[:, self.free].sum(axis=0))
+        steps, price = self.newton(slopes, loose=loose)
         promise = float(np.vdot(steps, slopes - price)) / 2
         steps /= (np.abs(steps).max(axis=1, keepdims=True) / _LONGEST).clip(1)
         gained = self.evaluate(engine, p, self.moved(steps), gradient=False)[0] - steps @ price >= value
         self.own = self.moved(steps * np.where(gained, 1, 0.25)[:, None])
+        # All shift alike, and the model follows.
+        self.own = self.moved(-self.own[:, self.free].mean(axis=0) * self.centred)
         # The share of a spread that the data bear out gives the width, in far fewer rounds than EM would
         # take.
         told = np.diagonal(self.inverses @ self.curvatures, axis1=1, axis2=2).mean(axis=0)
@@ -208,9 +213,9 @@ def _alternated(first: Optimum, samples: Samples, readouts: Readouts, tick: Tick
     layout, theta, inverse = first.layout, first.ascent.theta, first.ascent.inverse
     engine, p = Engine(samples, first.settings), first.parameters
     for done in range(_ROUNDS):
-        if done < placings:
+        if early := done < placings:
             readouts.place(engine, p)
-        promise = readouts.improve(engine, p, measure=done < placings or done % _REMEASURED == 0)
+        promise = readouts.improve(engine, p, measure=early or done % _REMEASURED == 0, loose=early)
         settings = replace(engine.settings, readouts=readouts.table())
         objective = Objective(layout, samples, settings, first.objective.law, whole=True, tick=tick)
         ascent = Ascent(objective, theta, layout.limit, inverse)

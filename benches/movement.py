@@ -113,20 +113,26 @@ CLEAN = sw.Model.from_set_points(
 
 
 def against_exact(quick):
-    """One dimension: the total variation of the modes, and the log-likelihood, for each sample."""
-    rng, count = np.random.default_rng(0), 20 if quick else 80
+    """One dimension, eight seeds: the modes' total variation, and the log-likelihood, for each sample."""
+    count = 20 if quick else 80
     # The grid must resolve the error of a fix, so it is larger here than a collar's.
     stated = {"axes": 1, "noise_cov": 0.15**2, "initial_mean": 0, "initial_cov": 1}
     cases = {
-        "long stays": (walks.model_of(walks.LONG_STAYS, **stated), walks.collar_times(count, rng)),
-        "short stays": (walks.model_of(walks.SHORT_STAYS, **stated), walks.collar_times(count, rng)),
-        "clean signal": (CLEAN, np.arange(4 * count)),
+        "long stays": walks.model_of(walks.LONG_STAYS, **stated),
+        "short stays": walks.model_of(walks.SHORT_STAYS, **stated),
+        "clean signal": CLEAN,
     }
-    for name, (model, times) in cases.items():
-        recording = sw.simulate(model, times, seed=0).recording
-        exact, found = sw.exact.smooth(model, recording), sw.smooth(model, recording)
+    for name, model in cases.items():
+        apart, nats = [], []
+        for seed in range(1 if quick else 8):
+            rng = np.random.default_rng(seed)
+            times = np.arange(4 * count) if model is CLEAN else walks.collar_times(count, rng)
+            recording = sw.simulate(model, times, seed=seed).recording
+            exact, found = sw.exact.smooth(model, recording), sw.smooth(model, recording)
+            apart.append(np.abs(found.mode_probs - exact.mode_probs).sum(axis=1).mean() / 2)
+            nats.append((found.log_likelihood - exact.log_likelihood) / len(times))
         yield {
             "case": name,
-            "total variation": np.abs(found.mode_probs - exact.mode_probs).sum(axis=1).mean() / 2,
-            "nats": (found.log_likelihood - exact.log_likelihood) / len(times),
+            "total variation: mean, worst": [np.mean(apart), max(apart)],
+            "nats: mean, worst": [np.mean(nats), max(nats, key=abs)],
         }

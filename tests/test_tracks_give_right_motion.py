@@ -11,6 +11,13 @@ from test_experiments_give_right_rates import BOTH, assert_holds, assert_reloads
 pytestmark = pytest.mark.filterwarnings("error::switchsde.FitWarning")
 
 
+def test_two_brief_speeds_beside_a_rest_get_a_warning():
+    rates = np.array([[0, 0.1, 0.05], [0.3, 0, 0.3], [0.3, 0.6, 0]])
+    with pytest.warns(sw.FitWarning) as caught:
+        sw.fit(walks.paced(rates, [0, 0.15, 1.5], 600, 0), 3, motion="walk")
+    assert any("too brief" in str(one.message) for one in caught)
+
+
 @pytest.mark.parametrize("axes", [1, 3])
 def test_a_walk_that_rests(axes, tmp_path):
     recording = walks.walk(walks.LONG_STAYS, 600, 0, axes)[0].replace(units="km", time_unit="h")

@@ -217,9 +217,12 @@ def _value(engine: Engine, p: Parameters) -> float:
 def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
     """No diffusion, no noise, a rate of 0 and instant relaxation are limits too, but harmless ones."""
     p, unit = setup.parameters, f" {fit.time_unit}" if fit.time_unit else ""
-    # The steps of a track add up its brief stays, so they still tell of them.
     fastest = FASTEST_WALK_RATE if fit.model.motion or not p["drift_matrix"].any() else FASTEST_RATE
-    if brief := [mode for mode in modes if -p["rates"][mode, mode] > fastest / FASTEST_RATE]:
+    exits = -np.diag(p["rates"])
+    # The steps of a track add up its brief stays, so they still tell of them. But one sum cannot tell apart
+    # the shares of two brief modes beside a third.
+    summed = len(exits) == 2 or (exits[modes] > 1).sum() < 2
+    if brief := [mode for mode in modes if exits[mode] > (fastest / FASTEST_RATE if summed else 1)]:
         yield Finding(
             "too-brief",
             f"{_named(fit, brief)} too brief for the sampling: the dwell time is "

@@ -100,3 +100,29 @@ def test_a_scheme_is_read_from_toml(tmp_path):
 def test_a_faulty_scheme_is_named(arguments, message):
     with pytest.raises(sw.InputError, match=message):
         sw.Scheme(["A", "B", "C"], **arguments)
+
+
+def _channel(rates, levels, seed):
+    model = sw.Model.from_set_points(
+        rates=rates, relaxation=3, set_points=levels, diffusion=0.05, noise_cov=0.02
+    )
+    links = [tuple(pair) for pair in np.argwhere(rates).tolist()]
+    scheme = sw.Scheme(len(levels), levels=["open" if x else "shut" for x in levels], allowed=links)
+    return model, scheme, sw.simulate(model, np.arange(30_000), seed=seed).recording
+
+
+@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_five_modes_at_two_levels_reach_the_peak_that_the_truth_leads_to(seed):
+    rates = np.array([[0, 1, 0, 0, 0], [2, 0, 2, 1, 0], [0, 5, 0, 0, 20], [0, 20, 0, 0, 0], [0, 0, 2, 0, 0]])
+    model, scheme, recording = _channel(rates / 100, [0, 0, 0, 1, 1], seed)
+    found, led = (sw.fit(recording, scheme=scheme, start=start) for start in (None, model))
+    # Within two nats, a 95% test of one parameter could not tell them apart.
+    assert found.log_likelihood > led.log_likelihood - 2
+
+
+@pytest.mark.parametrize("opening", [1, -1])
+def test_a_scheme_that_mirrors_itself_is_shut_nearer_zero(opening):
+    rates = np.array([[0, 1, 0, 0], [3, 0, 7, 0], [0, 15, 0, 3], [0, 0, 1, 0]])
+    model, scheme, recording = _channel(rates / 100, [0, 0, opening, opening], 0)
+    np.testing.assert_allclose(sw.fit(recording, scheme=scheme).model.levels, model.levels, atol=0.02)

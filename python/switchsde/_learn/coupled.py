@@ -24,6 +24,7 @@ from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.incomplete import learn_incomplete
 from switchsde._learn.individual import Readouts, together
 from switchsde._learn.options import Options
+from switchsde._learn.redraw import has_many_peaks, redrawn
 from switchsde._learn.search import moves
 from switchsde._learn.search.race import Search
 from switchsde._learn.search.whitened import whitened
@@ -97,8 +98,14 @@ def _learn(
     stages = Stages(spec, place(alike, spec.frame), options.threads, options.max_iterations, tick)
     additions = Additions(stages, starts)
     deciding = options.deciding and spec.tried - (set() if spec.lags else {"wander"})
+    redrawing = options.start is None and has_many_peaks(spec)
+
+    def extend(best: Optimum) -> Optimum:
+        best = additions(best) if deciding else best
+        return redrawn(stages, best, np.random.default_rng(options.seed)) if redrawing else best
+
     climb = partial(
-        stages.climb, starts(asked), refine=options.refine, extend=additions if deciding else None
+        stages.climb, starts(asked), refine=options.refine, extend=extend if deciding or redrawing else None
     )
     readouts = None
     if table is None:
@@ -107,7 +114,7 @@ def _learn(
     else:
         # What evening leaves would pass for a filter or for noise, so additions wait, unless lags are plain
         # to see.
-        rough = climb(extend=additions if deciding and spec.smooth else None)
+        rough = climb(extend=extend if deciding and spec.smooth else None)
         readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
         optimum = together(stages, rough, samples, readouts, additions if deciding else None)
     spec = optimum.spec

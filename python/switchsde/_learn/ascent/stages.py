@@ -82,7 +82,7 @@ class Stages:
             deciding = int(np.clip(spec.smooth * spec.rows // _GROWTH, *_DECIDING_ROWS))
             deciding = deciding if spec.rows > 1.5 * deciding else spec.rows
             sizes = [deciding, *(size for size in sizes if size > 3 * deciding or size == spec.rows)]
-        first, rough = self._share(sizes[0]), extend is not None
+        first, rough = self.share(sizes[0]), extend is not None
         best = self._begin(spec, finalists[0], first, rough=rough)
         for start in finalists[1:]:
             rival = self._begin(spec, start, first, rough=rough)
@@ -90,19 +90,19 @@ class Stages:
                 best = rival
         best = best if extend is None else extend(best)
         for size in sizes[1:]:
-            best = self.resume(best, self._share(size))
+            best = self.resume(best, self.share(size))
         if self._starts_differ(best):
             best = self._begin(best.spec, best.parameters, self.samples, learn_initial=True)
         if not refine:
             best = self.resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
         return best
 
-    def _share(self, rows: int) -> Samples:
+    def share(self, rows: int, parts: int = 64) -> Samples:
         """With the survey's sample, which holds the rare levels."""
         spec, sample = self.spec, self.spec.sample
         if rows >= spec.rows:
             return self.samples
-        length = max(max(map(len, sample)), rows // 64)
+        length = max(max(map(len, sample)), rows // parts)
         return Samples(
             [*stretches(self.samples.recordings, rows, length), *sample[-4:]], spec.frame, lead=_LEAD
         )
@@ -116,14 +116,15 @@ class Stages:
         mark: float = -np.inf,
         patience: int = 0,
         enough: bool = False,
+        samples: Samples | None = None,
     ) -> Optimum:
-        """Ascends on the samples and settings of `rival`, from `theta` of its own layout or else the start.
+        """Ascends as `rival` did, by default on its samples, from `theta` of its layout or else the start.
 
         After `patience` iterations, it gives up as soon as `mark` seems out of reach. If reaching that
         is `enough`, it ends there.
         """
         earlier, settings = rival.objective, rival.settings
-        samples, start = earlier.engine.samples, layout.parameters(layout.start)
+        samples, start = samples or earlier.engine.samples, layout.parameters(layout.start)
         needs = self._resolving(self.spec.wide_law() | start, replace(settings, grouping=Grouping()))
         # The trial may be too large to cross gaps as its rival does.
         settings = needs if settings.grouping.groups and not needs.grouping.groups else settings

@@ -60,6 +60,12 @@ class Layout:
     def __len__(self) -> int:
         return len(self.start)
 
+    def cap_rates(self, fastest: float) -> None:
+        """Holds the free rates under this many switches a sample."""
+        at = self.places["rates"]
+        self.limit[at] = np.minimum(self.limit[at], np.arcsinh(fastest**0.5 / self._size[at]))
+        self.start = self.start.clip(-self.limit, self.limit)
+
     def covariance(self, rows: int) -> Floats:
         """A rough inverse of minus the Hessian at the start."""
         spec, diagonal = self.spec, rows * self._information + 1

@@ -1,7 +1,7 @@
 """New starts made from a fitted model: with a mode dropped or split, or laid out as a scheme."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice, permutations
+from itertools import islice, permutations, product
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _UNLIKE_NOISE, _UNLIKE_STAYS = (0.7, 1.2), (0.3, 4.0)
 _WITHIN, _UNSEEN = 0.3, 0.05
 # Every order of this few levels is tried, and as many orders of more.
 _FEW_LEVELS, _MOST_ORDERS = 4, 24
+# All those of two levels with four modes each.
+_MOST_RENAMINGS = 576
 
 
 def taking(p: Parameters, modes: Sequence[int] | Ints) -> Parameters:
@@ -91,7 +93,7 @@ def as_scheme(
         orders = np.array(
             list(permutations(orders[0])) if count <= _FEW_LEVELS else [orders[0], orders[0, ::-1], *some]
         )
-        if zero is not None and count == len(scheme) and not (scheme._fixed or scheme._tied):
+        if zero is not None and not (scheme._fixed or scheme._tied):
             ends = np.abs(set_points(p)[orders[0, [0, -1]], 0] - zero)
             orders = _unlike(orders[::-1] if ends[1] < ends[0] and count <= _FEW_LEVELS else orders, scheme)
     exits = np.maximum(-np.diag(p["rates"]), _FIRST_RATE if count == 1 else _FEWEST_SWITCHES / rows)
@@ -112,13 +114,23 @@ def as_scheme(
 
 def _unlike(orders: Ints, scheme: Scheme) -> Ints:
     """The first of each set of orders that give the levels the same switches."""
-    _, powers, exponential, linear = scheme._depends
     found: dict[bytes, Ints] = {}
     for order in orders:
-        back = np.argsort(order)
-        pairs = (x[np.ix_(back, back)] for x in (scheme._open, powers, exponential))
-        found.setdefault(b"".join(x.tobytes() for x in (*pairs, linear[back])), order)
+        found.setdefault(shape_under(order, scheme), order)
     return np.array(list(found.values()))
+
+
+def shape_under(order: Ints, scheme: Scheme) -> bytes:
+    """The same for two orders of its levels if, with modes renamed, they make the same scheme."""
+    _, powers, exponential, linear = scheme._depends
+    places = order[scheme._levels]
+    members = (np.flatnonzero(places == place) for place in range(len(order)))
+    each = (islice(permutations(own), _MOST_RENAMINGS) for own in members)
+    return min(
+        b"".join(x.tobytes() for x in (np.sort(places), linear[back]))
+        + b"".join(x[np.ix_(back, back)].tobytes() for x in (scheme._open, powers, exponential))
+        for back in (np.concatenate(choice) for choice in islice(product(*each), _MOST_RENAMINGS))
+    )
 
 
 def _stirred(rates: Floats, rows: int) -> Floats:

@@ -55,6 +55,14 @@ def test_a_rig_needs_no_option(name):
     assert (fit.converged, fit.warnings, fit.model.wander.any()) == (True, (), np.any(rig.wander))
 
 
+def test_slow_noise_that_first_takes_the_place_of_a_level_is_still_found():
+    rig = rigs.RIGS["open-noise"]
+    run = rigs.record(rig, 100_000, 1)
+    fit = fitted(run.values, rig)
+    assert_right(fit, run, rig)
+    assert (fit.warnings, fit.model.wander.any()) == ((), True)
+
+
 def test_the_summary_gives_the_corner_and_released_fields_keep_their_shapes():
     fit = steep_fit()
     corner = float(fit.summary().split("corner at ")[1].split(" Hz")[0])

@@ -119,7 +119,10 @@ class Additions:
         start |= {"wander": np.tile(size * along, (spec.modes, 1))}
         start["wander_relaxation"] = np.array([_WANDER_RATE])
         found = self._tried(best, spec, start, _GAIN_IN_CELLS, _LOOK)
-        if found is None or not _sound(best, found) or self.swallows(found):
+        if found is not None and not _sound(best, found) and spec.sortable:
+            # There is slow noise, but it has taken the place of a level.
+            found = self._with_levels(best)
+        if found is None or found is best or not _sound(best, found) or self.swallows(found):
             return None
         return found if found.parameters["wander_relaxation"][0] < _FAST_WANDER else None
 

@@ -84,3 +84,17 @@ def test_a_rate_at_its_limit_is_named():
     assert says(
         fit(trace(two_levels())[0], 2, start=start, max_iterations=1, fixed={"noise_cov": 9}), "limit of 10"
     )
+
+
+@pytest.mark.parametrize(("bursts", "cause"), [(True, "come in bursts"), (False, "more alike in length")])
+def test_stays_that_are_not_exponential_are_told_apart(bursts, cause):
+    rng, count = np.random.default_rng(0), 6000
+    shut, opened = rng.gamma(3, 10, count), rng.exponential(30, count)
+    if bursts:
+        # These outlast every stretch that the checks read.
+        shut[::500] = 60_000
+    stays = np.column_stack([shut, opened]).round().astype(int).ravel()
+    values = np.repeat(np.tile([0.0, 1.0], count), stays) + 0.15 * rng.normal(size=stays.sum())
+    with warnings.catch_warnings(action="ignore", category=sw.FitWarning):
+        found = sw.fit(sw.Recording(values), 2)
+    assert any(cause in message for message in found.warnings), found.warnings

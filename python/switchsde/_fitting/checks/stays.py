@@ -18,7 +18,9 @@ _SPREAD, _DISTANCE = 0.12, 0.1
 
 def of_stays(exhibit: Exhibit) -> Finding | None:
     assert exhibit.replica is not None
-    real, drawn = map(_stays, (exhibit.data, exhibit.replica), exhibit.idealised)
+    (*real, real_times), (*drawn, drawn_times) = map(
+        _stays, (exhibit.data, exhibit.replica), exhibit.idealised
+    )
     count, found = len(exhibit.levels), []
     for level in range(count):
         one, other = (np.sort(lengths[own == level]) for own, lengths in (real, drawn))
@@ -33,7 +35,9 @@ def of_stays(exhibit: Exhibit) -> Finding | None:
         chances = [2 * NormalDist().cdf(-abs(wider) / deviation)] * int(abs(wider) > _SPREAD)
         chances += [2 * np.exp(-2 * size * distance**2)] * int(distance > _DISTANCE)
         if min(chances, default=1) < FALSE_ALARMS / (2 * count):
-            found.append((min(chances), level, wider))
+            # The long stays between bursts may outlast every stretch that is read, but their time counts.
+            seen = [x.sum() / times[level] for x, times in ((one, real_times), (other, drawn_times))]
+            found.append((min(chances), level, wider + np.log(seen[1] / seen[0])))
     if not found:
         return None
     _, level, wider = min(found)
@@ -57,13 +61,15 @@ def _spread(lengths: Floats) -> float:
     return float(np.log(lengths.mean()) - np.log(lengths).mean())
 
 
-def _stays(reading: Reading, levels: Ints) -> tuple[Ints, Floats]:
-    """The level and length of each whose start and end were both seen."""
-    times = np.concatenate([part.gaps(0, len(part)) for part in reading.parts]).cumsum()
-    fresh = np.zeros(len(levels), bool)
+def _stays(reading: Reading, levels: Ints) -> tuple[Ints, Floats, Floats]:
+    """The level and length of each whose start and end were both seen; and all the time at each level."""
+    gaps = np.concatenate([part.gaps(0, len(part)) for part in reading.parts])
+    times, fresh = gaps.cumsum(), np.zeros(len(levels), bool)
     fresh[reading.starts] = True
     rows = np.flatnonzero((np.diff(levels, prepend=-1) != 0) | fresh)
     seen = ~fresh[rows] & (levels[rows - 1] >= 0)
     lengths = np.diff(times[rows])
     whole = seen[:-1] & seen[1:] & (lengths > 0)
-    return levels[rows[:-1]][whole], lengths[whole]
+    inside = (levels >= 0) & ~fresh
+    totals = np.bincount(levels[inside], gaps[inside]).astype(np.float64)
+    return levels[rows[:-1]][whole], lengths[whole], totals

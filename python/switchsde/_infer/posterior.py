@@ -351,15 +351,17 @@ class Posterior:
 
     @cached_property
     def _events(self) -> Events:
-        chunks, mode = [], None
+        return tabulate(self._runs(), self.model, self.corrected, self._setup.frame.tick)
+
+    def _runs(self) -> Iterator[Floats]:
+        mode = None
         for part, report in self._reports(
             "mode_chain", smoothed_chain if self._stays_show or self._confined else None, _LOOKAHEAD_ROWS
         ):
             runs, mode = _core.likeliest_path(
                 report.output, self.model.rates > 0, mode, part.stop - part.start
             )
-            chunks.append(runs)
-        return tabulate(chunks, self.model, self.corrected, self._setup.frame.tick)
+            yield runs
 
     def _reports(
         self, detail: Detail, sweep: Sweep | None = None, ahead: int = 0

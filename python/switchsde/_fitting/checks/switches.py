@@ -12,6 +12,8 @@ _LAGS, _SPANS = (1, 2, 3, 4, 5, 6), tuple(2**power for power in range(3, 14))
 # A second level has a height and two rates, and must gain their price by the BIC.
 _PARAMETERS = 3
 _ROWS_PER_WEIGHT, _MOST_CHANNELS = 10, 4
+# The rows whose regressors are held at once, which then stay in the cache.
+_BATCH = 2**13
 
 
 def no_switches(exhibit: Exhibit) -> Finding | None:
@@ -44,12 +46,18 @@ def _autoregressed(values: Floats, starts: Ints, usable: NDArray[np.bool_]) -> f
     values = np.nan_to_num(np.take_along_axis(values, last_seen, axis=0))
     first = starts.repeat(np.diff(starts, append=len(values)))
     sums = np.pad(values.cumsum(axis=0), [(1, 0), (0, 0)])
-    columns = [values, np.ones((len(values), 1)), *(values[np.maximum(rows - lag, first)] for lag in _LAGS)]
-    for span in (span for span in _SPANS if span < np.diff(starts, append=len(values)).max()):
-        since = np.maximum(rows - span, first)
-        columns.append((sums[:-1] - sums[since]) / (rows - since).clip(1)[:, None])
-    table = np.hstack(columns)[usable]
-    gram, count, best = table.T @ table, len(table), -np.inf
+    spans = [span for span in _SPANS if span < np.diff(starts, append=len(values)).max()]
+
+    def products(at: Ints) -> Floats:
+        columns = [values[at], np.ones((len(at), 1))]
+        columns += [values[np.maximum(at - lag, first[at])] for lag in _LAGS]
+        for since in (np.maximum(at - span, first[at]) for span in spans):
+            columns.append((sums[at] - sums[since]) / (at - since).clip(1)[:, None])
+        table = np.hstack(columns)
+        return np.asarray(table.T @ table)
+
+    count, best = int(usable.sum()), -np.inf
+    gram = np.sum([products(at) for at in np.array_split(rows[usable], count // _BATCH + 1)], axis=0)
     for end in range(channels + 1, len(gram) + 1, channels):
         if (end - channels) * _ROWS_PER_WEIGHT > count:
             break

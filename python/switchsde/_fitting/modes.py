@@ -227,7 +227,9 @@ def _limits(fit: Fit, setup: Setup, modes: list[int]) -> Iterator[Finding]:
             "too-brief",
             f"{_named(fit, brief)} too brief for the sampling: the dwell time is "
             f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {setup.frame.tick:.3g}{unit} "
-            "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes.",
+            "apart. Most visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
+            + f" Slow noise may have taken the place of the levels. {_plain_advice(setup)}"
+            * bool(fit.model.wander.any()),
         )
     for i, j in np.argwhere(p["rates"] > 0.99 * fastest).tolist():
         if i in modes and (i, j) not in fit.scheme._fixed:

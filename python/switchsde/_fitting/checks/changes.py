@@ -5,6 +5,7 @@ from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
 from switchsde._fitting.checks.exhibit import Exhibit
@@ -52,13 +53,16 @@ def changes(exhibit: Exhibit) -> Iterator[Change]:
         yield Change("noise", "noise", partial(_scaled, factors))
 
     duration = sum(one.duration for one in exhibit.recordings)
-    switches = exhibit.occupancy[:, None] * fit.model.rates * duration
+    # Traces are often picked for lasting, so when they bleach says nothing of the molecule.
+    live = np.arange(fit.model.n_modes) < (fit._live if fit.bleaching else np.inf)
+    judged = np.outer(live, live)
+    switches = exhibit.occupancy[:, None] * fit.model.rates * duration * judged
     busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_RATES]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]
     each = [Change("rate", f"rate {fit.scheme._label(*edge)}", partial(_quickened, edge)) for edge in edges]
     if len(each) > 1:
         parts = tuple((one.name, 1.0) for one in each)
-        yield Change("rate", "pace of switching", partial(_scaled, {"rates": np.array(FACTOR)}), parts)
+        yield Change("rate", "pace of switching", partial(_quickened, judged), parts)
     yield from each
 
 
@@ -103,8 +107,7 @@ def _scaled(logs: dict[str, Floats], p: Parameters, amount: float) -> Parameters
     return p | {name: p[name] * np.exp(amount * log) for name, log in logs.items()}
 
 
-def _quickened(edge: tuple[int, int], p: Parameters, amount: float) -> Parameters:
-    rates, more = p["rates"].copy(), p["rates"][edge] * np.expm1(amount * FACTOR)
-    rates[edge] += more
-    rates[edge[0], edge[0]] -= more
-    return p | {"rates": rates}
+def _quickened(edges: tuple[int, int] | NDArray[np.bool_], p: Parameters, amount: float) -> Parameters:
+    rates = p["rates"].clip(0)
+    rates[edges] *= np.exp(amount * FACTOR)
+    return p | {"rates": rates - np.diag(rates.sum(axis=1))}

@@ -125,7 +125,7 @@ def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
 def _empty(exhibit: Exhibit) -> list[int]:
     """A mode that the rates make rare may still hold a recording's start, so the posterior decides."""
     fit, model = exhibit.fit, exhibit.setup.model
-    if (exhibit.occupancy[: fit._live if fit.bleaching else None] * fit.n_samples > 5).all():
+    if (exhibit.occupancy[exhibit.live] * fit.n_samples > 5).all():
         return []
     held = np.sum(
         [Posterior(model, one, threads=fit._threads).occupancy * len(one) for one in exhibit.recordings],

@@ -54,8 +54,7 @@ def changes(exhibit: Exhibit) -> Iterator[Change]:
 
     duration = sum(one.duration for one in exhibit.recordings)
     # Traces are often picked for lasting, so when they bleach says nothing of the molecule.
-    live = np.arange(fit.model.n_modes) < (fit._live if fit.bleaching else np.inf)
-    judged = np.outer(live, live)
+    judged = np.outer(exhibit.live, exhibit.live)
     switches = exhibit.occupancy[:, None] * fit.model.rates * duration * judged
     busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_RATES]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
@@ -106,6 +107,11 @@ class Exhibit:
         return bool(
             fit.motion or fit.model.conditions or fit.scheme._copies or fit.per_recording or fit.bleaching
         )
+
+    @property
+    def live(self) -> NDArray[np.bool_]:
+        """(K,): the modes that are not those of a dye that is out."""
+        return np.arange(self.fit.model.n_modes) < (self.fit._live if self.fit.bleaching else np.inf)
 
     @cached_property
     def occupancy(self) -> Floats:

@@ -18,14 +18,16 @@ _MOST_CHANNELS = 4
 def selective_holes(exhibit: Exhibit) -> Finding | None:
     assert exhibit.replica is not None
     missing = np.asarray(np.isnan(exhibit.data.values).all(axis=1))
-    before = np.flatnonzero(~missing[:-1] & missing[1:])
+    # Once the dyes are out a ratio is wild, and its holes hide no stay.
+    counted = ~missing & (exhibit.data.mode_probs @ exhibit.live > 0.5)
+    before = np.flatnonzero(counted[:-1] & missing[1:])
     if len(before) < _FEWEST or missing.mean() < _LEAST_SHARE:
         return None
     found = []
     for reading in exhibit.data, exhibit.replica:
         residuals = np.nan_to_num(reading.tame(exhibit.fit.model.likelihood)[:, :_MOST_CHANNELS])
         traits = np.hstack([residuals, reading.mode_probs])
-        traits = (traits - traits[~missing].mean(axis=0)) / (traits[~missing].std(axis=0) + 1e-9)
+        traits = (traits - traits[counted].mean(axis=0)) / (traits[counted].std(axis=0) + 1e-9)
         # Holes may be closer than stays are long, so their errors come from runs of them.
         runs = np.array([run.mean(axis=0) for run in np.array_split(traits[before], _FEWEST)])
         found.append((runs.mean(axis=0), runs.var(axis=0, ddof=1) / _FEWEST))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from switchsde._base.checks import Floats
 from switchsde._fitting.checks.exhibit import Exhibit
 from switchsde._kernel.frame import Parameters
+from switchsde._models.stationary import generator
 
 # The least changes that are sought. A test's power begins at half of them, and less than that moves no
 # rate by much. For rates and variances this is a logarithm.
@@ -107,6 +108,6 @@ def _scaled(logs: dict[str, Floats], p: Parameters, amount: float) -> Parameters
 
 
 def _quickened(edges: tuple[int, int] | NDArray[np.bool_], p: Parameters, amount: float) -> Parameters:
-    rates = p["rates"].clip(0)
+    rates = p["rates"].copy()
     rates[edges] *= np.exp(amount * FACTOR)
-    return p | {"rates": rates - np.diag(rates.sum(axis=1))}
+    return p | {"rates": generator(rates)}

@@ -24,6 +24,8 @@ from switchsde._models import initial
 
 # Each share of the data is this many times the last.
 _GROWTH = 8
+# A share is cut from up to this many places, so that no one spell of the recording decides.
+_STRETCHES = 64
 # Up to these, a pass for each parameter takes a second or so.
 _MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 1e8
 # Enough to settle the bound, for `refine=False`.
@@ -97,7 +99,7 @@ class Stages:
             best = self.resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
         return best
 
-    def share(self, rows: int, parts: int = 64) -> Samples:
+    def share(self, rows: int, parts: int = _STRETCHES) -> Samples:
         """With the survey's sample, which holds the rare levels."""
         spec, sample = self.spec, self.spec.sample
         if rows >= spec.rows:

@@ -7,10 +7,9 @@ import numpy as np
 from scipy import ndimage, optimize
 
 import switchsde as sw
-from measure import public_data, simulator, timed
+from measure import public_data, timed
 from recovery import TWO_CLOSED, off_diagonal, share
-
-rigs = simulator("rigs")
+from references import rigs
 
 # Further Gaussian filters for the thresholds, as their corners over the amplifier's.
 FURTHER = np.inf, 1, 0.5, 0.25, 0.125

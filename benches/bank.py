@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 import switchsde as sw
-from measure import by_other, simulator, timed
+from measure import by_other, timed
+from references import faults, rigs
 from switchsde._simulation.scenarios import SCENARIOS
 
-rigs, faults = simulator("rigs"), simulator("faults")
 # In nats. Fits this close have found one peak.
 _SAME = 1.0
 

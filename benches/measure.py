@@ -1,6 +1,5 @@
 """Clocks, memory and the machine's description."""
 
-import importlib
 import multiprocessing
 import os
 import pickle
@@ -122,9 +121,3 @@ def _version(name):
         return metadata.version(name)
     except metadata.PackageNotFoundError:
         return "not installed"
-
-
-def simulator(name):
-    """A module of the tests that simulates without switchsde."""
-    sys.path.append(str(Path(__file__).parent.parent / "tests"))
-    return importlib.import_module(name)

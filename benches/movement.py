@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 
 import switchsde as sw
-from measure import public_data, simulator, timed
+from measure import public_data, timed
 from recovery import off_diagonal, share
-
-walks = simulator("walks")
+from references import walks
 
 
 def _inside(fit, truth):

@@ -8,10 +8,9 @@ from scipy import optimize
 
 import switchsde as sw
 from amplifiers import crossings
-from measure import simulator, timed
+from measure import timed
 from recovery import off_diagonal, share
-
-experiments = simulator("experiments")
+from references import experiments
 
 
 def _seeds(quick):

@@ -12,7 +12,8 @@ import sweeps
 import switchsde as sw
 import tasks
 from comparison import CHANNELS
-from measure import Skipped, by_other, fastest, isolated, public_data, simulator, timed
+from measure import Skipped, by_other, fastest, isolated, public_data, timed
+from references import rigs
 from switchsde import _core
 from switchsde._simulation.scenarios import SCENARIOS, accuracy
 
@@ -41,7 +42,6 @@ def _beside_hmmlearn(recording):
 
 def lags(quick):
     """A default fit of each rig, against one of the same 100,000 samples with lags=0."""
-    rigs = simulator("rigs")
     for name, rig in list(rigs.RIGS.items())[: 1 if quick else None]:
         recording = sw.Recording(rigs.record(rig, 5000 if quick else 100_000, 0).values, dt=rig.dt)
         ours, plain = (timed(sw.fit, recording, 2, lags=asked, threads=1) for asked in ("auto", 0))

@@ -1,21 +1,17 @@
 """The cost of one sweep, for each cell of its grid."""
 
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import peers
 import switchsde as sw
 from measure import Skipped, fastest
+from references.mixture_reference import Sweep
 from switchsde import _core
 from switchsde._kernel.engine import Problem, log_likelihood
 from switchsde._kernel.samples import Part, load
 from switchsde._simulation.scenarios import SCENARIOS
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from mixture_reference import Sweep
 
 SWEEPS = 10
 # Dimensions and modes, on both sides of each size at which the specialised kernels end.

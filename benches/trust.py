@@ -2,21 +2,15 @@
 
 import sys
 from collections import Counter
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
 import switchsde as sw
 from measure import timed
+from references import faults, remedies, rigs, walks
 from switchsde._fitting.doubts import diagnosed
 from switchsde._simulation.scenarios import SCENARIOS
-
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
-import faults
-import remedies
-import rigs
-import walks
 
 
 def _fitted(recordings, **options):

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import switchsde as sw
-import walks
+from references import walks
 from switchsde._app.cli import main
 from switchsde._app.cli.models import open_model
 

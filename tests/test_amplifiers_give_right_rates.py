@@ -13,9 +13,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import faults
-import rigs
 import switchsde as sw
+from references import faults, rigs
 from signals import says
 from switchsde._signal import correction
 from switchsde._simulation.scenarios import SCENARIOS

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg, special
 
-import dense
 import switchsde as sw
 from problems import SIZES, UNBROKEN, Case, awkward_recording, random_model
+from references import dense
 from switchsde import _core
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 import pytest
 
-import experiments
 import switchsde as sw
+from references import experiments
 from switchsde._app.cli import main
 from switchsde._fitting import cluster as _cluster
 from switchsde._simulation.scenarios import SCENARIOS

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-import dense
 import switchsde as sw
 from problems import UNBROKEN, Case
+from references import dense
 from switchsde import _core
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-import dense
 import switchsde as sw
+from references import dense
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples

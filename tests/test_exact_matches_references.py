@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
-import dense
 import switchsde as sw
+from references import dense
 from switchsde._simulation.scenarios import SCENARIOS
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-import experiments
 import switchsde as sw
+from references import experiments
 from switchsde._app.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::switchsde.FitWarning")

@@ -8,8 +8,8 @@ import pytest
 from scipy import linalg, stats
 
 import switchsde as sw
-import walks
 from problems import UNBROKEN, random_model
+from references import walks
 from switchsde._fitting.fit import options_of
 from switchsde._infer.setup import Setup
 from switchsde._kernel.engine import Engine, Settings, log_likelihood

@@ -6,10 +6,11 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+from statsmodels.tsa.regime_switching.tests.test_markov_regression import fedfunds
 
-import faults
-import remedies
 import switchsde as sw
+from references import faults, remedies
 from switchsde._app.cli import main
 from switchsde._fitting.replica import replicas
 
@@ -124,14 +125,13 @@ def test_a_single_switch_determines_no_rate():
 
 
 def test_interest_rates_warn_and_the_advice_gives_the_hidden_markov_answer():
-    module = pytest.importorskip("statsmodels.tsa.regime_switching.tests.test_markov_regression")
-    series = np.array(module.fedfunds)
+    series = np.array(fedfunds)
     found = sw.fit(sw.Recording(series), 2).findings
     # Its likeliest modes flicker between samples, at levels inside the data or outside.
     assert {one.kind for one in found} <= {"level-outside", "too-brief", "limit"}
     assert "lags=0 and fixed={'relaxation': 40}" in found[-1].message
     plain = sw.fit(sw.Recording(series), 2, fixed={"relaxation": 40}, lags=0, noise="shared")
-    reference = module.markov_regression.MarkovRegression(series, k_regimes=2).fit()
+    reference = MarkovRegression(series, k_regimes=2).fit()
     assert_allclose(plain.model.levels[:, 0], reference.params[2:4], rtol=0.01)
     assert_allclose(plain.model.dwell_times, reference.expected_durations, rtol=0.1)
 

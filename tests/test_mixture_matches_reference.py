@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, linalg, special
 
 import switchsde as sw
-from mixture_reference import SHARES, Sweep, lift, moments
+from references.mixture_reference import SHARES, Sweep, lift, moments
 from switchsde import _core
 from switchsde._infer.mixture import unpack_cells
 from switchsde._kernel.engine import Problem, Settings

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import dense
 import switchsde as sw
+from references import dense
 from switchsde import _core
 from switchsde._infer.mixture import MixturePosterior
 from switchsde._kernel.engine import Problem

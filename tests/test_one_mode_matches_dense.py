@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import dense
 import switchsde as sw
 from problems import Case, awkward_recording, random_model
+from references import dense
 from switchsde import _core
 
 EXACT = {"rtol": 0, "atol": 1e-8}

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-import dense
 import switchsde as sw
+from references import dense
 from switchsde._infer import posterior as _posterior
 from switchsde._models.model import initial_law
 from switchsde._simulation.scenarios import SCENARIOS, accuracy

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import BSpline
 
-import dense
-import faults
 import switchsde as sw
+from references import dense, faults
 from signals import trace, two_levels
 from switchsde._infer.setup import Setup
 from switchsde._learn.ascent.scores import Blocks, between

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-import faults
 import switchsde as sw
+from references import faults
 from switchsde._app.cli import main
 from switchsde._fitting.hidden.graph import Graph, linked
 

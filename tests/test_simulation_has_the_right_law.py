@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-import dense
 import switchsde as sw
+from references import dense
 from switchsde._models.model import initial_law
 from switchsde._simulation.linear_steps import root, scan, transitions
 from switchsde._simulation.scenarios import SCENARIOS, accuracy

@@ -5,7 +5,7 @@ import pytest
 from pyproj import Geod
 
 import switchsde as sw
-import walks
+from references import walks
 from test_experiments_give_right_rates import BOTH, assert_holds, assert_reloads
 
 pytestmark = pytest.mark.filterwarnings("error::switchsde.FitWarning")

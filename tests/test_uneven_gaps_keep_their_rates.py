@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import switchsde as sw
-import walks
 from problems import Case
+from references import walks
 from switchsde import _core
 from switchsde._simulation.scenarios import SCENARIOS
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special, stats
 
-from dense import step as exact_step
+from references.dense import step as exact_step
 
 SHARES = np.array([1, 2, 2, 1]) / 6
 DRIFT_REACH, RATE_REACH, LEAST_WEIGHT = 0.5, 1.0, 1e-6

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-import faults
 import switchsde as sw
+from references import faults
 
 
 def _finding(fit, kind):

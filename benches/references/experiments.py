@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import signal
 
-import rigs
 import switchsde as sw
-import walks
+from references import rigs, walks
 
 # Colquhoun and Hawkes (1982), per second, and per molar for those that bind.
 RECEPTOR_MODES = ["R", "AR", "A2R", "AR*", "A2R*"]

@@ -9,7 +9,7 @@ import numpy as np
 import switchsde as sw
 from measure import timed
 from references import faults, remedies, rigs, walks
-from switchsde._fitting.doubts import diagnosed
+from switchsde._fitting.diagnosis import diagnosed
 from switchsde._simulation.scenarios import SCENARIOS
 
 

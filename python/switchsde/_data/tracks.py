@@ -10,8 +10,6 @@ from switchsde._data.recording import Recording
 
 # In km. Tracks share a map if all lie this near its centre, where lengths are true to 0.1%.
 _SHARED_REACH = 500.0
-# Further than this from its centre, a map stretches steps by more than 2%.
-_TRUE_REACH = 2200.0
 # In degrees: 55 km. Such errors were surely meant as metres.
 _WIDEST_ERROR = 0.5
 
@@ -41,20 +39,3 @@ def in_kilometres(recordings: Sequence[Recording]) -> list[Recording]:
         vars(flat)["_projection"] = projection
         found.append(flat)
     return found
-
-
-def of_maps(recordings: Sequence[Recording]) -> list[str]:
-    """Warnings about tracks that no flat map suits, or that were fitted in degrees across the date line."""
-    for one in recordings:
-        if one._projection and np.nanquantile(np.hypot(*one.values.T), 0.9) > _TRUE_REACH:
-            return [
-                f"A track reaches more than {_TRUE_REACH:,.0f} km from its centre, where a flat map "
-                "stretches its steps, so speeds come out too high. Cut it into shorter legs."
-            ]
-        named = one.n_channels == 2 and not one.lazy and axes_of(one.channels, (None, None))
-        if named and (np.abs(np.diff(one.values[:, named[0]])) > 180).any():
-            return [
-                "The longitude jumps by 360 degrees at the date line, which the fit takes for movement. Give "
-                "motion='walk', which projects the track to kilometres."
-            ]
-    return []

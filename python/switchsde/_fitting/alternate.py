@@ -10,13 +10,14 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.drift import slips
+from switchsde._fitting.checks.drift import has_step
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._infer.refine import SETTLED, SHARE_ROWS, aligned, distance, first_hum, refined
 from switchsde._infer.setup import log_likelihood_of
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal.baseline import centred, first_guesses, shifted
 from switchsde._signal.correction import Correction
@@ -60,6 +61,7 @@ def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Lear
         recordings=tuple(recordings),
         n_parameters=fit.n_parameters + freedom,
         warnings=fit.warnings + (() if settled else (_UNSETTLED,)),
+        _findings=fit._findings + (() if settled else (Finding("unsettled", _UNSETTLED),)),
         baseline=cleaning.baseline,
         mains=cleaning.mains,
         n_outliers=sum(len(correction.outliers) for correction in corrections),
@@ -112,7 +114,7 @@ def _best_baseline(
                 0
             ]
         )
-        if not any(slips(model, one) for one in found[-1]):
+        if not any(has_step(model, one) for one in found[-1]):
             break
 
     def merit(guess: list[Correction]) -> float:

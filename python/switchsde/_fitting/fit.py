@@ -12,10 +12,10 @@ from switchsde._base import checks
 from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
-from switchsde._data.tracks import in_kilometres, of_maps
+from switchsde._data.tracks import in_kilometres
 from switchsde._fitting.alternate import learn_cleaned
 from switchsde._fitting.cluster import placement
-from switchsde._fitting.doubts import diagnosed
+from switchsde._fitting.diagnosis import diagnosed
 from switchsde._fitting.transient import learn_swept
 from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
@@ -160,7 +160,7 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
                 if options.transient
                 else cleaned(recordings, options)
             )
-            return diagnosed(replace(found, warnings=(*of_maps(recordings), *found.warnings)), options)
+            return diagnosed(found, options)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
@@ -44,11 +44,11 @@ _INSTANT = 40.0
 _WIDE = 0.7
 
 
-def of_modes(exhibit: Exhibit) -> Iterator[Finding]:
-    fit, setup, recordings = exhibit.fit, exhibit.setup, exhibit.recordings
+def of_modes(evidence: Evidence) -> Iterator[Finding]:
+    fit, setup, recordings = evidence.fit, evidence.setup, evidence.recordings
     # The top of a ladder may never be reached, and a dye need never go out.
     judged = range(fit._live if fit.bleaching else 0 if fit.scheme._copies else fit.model.n_modes)
-    empty = [mode for mode in _empty(exhibit) if mode in judged] if judged else []
+    empty = [mode for mode in _empty(evidence) if mode in judged] if judged else []
     seen = [Whitened(fit.model, one).recording for one in recordings]
     if empty:
         yield Finding(
@@ -57,9 +57,9 @@ def of_modes(exhibit: Exhibit) -> Iterator[Finding]:
             "nothing. Fit fewer modes.",
         )
     else:
-        yield from _duplicates(exhibit, seen, len(judged))
+        yield from _duplicates(evidence, seen, len(judged))
     visited = [
-        mode for mode in judged or np.flatnonzero(exhibit.occupancy > _VISITED).tolist() if mode not in empty
+        mode for mode in judged or np.flatnonzero(evidence.occupancy > _VISITED).tolist() if mode not in empty
     ]
     # A mode that never reaches its level has no stays to be too brief.
     yield from list(_unreached(fit, setup, recordings, visited)) or _limits(fit, setup, visited)
@@ -122,26 +122,26 @@ def _engine(setup: Setup, recordings: Sequence[Recording]) -> Engine:
     )
 
 
-def _empty(exhibit: Exhibit) -> list[int]:
+def _empty(evidence: Evidence) -> list[int]:
     """A mode that the rates make rare may still hold a recording's start, so the posterior decides."""
-    fit, model = exhibit.fit, exhibit.setup.model
-    if (exhibit.occupancy[exhibit.live] * fit.n_samples > 5).all():
+    fit, model = evidence.fit, evidence.setup.model
+    if (evidence.occupancy[evidence.live] * fit.n_samples > 5).all():
         return []
     held = np.sum(
-        [Posterior(model, one, threads=fit._threads).occupancy * len(one) for one in exhibit.recordings],
+        [Posterior(model, one, threads=fit._threads).occupancy * len(one) for one in evidence.recordings],
         axis=0,
     )
     return [int(mode) for mode in np.flatnonzero(held < 0.9)]
 
 
-def _duplicates(exhibit: Exhibit, recordings: Sequence[Recording], judged: int) -> Iterator[Finding]:
+def _duplicates(evidence: Evidence, recordings: Sequence[Recording], judged: int) -> Iterator[Finding]:
     """Whether some model with one mode fewer is as good, by BIC, or two modes differ only in their stays.
 
     Only the first modes are `judged`.
     """
-    fit, setup = exhibit.fit, exhibit.setup
+    fit, setup = evidence.fit, evidence.setup
     p, levels, k = setup.parameters, fit.scheme._levels, fit.model.n_modes
-    p = p | {"initial_probs": (exhibit.occupancy + 1e-9) / (1 + 1e-9 * k)}
+    p = p | {"initial_probs": (evidence.occupancy + 1e-9) / (1 + 1e-9 * k)}
     pairs = [(i, j) for i, j in combinations(range(judged), 2) if levels[i] != levels[j]]
     if not pairs:
         return

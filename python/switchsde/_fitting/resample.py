@@ -17,7 +17,7 @@ from switchsde._fitting.replica import replicas
 from switchsde._infer.refine import refined
 from switchsde._learn.ascent.bfgs import FLAT, Ascent
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.ascent.sandwich import worth
+from switchsde._learn.ascent.sandwich import effective_count
 from switchsde._models.model import Model
 from switchsde._results.spread import Draws
 from switchsde._signal.baseline import centred
@@ -67,7 +67,7 @@ class Resampler:
 
     @property
     def _worth(self) -> float:
-        return worth(np.array([len(one) for one in self.recordings]))
+        return effective_count(np.array([len(one) for one in self.recordings]))
 
     @property
     def _by_recording(self) -> bool:

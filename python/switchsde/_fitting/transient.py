@@ -17,6 +17,7 @@ from switchsde._infer.runs import levels_at
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal.correction import Correction, Curve, elapsed
 from switchsde._signal.waveform import Wave, common_wave, first_waves, wave_under
@@ -93,6 +94,7 @@ def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learne
         recordings=tuple(recordings),
         n_parameters=fit.n_parameters + sum(wave.freedom for wave in waves),
         warnings=fit.warnings + (() if moved < 5 * _SETTLED else (_UNSETTLED,)),
+        _findings=fit._findings + (() if moved < 5 * _SETTLED else (Finding("unsettled", _UNSETTLED),)),
         transient=True,
         _errors=replace(fit._errors, waves=shared) if isinstance(fit._errors, Peak) else fit._errors,
         _corrections=tuple(corrections),

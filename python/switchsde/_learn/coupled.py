@@ -33,6 +33,7 @@ from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
 from switchsde._models.motion import speeds
 from switchsde._models.parameters import ADDITIONS, LAW
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal import holes
 
@@ -121,19 +122,20 @@ def _learn(
     found, engine = optimum.parameters, optimum.objective.engine
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
     order = _order(spec, found)
-    doubts = [] if optimum.converged else [_unconverged(optimum, options)]
+    findings = [] if optimum.converged else [Finding("unconverged", _unconverged(optimum, options))]
     if spec.diagonal:
-        doubts.append(_DIAGONAL)
+        findings.append(Finding("diagonal", _DIAGONAL, "note"))
     if additions.bursts:
-        doubts.append(_BURSTS)
+        findings.append(Finding("stays", _BURSTS))
     if engine.seam > 1e-3:
-        doubts.append(
+        message = (
             "The fitted model forgets so slowly that windows of the data disagree where they meet, so its "
             "likelihood is approximate. Check for modes that look alike."
         )
+        findings.append(Finding("slow-to-forget", message))
     first, model = recordings[0], _model(spec, optimum, moves.taking(normalised(spec, found), order))
     if spec.dark and looks_dark(model, spec.modes - spec.dark, first.channels):
-        doubts.append(_LOOKS_DARK)
+        findings.append(Finding("looks-dark", _LOOKS_DARK))
     return Fit(
         model=model,
         method="coupled",
@@ -147,7 +149,8 @@ def _learn(
         scheme=spec.scheme,
         n_parameters=len(optimum.objective.layout) + (readouts.freedom if readouts else 0),
         n_samples=spec.samples,
-        warnings=tuple(doubts),
+        warnings=tuple(one.message for one in findings),
+        _findings=tuple(findings),
         recordings=tuple(recordings),
         units=first.units,
         time_unit=first.time_unit,

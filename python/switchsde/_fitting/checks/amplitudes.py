@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._infer.residuals import Reading
 from switchsde._results.finding import Finding
 
@@ -25,12 +25,12 @@ _FEW, _VERY_FEW = 0.05, 0.02
 _TAIL, _BEYOND, _TIMES_AS_MANY = 1e-3, 15.0, 3.0
 
 
-def misplaced(exhibit: Exhibit) -> Finding | None:
-    assert exhibit.replica is not None
-    channels = min(exhibit.fit.model.n_channels, _MOST_CHANNELS)
-    mark = FALSE_ALARMS / 2 / (len(exhibit.levels) * channels * (len(_EDGES) + 1))
-    for level, channel in () if exhibit.walks else np.ndindex(len(exhibit.levels), channels):
-        readings = zip((exhibit.data, exhibit.replica), exhibit.idealised, strict=True)
+def misplaced(evidence: Evidence) -> Finding | None:
+    assert evidence.replica is not None
+    channels = min(evidence.fit.model.n_channels, _MOST_CHANNELS)
+    mark = FALSE_ALARMS / 2 / (len(evidence.levels) * channels * (len(_EDGES) + 1))
+    for level, channel in () if evidence.walks else np.ndindex(len(evidence.levels), channels):
+        readings = zip((evidence.data, evidence.replica), evidence.idealised, strict=True)
         real, drawn = (x[~np.isnan(x)] for x in (r.values[own == level, channel] for r, own in readings))
         length = max(min(len(real), len(drawn)) // _RUNS, _LEAST_ROWS)
         if min(len(real), len(drawn)) < _FEWEST_RUNS * length or not drawn.std():
@@ -38,7 +38,7 @@ def misplaced(exhibit: Exhibit) -> Finding | None:
         # Rounded values would fall in the bins unevenly, so each is spread over its step.
         step, rng = (
             np.median(np.diff(np.unique(real), append=real.max())),
-            np.random.default_rng(exhibit.seed),
+            np.random.default_rng(evidence.seed),
         )
         real, drawn = (x + step * (rng.random(len(x)) - 0.5) for x in (real, drawn))
         one, other = (_shares(x, drawn.mean() + drawn.std() * _EDGES, length) for x in (real, drawn))
@@ -50,13 +50,13 @@ def misplaced(exhibit: Exhibit) -> Finding | None:
         (first, variance), (second, more) = _mean_root(one), _mean_root(other)
         largest = (np.abs(first - second) / np.sqrt(variance + more + 1e-12)).max()
         if 2 * stdtr(min(len(one), len(other)) - 1, -largest) < mark:
-            name = exhibit.named(level)
+            name = evidence.named(level)
             message = (
                 f"The samples in {name} are not spread as the model spreads them, so it may stand for "
                 "several levels that overlap, or its noise is not of the kind assumed. Compare more modes "
                 "with switchsde.select."
             )
-            return Finding("amplitudes", message, exhibit.severity_of_noise, parameter=f"level of {name}")
+            return Finding("amplitudes", message, evidence.severity_of_noise, parameter=f"level of {name}")
     return None
 
 
@@ -76,9 +76,9 @@ def _mean_root(shares: Floats) -> tuple[Floats, Floats]:
     return roots.mean(axis=0), power / (len(roots) * (len(roots) - 1)) * (1 + memory) / (1 - memory)
 
 
-def wild(exhibit: Exhibit) -> Finding | None:
-    assert exhibit.replica is not None
-    real, drawn = _surprises(exhibit.data), _surprises(exhibit.replica)
+def wild(evidence: Evidence) -> Finding | None:
+    assert evidence.replica is not None
+    real, drawn = _surprises(evidence.data), _surprises(evidence.replica)
     if len(drawn) < _FEWEST_RUNS * _LEAST_ROWS:
         return None
     edge = np.quantile(drawn, 1 - _TAIL)
@@ -86,12 +86,15 @@ def wild(exhibit: Exhibit) -> Finding | None:
         int(np.count_nonzero(np.diff(np.flatnonzero(x > edge), prepend=-9) > 2)) for x in (real, drawn)
     )
     many = count > _TIMES_AS_MANY * expected and _chance_of(count, expected) < FALSE_ALARMS / 2
-    likelihood = exhibit.fit.model.likelihood
+    likelihood = evidence.fit.model.likelihood
     # Student-t noise gives a few wild samples no weight, however wild they are.
     beyond = 0 if likelihood == "student" else np.count_nonzero(real > drawn.max() + _BEYOND)
-    excess, switches = max(beyond, many * (count - expected)), np.count_nonzero(np.diff(exhibit.idealised[0]))
+    excess, switches = (
+        max(beyond, many * (count - expected)),
+        np.count_nonzero(np.diff(evidence.idealised[0])),
+    )
     # Where switches are plain, a wild sample adds two at most.
-    plain = exhibit.severity_of_noise == "note"
+    plain = evidence.severity_of_noise == "note"
     if excess <= plain * _VERY_FEW * switches:
         return None
     remedy = {
@@ -103,7 +106,7 @@ def wild(exhibit: Exhibit) -> Finding | None:
         "Some samples lie much further from their forecasts than the model's noise allows, and can pass for "
         f"brief stays or for fast movement. {remedy}"
     )
-    slight = likelihood == "student" or (excess < _FEW * switches and exhibit.gap)
+    slight = likelihood == "student" or (excess < _FEW * switches and evidence.gap)
     return Finding("wild-samples", message, "note" if slight else "serious")
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.steadiness import Unsteady, influence
 from switchsde._infer.residuals import DRIFT, DRIFT_LEFT
 from switchsde._results.finding import Finding, Severity
@@ -28,19 +28,19 @@ _TAIL = 2
 _HIDDEN = " A hidden mode with long stays would look the same; switchsde.select(..., levels=) looks for one."
 
 
-def blamed(exhibit: Exhibit, found: Unsteady) -> Finding:
+def blamed(evidence: Evidence, found: Unsteady) -> Finding:
     family, name = found.change[:2]
     # A stretch or a transient may pass for a stay, which no small change of level would mend.
     slight = family != "rate" and (found.place in ("recordings", "time") or np.ptp(found.amounts) <= _SLIGHT)
-    severity: Severity = "note" if slight and influence(exhibit, found) < _HARMLESS else "serious"
+    severity: Severity = "note" if slight and influence(evidence, found) < _HARMLESS else "serious"
     if found.place == "recordings":
         return _between(found, severity)
     if found.place == "sweep":
-        return _in_sweep(exhibit, found, severity)
-    if found.place == "stretch" and (stretch := _in_stretch(exhibit, found, severity)):
+        return _in_sweep(evidence, found, severity)
+    if found.place == "stretch" and (stretch := _in_stretch(evidence, found, severity)):
         return stretch
     if family == "offset":
-        return Finding("drift", DRIFT_LEFT if exhibit.fit.baseline else DRIFT, severity, name)
+        return Finding("drift", DRIFT_LEFT if evidence.fit.baseline else DRIFT, severity, name)
     message = (
         f"The {name} changes in the course of the recording, so the fit gives its average, with too small an "
         f"error. Cut the recording into parts, and fit each alone.{_HIDDEN * (family == 'rate')}"
@@ -59,14 +59,14 @@ def _between(found: Unsteady, severity: Severity) -> Finding:
     return Finding("recordings-differ", message + REMEDIES[family], severity, name, odd)
 
 
-def _in_sweep(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding:
+def _in_sweep(evidence: Evidence, found: Unsteady, severity: Severity) -> Finding:
     (family, name, *_), spans = found.change, found.blocks.spans
-    longest = int(np.argmax([len(one) for one in exhibit.recordings]))
+    longest = int(np.argmax([len(one) for one in evidence.recordings]))
     own = [
         (span, amount) for span, amount in zip(spans, found.amounts, strict=True) if span.recording == longest
     ]
     settled = max((span.stop for span, amount in own if abs(amount - own[-1][1]) > 1), default=0)
-    recording = exhibit.recordings[longest]
+    recording = evidence.recordings[longest]
     message = f"The {name} depends on the time since the start of a sweep"
     if family == "rate":
         message += (
@@ -76,7 +76,7 @@ def _in_sweep(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding:
         )
     elif 0 < settled < _BRIEF * len(recording):
         span = _time(recording, _TAIL * settled) - recording.start
-        until = f"{span:.3g} {exhibit.fit.time_unit or ''}".rstrip()
+        until = f"{span:.3g} {evidence.fit.time_unit or ''}".rstrip()
         message += (
             f", as after a transient: it differs in the first {until}. Give transient=True to take "
             "out what all sweeps share, or leave out the start of each."
@@ -88,20 +88,20 @@ def _in_sweep(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding:
     return Finding("time-in-sweep", message, severity, name)
 
 
-def _in_stretch(exhibit: Exhibit, found: Unsteady, severity: Severity) -> Finding | None:
+def _in_stretch(evidence: Evidence, found: Unsteady, severity: Severity) -> Finding | None:
     """None if the change is spread over most of a recording."""
     (family, name, *_), blocks = found.change, found.blocks
     inside = np.flatnonzero(found.amounts != found.usual)
     first, last = blocks.spans[inside[0]], blocks.spans[inside[-1]]
-    recording = exhibit.recordings[first.recording]
+    recording = evidence.recordings[first.recording]
     if first.recording != last.recording or inside[-1] - inside[0] >= len(inside):
         return None
     lasting = (
         last.stop - first.start > _BRIEF * len(recording) or first.start == 0 or last.stop == len(recording)
     )
     start, stop = _time(recording, first.start), _time(recording, last.stop - 1)
-    where = f" of recording {first.recording}" if len(exhibit.recordings) > 1 else ""
-    unit = f" {exhibit.fit.time_unit}" if exhibit.fit.time_unit else ""
+    where = f" of recording {first.recording}" if len(evidence.recordings) > 1 else ""
+    unit = f" {evidence.fit.time_unit}" if evidence.fit.time_unit else ""
     message = (
         f"One stretch{where} is unlike the rest, as when a pore clogs or a channel falls silent: from "
         f"{start:.6g} to {stop:.6g}{unit} (rows {first.start:,} to {last.stop:,}) the {name} differs. Mark "

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._kernel.frame import Parameters
 from switchsde._models.stationary import generator
 
@@ -40,23 +40,23 @@ class Change(NamedTuple):
     parts: tuple[tuple[str, float], ...] = ()
 
 
-def changes(exhibit: Exhibit) -> Iterator[Change]:
+def changes(evidence: Evidence) -> Iterator[Change]:
     """Those that move more things come first."""
-    fit = exhibit.fit
-    if exhibit.walks:
-        for level in range(min(len(exhibit.levels), _MOST_LEVELS)):
-            factors = {"diffusion": (exhibit.groups == level)[:, None, None] * FACTOR}
-            yield Change("noise", f"diffusion of {exhibit.named(level)}", partial(_scaled, factors))
+    fit = evidence.fit
+    if evidence.walks:
+        for level in range(min(len(evidence.levels), _MOST_LEVELS)):
+            factors = {"diffusion": (evidence.groups == level)[:, None, None] * FACTOR}
+            yield Change("noise", f"diffusion of {evidence.named(level)}", partial(_scaled, factors))
     else:
-        yield from _of_levels(exhibit)
-    if not exhibit.walks and fit.model.likelihood != "poisson":
+        yield from _of_levels(evidence)
+    if not evidence.walks and fit.model.likelihood != "poisson":
         factors = dict.fromkeys(("diffusion", "noise_cov"), np.array(FACTOR))
         yield Change("noise", "noise", partial(_scaled, factors))
 
-    duration = sum(one.duration for one in exhibit.recordings)
+    duration = sum(one.duration for one in evidence.recordings)
     # Traces are often picked for lasting, so when they bleach says nothing of the molecule.
-    judged = np.outer(exhibit.live, exhibit.live)
-    switches = exhibit.occupancy[:, None] * fit.model.rates * duration * judged
+    judged = np.outer(evidence.live, evidence.live)
+    switches = evidence.occupancy[:, None] * fit.model.rates * duration * judged
     busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_RATES]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]
     each = [Change("rate", f"rate {fit.scheme._label(*edge)}", partial(_quickened, edge)) for edge in edges]
@@ -66,22 +66,22 @@ def changes(exhibit: Exhibit) -> Iterator[Change]:
     yield from each
 
 
-def _of_levels(exhibit: Exhibit) -> Iterator[Change]:
-    fit, p, frame = exhibit.fit, exhibit.setup.parameters, exhibit.setup.frame
+def _of_levels(evidence: Evidence) -> Iterator[Change]:
+    fit, p, frame = evidence.fit, evidence.setup.parameters, evidence.setup.frame
     counts, channels = fit.model.likelihood == "poisson", range(min(len(frame.scale), _MOST_CHANNELS))
-    deviations = np.clip(_GAP_SHARE * exhibit.gap, *_DEVIATIONS)
+    deviations = np.clip(_GAP_SHARE * evidence.gap, *_DEVIATIONS)
     # For counts, the model's signal is the logarithm of their mean.
-    least = deviations * (1 / exhibit.noise.clip(1) if counts else exhibit.noise / frame.scale)
+    least = deviations * (1 / evidence.noise.clip(1) if counts else evidence.noise / frame.scale)
     steps = np.diag(least)
 
     def of(channel: int) -> str:
         return f" in {fit.channels[channel]!r}" if len(steps) > 1 else ""
 
     each, moves = {}, np.linalg.pinv(p["observation_matrix"]) @ steps
-    if len(exhibit.levels) > 1 and len(exhibit.levels) * len(channels) <= _MOST_LEVELS:
-        for level, c in np.ndindex(len(exhibit.levels), len(channels)):
-            pulls = -(p["drift_matrix"] @ moves[:, c]) * (exhibit.groups == level)[:, None]
-            name = f"level of {exhibit.named(level)}{of(c)}"
+    if len(evidence.levels) > 1 and len(evidence.levels) * len(channels) <= _MOST_LEVELS:
+        for level, c in np.ndindex(len(evidence.levels), len(channels)):
+            pulls = -(p["drift_matrix"] @ moves[:, c]) * (evidence.groups == level)[:, None]
+            name = f"level of {evidence.named(level)}{of(c)}"
             each[level, c] = Change("level", name, partial(_added, {"drift_offset": pulls}))
     # The levels can follow any change of the channels only if the state has an axis for each.
     whole = each if fit.model.n_dimensions >= len(channels) == len(steps) else {}
@@ -90,7 +90,7 @@ def _of_levels(exhibit: Exhibit) -> Iterator[Change]:
         name = "brightness" if counts else "baseline"
         yield Change(family, name + of(c), partial(_added, {"observation_offset": steps[c]}))
     if not counts:
-        sizes = exhibit.levels / exhibit.noise / deviations
+        sizes = evidence.levels / evidence.noise / deviations
         share = 1 / max(np.linalg.norm(sizes, axis=1).max(), 1 / _MOST_GAIN)
         origin = p["observation_offset"] + frame.centre / frame.scale
         gained = {"observation_matrix": share * p["observation_matrix"], "observation_offset": share * origin}

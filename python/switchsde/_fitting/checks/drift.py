@@ -6,7 +6,7 @@ import numpy as np
 
 from switchsde._data.recording import Recording
 from switchsde._fitting.checks.blame import REMEDIES
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
@@ -32,21 +32,23 @@ SLIP = (
 )
 
 
-def unsettled(exhibit: Exhibit, *, misfit: bool) -> Finding | None:
+def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
     """A relaxation near its limit of 0 lets the state carry an offset: each recording's own, or a drift."""
-    fit, model = exhibit.fit, exhibit.fit.model
+    fit, model = evidence.fit, evidence.fit.model
     if {"relaxation", "drift_matrix"} & set(fit.fixed) or model.n_modes < 2 or model.motion:
         return None
-    speeds, axes = np.linalg.eig(np.tensordot(exhibit.occupancy, model.relaxation, 1))
+    speeds, axes = np.linalg.eig(np.tensordot(evidence.occupancy, model.relaxation, 1))
     slowest, along = np.abs(speeds).min(), model.observation_matrix @ axes[:, np.abs(speeds).argmin()].real
-    durations = [one.duration for one in exhibit.recordings]
+    durations = [one.duration for one in evidence.recordings]
     track = "If it is a track, give motion='walk'."
-    pace = min(float(exhibit.occupancy @ -np.diag(model.rates)), 1 / (_LEAST_STAY * exhibit.setup.frame.tick))
+    pace = min(
+        float(evidence.occupancy @ -np.diag(model.rates)), 1 / (_LEAST_STAY * evidence.setup.frame.tick)
+    )
     astray = misfit and slowest < _SETTLES * pace
     if len(durations) > 1 and (
-        slowest * np.median(durations) < 1 or (astray and _stand_apart(exhibit.recordings))
+        slowest * np.median(durations) < 1 or (astray and _stand_apart(evidence.recordings))
     ):
-        mean = np.nanmean(exhibit.data.values, axis=0)
+        mean = np.nanmean(evidence.data.values, axis=0)
         gain = len(mean) > 1 and abs(along @ mean) > _ALIGNED * np.linalg.norm(along) * np.linalg.norm(mean)
         name = "size of the signal" if gain else "baseline"
         message = (
@@ -76,7 +78,7 @@ def _stand_apart(recordings: Sequence[Recording]) -> bool:
     )
 
 
-def slips(model: Model, correction: Correction) -> bool:
+def has_step(model: Model, correction: Correction) -> bool:
     """Whether the baseline moves by most of a gap between levels, far faster than it does elsewhere."""
     knots = correction.baseline_freedom // model.n_channels
     if correction.baseline is None or knots < 8:

@@ -6,7 +6,7 @@ It names the cause of a misfit that another check has found. A steady process wo
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._results.finding import Finding
 
 # A level is the mean of the last rows. A sample within this many deviations of it is near.
@@ -18,18 +18,18 @@ _FEWEST, _SHARE, _ODDS = 3, 0.2, 4
 _MOST_RECORDINGS, _MOST_LEVELS, _MOST_ROWS = 64, 8, 2**12
 
 
-def dark_ends(exhibit: Exhibit) -> Finding | None:
+def dark_ends(evidence: Evidence) -> Finding | None:
     """Judged on the samples as recorded, since a baseline would follow the ends."""
-    recordings = exhibit.fit.recordings
+    recordings = evidence.fit.recordings
     long = [index for index, one in enumerate(recordings) if len(one) >= 4 * _TAIL]
     numbers = long[:: len(long) // _MOST_RECORDINGS + 1]
-    if len(numbers) < _FEWEST or exhibit.walks:
+    if len(numbers) < _FEWEST or evidence.walks:
         return None
     traces = [recordings[i][:: len(recordings[i]) // _MOST_ROWS + 1].values for i in numbers]
     tails = [trace[-_TAIL:] for trace in traces if not np.isnan(trace[-_TAIL:]).any()]
     if not tails:
         return None
-    noise = np.median([tail.std(axis=0, ddof=1) for tail in tails], axis=0).clip(1e-3 * exhibit.noise)
+    noise = np.median([tail.std(axis=0, ddof=1) for tail in tails], axis=0).clip(1e-3 * evidence.noise)
     best: list[int] = []
     for tail in tails[:: len(tails) // _MOST_LEVELS + 1]:
         near = [(np.abs(trace - tail.mean(axis=0)) < _NEAR * noise).all(axis=1) for trace in traces]

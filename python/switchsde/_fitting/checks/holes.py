@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._results.finding import Finding
 
 FALSE_ALARMS = 0.002
@@ -15,17 +15,17 @@ _SLIGHT = 0.25
 _MOST_CHANNELS = 4
 
 
-def selective_holes(exhibit: Exhibit) -> Finding | None:
-    assert exhibit.replica is not None
-    missing = np.asarray(np.isnan(exhibit.data.values).all(axis=1))
+def selective_holes(evidence: Evidence) -> Finding | None:
+    assert evidence.replica is not None
+    missing = np.asarray(np.isnan(evidence.data.values).all(axis=1))
     # Once the dyes are out a ratio is wild, and its holes hide no stay.
-    counted = ~missing & (exhibit.data.mode_probs @ exhibit.live > 0.5)
+    counted = ~missing & (evidence.data.mode_probs @ evidence.live > 0.5)
     before = np.flatnonzero(counted[:-1] & missing[1:])
     if len(before) < _FEWEST or missing.mean() < _LEAST_SHARE:
         return None
     found = []
-    for reading in exhibit.data, exhibit.replica:
-        residuals = np.nan_to_num(reading.tame(exhibit.fit.model.likelihood)[:, :_MOST_CHANNELS])
+    for reading in evidence.data, evidence.replica:
+        residuals = np.nan_to_num(reading.tame(evidence.fit.model.likelihood)[:, :_MOST_CHANNELS])
         traits = np.hstack([residuals, reading.mode_probs])
         traits = (traits - traits[counted].mean(axis=0)) / (traits[counted].std(axis=0) + 1e-9)
         # Holes may be closer than stays are long, so their errors come from runs of them.

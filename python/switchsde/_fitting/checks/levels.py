@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.split import finer_levels
 from switchsde._results.finding import Finding
 
@@ -21,27 +21,29 @@ _EVEN = 0.2
 _CONFINED = 0.93
 
 
-def missing_level(exhibit: Exhibit, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
+def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
     """With whether every level is visited throughout the data.
 
     A histogram only names the cause of a `misfit`. Where it shows none, a mode is `split` on trial.
     """
-    for channel in range(min(exhibit.fit.model.n_channels, _MOST_CHANNELS) * (misfit and not exhibit.walks)):
-        values = exhibit.data.values[:, channel]
+    for channel in range(
+        min(evidence.fit.model.n_channels, _MOST_CHANNELS) * (misfit and not evidence.walks)
+    ):
+        values = evidence.data.values[:, channel]
         peaks = np.array(list(_peaks(values)))
-        if len(peaks) and (found := _lacking(exhibit, peaks, channel)):
+        if len(peaks) and (found := _lacking(evidence, peaks, channel)):
             reach = np.diff(np.sort(peaks)).min() / 4
             confined = any(_confined(np.abs(values - peak) < reach) for peak in peaks)
             return found, found.kind == "double-openings" or not confined
-    if not split or (levels := finer_levels(exhibit)) is None:
+    if not split or (levels := finer_levels(evidence)) is None:
         return None, False
-    channel = int((np.ptp(levels, axis=0) / exhibit.noise).argmax())
-    return _lacking(exhibit, levels[:, channel], channel), True
+    channel = int((np.ptp(levels, axis=0) / evidence.noise).argmax())
+    return _lacking(evidence, levels[:, channel], channel), True
 
 
-def _lacking(exhibit: Exhibit, shown: Floats, channel: int) -> Finding | None:
+def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
     """If one of the levels `shown` is the nearest to none of the model's."""
-    fit, levels = exhibit.fit, exhibit.levels[:, channel]
+    fit, levels = evidence.fit, evidence.levels[:, channel]
     if not len(spare := np.delete(shown, np.abs(shown - levels[:, None]).argmin(axis=1))):
         return None
     unit = f" {fit.units[channel]}" if fit.units[channel] else ""

@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._infer.residuals import Reading
 from switchsde._results.finding import Finding
 
@@ -18,13 +18,13 @@ _WEAK, _STRONG = 0.15, 0.4
 _BLURRED = 0.05
 
 
-def coloured(exhibit: Exhibit) -> Finding | None:
-    assert exhibit.replica is not None
-    likelihood = exhibit.fit.model.likelihood
-    (real, errors), (drawn, _) = (_correlations(one, likelihood) for one in (exhibit.data, exhibit.replica))
+def coloured(evidence: Evidence) -> Finding | None:
+    assert evidence.replica is not None
+    likelihood = evidence.fit.model.likelihood
+    (real, errors), (drawn, _) = (_correlations(one, likelihood) for one in (evidence.data, evidence.replica))
     beyond = np.minimum(np.abs(real), np.abs(real - drawn))
     beyond *= np.abs(real) > -NormalDist().inv_cdf(FALSE_ALARMS / 2 / real.size) * errors
-    if exhibit.walks and (beyond[0] * np.sign(real[0])).max() > _BLURRED:
+    if evidence.walks and (beyond[0] * np.sign(real[0])).max() > _BLURRED:
         message = (
             f"Each step of the walk resembles the last (correlation {real[0].max():.2f}), so its diffusion "
             "is misjudged. If a sample is a mean over a camera's exposure, that is motion blur: give the "
@@ -36,7 +36,7 @@ def coloured(exhibit: Exhibit) -> Finding | None:
         return None
     if at < len(_LAGS):
         where, remedy = f"at lag {_LAGS[at]}", "Try more modes, or shared=()."
-        if not exhibit.fit.model.n_lags and exhibit.recordings[0].dt and likelihood != "poisson":
+        if not evidence.fit.model.n_lags and evidence.recordings[0].dt and likelihood != "poisson":
             remedy = "If the signal went through a steep filter, give lags=16; or try more modes."
     else:
         where = f"between spans of {_SPANS[at - len(_LAGS)]} samples"
@@ -49,7 +49,7 @@ def coloured(exhibit: Exhibit) -> Finding | None:
         f"The residuals are not white (correlation {real[at, channel]:.2f} {where}), so the model misses "
         f"something. {remedy}"
     )
-    return Finding("correlated", message, "serious" if beyond.max() > _STRONG else exhibit.severity_of_noise)
+    return Finding("correlated", message, "serious" if beyond.max() > _STRONG else evidence.severity_of_noise)
 
 
 def _correlations(reading: Reading, likelihood: str) -> tuple[Floats, Floats]:

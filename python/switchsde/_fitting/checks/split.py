@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.exhibit import PLAIN_GAP, Exhibit
+from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
 from switchsde._kernel.groups import Grouping, grouping_for
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.bfgs import Ascent
@@ -25,13 +25,13 @@ _DISTINCT, _LASTING = 1.0, 3.0
 _MARGIN, _SEAM = 32, 1.0
 
 
-def finer_levels(exhibit: Exhibit) -> Floats | None:
+def finer_levels(evidence: Evidence) -> Floats | None:
     """(K + 1, channels): the levels with one mode split in two, if that lowers the BIC on a share."""
-    peak, k = exhibit.fit._errors, exhibit.fit.model.n_modes
+    peak, k = evidence.fit._errors, evidence.fit.model.n_modes
     if (
         not isinstance(peak, Peak)
-        or not _DISTINCT < exhibit.gap < PLAIN_GAP
-        or exhibit.structured
+        or not _DISTINCT < evidence.gap < PLAIN_GAP
+        or evidence.structured
         or not peak.layout.spec.sortable
     ):
         return None
@@ -57,7 +57,7 @@ def finer_levels(exhibit: Exhibit) -> Floats | None:
     here = Objective(peak.layout, samples, settings, spec.wide_law())(peak.theta)[0]
     held = {name: x[[0] * (k + 1)] if name in PER_MODE else x for name, x in spec.held.items()}
     larger, field = replace(spec, scheme=Scheme(k + 1), held=held), []
-    for mode in peak.order[np.argsort(-exhibit.fit.model.stationary_probs, kind="stable")[:_MOST_SPLITS]]:
+    for mode in peak.order[np.argsort(-evidence.fit.model.stationary_probs, kind="stable")[:_MOST_SPLITS]]:
         layout = Layout(larger, moves.split(p, int(mode), samples.rows))
         objective = Objective(layout, samples, settings, larger.wide_law())
         ascent = Ascent(objective, layout.start, layout.limit, layout.covariance(samples.rows))
@@ -74,5 +74,5 @@ def finer_levels(exhibit: Exhibit) -> Floats | None:
         return None
     signal = set_points(found) @ found["observation_matrix"].T + found["observation_offset"]
     levels = np.exp(signal) if spec.likelihood == "poisson" else spec.frame.centre + spec.frame.scale * signal
-    apart = np.linalg.norm((levels[:, None] - levels) / exhibit.noise, axis=2)[np.triu_indices(k + 1, 1)]
+    apart = np.linalg.norm((levels[:, None] - levels) / evidence.noise, axis=2)[np.triu_indices(k + 1, 1)]
     return np.asarray(levels) if apart.min() > _DISTINCT else None

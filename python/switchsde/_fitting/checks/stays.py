@@ -5,7 +5,7 @@ from statistics import NormalDist
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._infer.residuals import Reading
 from switchsde._results.finding import Finding
 
@@ -16,12 +16,12 @@ _FEWEST = 20
 _SPREAD, _DISTANCE = 0.12, 0.1
 
 
-def of_stays(exhibit: Exhibit) -> Finding | None:
-    assert exhibit.replica is not None
+def of_stays(evidence: Evidence) -> Finding | None:
+    assert evidence.replica is not None
     (*real, real_times), (*drawn, drawn_times) = map(
-        _stays, (exhibit.data, exhibit.replica), exhibit.idealised
+        _stays, (evidence.data, evidence.replica), evidence.idealised
     )
-    count, found = len(exhibit.levels), []
+    count, found = len(evidence.levels), []
     for level in range(count):
         one, other = (np.sort(lengths[own == level]) for own, lengths in (real, drawn))
         if min(len(one), len(other)) < _FEWEST:
@@ -41,7 +41,7 @@ def of_stays(exhibit: Exhibit) -> Finding | None:
     if not found:
         return None
     _, level, wider = min(found)
-    name = exhibit.named(level)
+    name = evidence.named(level)
     if wider > 0:
         message = (
             f"The stays in {name} are of more than one kind, as when switches come in bursts: more are "

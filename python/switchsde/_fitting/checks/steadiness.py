@@ -16,7 +16,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.changes import FACTOR, Change, changes
-from switchsde._fitting.checks.exhibit import Exhibit
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._learn.ascent.scores import Blocks, between
@@ -51,11 +51,11 @@ _PLACES: tuple[Place, ...] = ("recordings", "sweep", "stretch", "time")
 
 
 class Unsteady(NamedTuple):
-    """`evidence` is the logarithm of a likelihood ratio, and `amounts` each block's likeliest change."""
+    """`log_ratio` is the logarithm of a likelihood ratio, and `amounts` each block's likeliest change."""
 
     change: Change
     place: Place
-    evidence: float
+    log_ratio: float
     amounts: Floats
     blocks: Blocks
 
@@ -75,8 +75,8 @@ class Unsteady(NamedTuple):
         return bool(abs(np.corrcoef(self.amounts, [span.start for span in self.blocks.spans])[0, 1]) < _TREND)
 
 
-def unsteady(exhibit: Exhibit) -> Unsteady | None:
-    blocks, p, tried = _blocks(exhibit), exhibit.setup.parameters, list(changes(exhibit))
+def unsteady(evidence: Evidence) -> Unsteady | None:
+    blocks, p, tried = _blocks(evidence), evidence.setup.parameters, list(changes(evidence))
     if len(blocks.spans) < 2 or not tried:
         return None
     groupings = list(_groupings(blocks))
@@ -87,10 +87,10 @@ def unsteady(exhibit: Exhibit) -> Unsteady | None:
             information = blocks.rows * _variance(blocks, scores, coarse=change.family == "rate")
             gains = np.outer(scores, _AMOUNTS) - np.outer(information, _AMOUNTS**2 / 2)
             if passed := [
-                one for one in _accounts(change, gains, blocks, groupings) if one.evidence > needed
+                one for one in _accounts(change, gains, blocks, groupings) if one.log_ratio > needed
             ]:
                 suspects.append(passed)
-    strongest = np.argsort([-max(one.evidence for one in own) for own in suspects], kind="stable")
+    strongest = np.argsort([-max(one.log_ratio for one in own) for own in suspects], kind="stable")
     found = []
     for own in (suspects[index] for index in sorted(strongest[:_MOST_CONFIRMED])):
         change, places = own[0].change, {one.place for one in own}
@@ -98,7 +98,7 @@ def unsteady(exhibit: Exhibit) -> Unsteady | None:
             continue
         gains = blocks.gains(p, [change.moved(p, amount) for amount in _AMOUNTS[1:]])
         accounts = _accounts(change, np.pad(gains, [(0, 0), (1, 0)]), blocks, groupings)
-        found += [one for one in accounts if one.evidence > needed and one.place in places]
+        found += [one for one in accounts if one.log_ratio > needed and one.place in places]
     return _best(found) if found else None
 
 
@@ -123,10 +123,10 @@ def _gain_within(found: Unsteady, p: Parameters) -> float:
     )
 
 
-def influence(exhibit: Exhibit, found: Unsteady) -> float:
+def influence(evidence: Evidence, found: Unsteady) -> float:
     """The most that a rate's logarithm would move in one Newton step, if each block had its own change."""
-    p, blocks = exhibit.setup.parameters, found.blocks
-    rates = [change for change in changes(exhibit) if change.family == "rate"]
+    p, blocks = evidence.setup.parameters, found.blocks
+    rates = [change for change in changes(evidence) if change.family == "rate"]
     if not rates:
         return np.inf
 
@@ -141,18 +141,18 @@ def influence(exhibit: Exhibit, found: Unsteady) -> float:
 
 def _best(found: list[Unsteady]) -> Unsteady:
     def near(share: float, some: list[Unsteady]) -> list[Unsteady]:
-        return [one for one in some if one.evidence > share * max(other.evidence for other in some)]
+        return [one for one in some if one.log_ratio > share * max(other.log_ratio for other in some)]
 
     # Nothing but the sweep itself keeps time with the sweeps, so that account comes before stronger ones.
-    most = {one.change.name: one.evidence for one in sorted(found, key=lambda one: one.evidence)}
-    swept = [one for one in found if one.place == "sweep" and one.evidence > _SWEPT * most[one.change.name]]
+    most = {one.change.name: one.log_ratio for one in sorted(found, key=lambda one: one.log_ratio)}
+    swept = [one for one in found if one.place == "sweep" and one.log_ratio > _SWEPT * most[one.change.name]]
     found = swept or found
     found = [one for one in near(_ROOT, found) if one.change.family != "rate"] or found
     return min(near(_NEARLY, found), key=lambda one: _PLACES.index(one.place))
 
 
-def _blocks(exhibit: Exhibit) -> Blocks:
-    recordings, margin = exhibit.recordings, exhibit.data.margin
+def _blocks(evidence: Evidence) -> Blocks:
+    recordings, margin = evidence.recordings, evidence.data.margin
     rows, sweeps = sum(map(len, recordings)), len(recordings) >= _SWEEPS
     # A block pays for its margin too.
     width = max(rows // _BLOCKS, _LEAST_ROWS, min(4 * margin, rows // _WINDOWS[-1]))
@@ -161,15 +161,15 @@ def _blocks(exhibit: Exhibit) -> Blocks:
         sorted({*early[early < len(one)].tolist(), *range(0, len(one), width), len(one)})
         for one in recordings
     ]
-    seen = [Whitened(exhibit.setup.model, one).recording for one in recordings]
+    seen = [Whitened(evidence.setup.model, one).recording for one in recordings]
     # Blocks are only compared, so the filter's own small error falls out.
-    grouping = exhibit.setup.settings.grouping
+    grouping = evidence.setup.settings.grouping
     settings = replace(
-        exhibit.setup.settings,
+        evidence.setup.settings,
         margin=margin,
         grouping=grouping if grouping.classes else Grouping(min(grouping.groups, 1)),
     )
-    return Blocks(seen, between(edges)[:: rows // _MOST_ROWS + 1], exhibit.setup.frame, settings)
+    return Blocks(seen, between(edges)[:: rows // _MOST_ROWS + 1], evidence.setup.frame, settings)
 
 
 def _groupings(blocks: Blocks) -> Iterator[tuple[Place, Ints]]:
@@ -218,13 +218,13 @@ def _accounts(
         sums = np.stack([np.bincount(groups, column) for column in gains.T], axis=1)
         peaks = sums.max(axis=1)
         mixed = np.log(np.exp(sums - peaks[:, None]) @ _PRIORS.T + 1e-300).sum(axis=0).max() + peaks.sum()
-        evidence = mixed - np.log(len(_PRIORS)) - common
-        yield Unsteady(change, place, evidence, _AMOUNTS[sums.argmax(axis=1)][groups], blocks)
+        log_ratio = mixed - np.log(len(_PRIORS)) - common
+        yield Unsteady(change, place, log_ratio, _AMOUNTS[sums.argmax(axis=1)][groups], blocks)
     for place, along in _trends(blocks):
         picks = np.abs(np.outer(_SLOPES, along)[..., None] - _AMOUNTS).argmin(axis=2)
         totals = gains[np.arange(len(gains)), picks].sum(axis=1)
-        evidence = totals.max() - np.log(len(_SLOPES)) - common
-        yield Unsteady(change, place, evidence, _AMOUNTS[picks[totals.argmax()]], blocks)
+        log_ratio = totals.max() - np.log(len(_SLOPES)) - common
+        yield Unsteady(change, place, log_ratio, _AMOUNTS[picks[totals.argmax()]], blocks)
     gain, amounts = _stretch(gains, blocks.owners)
     choices = (np.bincount(blocks.owners) ** 2).sum() / 2 * len(_AMOUNTS) ** 2
     yield Unsteady(change, "stretch", gain - np.log(choices) - common, amounts, blocks)

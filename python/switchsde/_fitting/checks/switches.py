@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._fitting.checks.exhibit import PLAIN_GAP, Exhibit
+from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
 from switchsde._results.finding import Finding
 
 # The rival forecasts a sample from the last few, and from means over ever longer spans before them.
@@ -16,18 +16,18 @@ _ROWS_PER_WEIGHT, _MOST_CHANNELS = 10, 4
 _BATCH = 2**13
 
 
-def no_switches(exhibit: Exhibit) -> Finding | None:
-    model, data = exhibit.fit.model, exhibit.data
-    if len(exhibit.levels) < 2 or model.likelihood == "poisson" or model.n_channels > _MOST_CHANNELS:
+def no_switches(evidence: Evidence) -> Finding | None:
+    model, data = evidence.fit.model, evidence.data
+    if len(evidence.levels) < 2 or model.likelihood == "poisson" or model.n_channels > _MOST_CHANNELS:
         return None
     # Noise is not cut into levels that stand far apart.
-    if exhibit.gap >= PLAIN_GAP:
+    if evidence.gap >= PLAIN_GAP:
         return None
     usable = np.asarray(~np.isnan(data.residuals).any(axis=1))
     usable[data.starts] = False
     if not usable.any():
         return None
-    scale = exhibit.setup.frame.scale
+    scale = evidence.setup.frame.scale
     values = (data.seen - data.seen[usable].mean(axis=0)) / scale
     rival = _autoregressed(values, data.starts, usable) - usable.sum() * np.log(scale).sum()
     if data.densities[usable].sum() > rival + _PARAMETERS * np.log(usable.sum()) / 2:

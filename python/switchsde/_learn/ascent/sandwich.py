@@ -17,7 +17,7 @@ _STEP, _LEAST_SHARE = 1e-6, 1e-12
 _LEAST_MARGIN = 64
 
 
-def worth(lengths: Ints) -> float:
+def effective_count(lengths: Ints) -> float:
     """How many recordings of equal length would make as good a mean."""
     return float(lengths.sum() ** 2 / (lengths.astype(np.float64) ** 2).sum())
 
@@ -40,11 +40,11 @@ class Sandwich:
         moves = (axes * variances) @ axes.T @ pulls.T
         errors = {name: np.linalg.norm(slopes @ moves, axis=-1) for name, slopes in peak.slopes.items()}
         if self.apart:
-            bias = self._bias(moves @ moves.T - (axes * variances) @ axes.T, worth(rows))
+            bias = self._bias(moves @ moves.T - (axes * variances) @ axes.T, effective_count(rows))
             errors["rates"] = np.hypot(errors["rates"], bias)
             stays = peak.quantities(peak.theta)["dwell_times"]
             errors["dwell_times"] = np.hypot(errors["dwell_times"], np.diag(bias) * stays * stays)
-        return Spread(errors, max(worth(rows) - 1, 1.0))
+        return Spread(errors, max(effective_count(rows) - 1, 1.0))
 
     def _bias(self, excess: Floats, count: float) -> Floats:
         """(K, K): how far a pooled rate lies from the recordings' mean, which more of them do not mend.
@@ -61,7 +61,7 @@ class Sandwich:
     def scores(self) -> tuple[Floats, Ints]:
         """(clusters, θ), and the rows of each cluster."""
         peak, lengths = self.peak, np.array([len(one) for one in self.peak.recordings])
-        whole = len(lengths) > 1 and (self.apart or worth(lengths) >= FEWEST_RECORDINGS)
+        whole = len(lengths) > 1 and (self.apart or effective_count(lengths) >= FEWEST_RECORDINGS)
         longest = int(lengths.max() if whole else -(-lengths.sum() // _STRETCHES))
         clusters = [
             Span(i, *span) for i, length in enumerate(lengths.tolist()) for span in spans(length, longest)

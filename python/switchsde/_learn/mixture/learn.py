@@ -1,6 +1,6 @@
 """From recordings to a fit, by the mixture method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from switchsde._models.initial import stationary_law
 from switchsde._models.lags import published
 from switchsde._models.model import Model
 from switchsde._models.parameters import ADDITIONS, LAW
+from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 
 _GROWTH = 8
@@ -68,6 +69,7 @@ def learn(
     order = np.lexsort(set_points(found).T[::-1]) if spec.sortable else np.arange(spec.modes)
     stated = set(LAW) if own_law or stationary_law(found) is None else set(spec.held)
     first, log_likelihood = recordings[0], climb.log_likelihood(found)
+    findings = tuple(_findings(climb, found, options, (climb.history[-1] - log_likelihood) / spec.samples))
     return Fit(
         model=_model(spec, moves.taking(found, order), stated),
         method="mixture",
@@ -79,7 +81,8 @@ def learn(
         scheme=spec.scheme,
         n_parameters=len(Layout(spec, found)) + own_law * _law_size(spec),
         n_samples=spec.samples,
-        warnings=_doubts(climb, found, options, (climb.history[-1] - log_likelihood) / spec.samples),
+        warnings=tuple(one.message for one in findings),
+        _findings=findings,
         recordings=tuple(recordings),
         units=first.units,
         time_unit=first.time_unit,
@@ -157,18 +160,30 @@ def _model(spec: Spec, p: Parameters, stated: set[str]) -> Model:
     return Model(drift_matrix=-arrays.pop("relaxation"), **arrays)
 
 
-def _doubts(climb: Climb, found: Parameters, options: Options, excess: float) -> tuple[str, ...]:
-    """`excess` is the objective less the log-likelihood, per sample."""
-    doubts = {
-        f"The mixture's objective is {excess:.2g} per sample above the log-likelihood, so it gains from "
-        "its own approximation: rates, relaxation and diffusion are biased, and modes may be wrong. Check "
-        "them with method='coupled'.": excess > _MOST_EXCESS,
-        f"The fit did not converge within the limit of {options.max_iterations} iterations, so its numbers "
-        "are not the best ones. Raise max_iterations, or try fewer modes.": not climb.converged,
-        "The relaxation is at the limit of what the mixture method can follow, which is "
-        f"{FASTEST_RELAXATION:g} per sample. Use method='coupled'.": "relaxation" not in climb.family.held
-        and drift_norms(found).max() > 0.999 * FASTEST_RELAXATION,
-        "The fitted model forgets so slowly that windows of the data disagree where they meet. Check for "
-        "modes that look alike.": climb.seam > 1e-3,
-    }
-    return tuple(doubt for doubt, raised in doubts.items() if raised)
+def _findings(climb: Climb, found: Parameters, options: Options, excess: float) -> Iterator[Finding]:
+    """Yields what went wrong in the ascent. `excess` is the objective less the log-likelihood, per sample."""
+    if excess > _MOST_EXCESS:
+        yield Finding(
+            "mixture-bias",
+            f"The mixture's objective is {excess:.2g} per sample above the log-likelihood, so it gains from "
+            "its own approximation: rates, relaxation and diffusion are biased, and modes may be wrong. "
+            "Check them with method='coupled'.",
+        )
+    if not climb.converged:
+        yield Finding(
+            "unconverged",
+            f"The fit did not converge within the limit of {options.max_iterations} iterations, so its "
+            "numbers are not the best ones. Raise max_iterations, or try fewer modes.",
+        )
+    if "relaxation" not in climb.family.held and drift_norms(found).max() > 0.999 * FASTEST_RELAXATION:
+        yield Finding(
+            "limit",
+            "The relaxation is at the limit of what the mixture method can follow, which is "
+            f"{FASTEST_RELAXATION:g} per sample. Use method='coupled'.",
+        )
+    if climb.seam > 1e-3:
+        yield Finding(
+            "slow-to-forget",
+            "The fitted model forgets so slowly that windows of the data disagree where they meet. Check for "
+            "modes that look alike.",
+        )

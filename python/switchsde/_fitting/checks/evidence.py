@@ -33,7 +33,7 @@ PLAIN_GAP, _PLAIN_STAY = 5.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
-class Exhibit:
+class Evidence:
     """`recordings` are the fit's, corrected, and made alike so that the one model of `setup` is for all."""
 
     fit: Fit

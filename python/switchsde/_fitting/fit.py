@@ -21,7 +21,7 @@ from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
 from switchsde._learn.coupled import learn
-from switchsde._learn.dyes import with_dark_modes
+from switchsde._learn.bleaching import with_dark_modes
 from switchsde._learn.mixture.learn import learn as learn_mixture
 from switchsde._learn.options import (
     Options,

@@ -15,8 +15,9 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.cluster import mapped
 from switchsde._fitting.replica import replicas
 from switchsde._infer.refine import refined
-from switchsde._learn.ascent.bfgs import FLAT, Ascent
 from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.ascent.newton import FLAT
+from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.sandwich import effective_count
 from switchsde._models.model import Model
 from switchsde._results.spread import Draws
@@ -27,7 +28,7 @@ from switchsde._signal.request import Cleaning
 # Fewer recordings make too few distinct draws, and are resampled only if they were found to differ.
 _FEWEST_RECORDINGS = 6
 # A refit that is within this many nats of its peak is within a seventh of a standard error of it.
-_NEAR, _ITERATIONS, _SEAM = 0.01, 200, 1e-6
+_NEAR, _ITERATIONS = 0.01, 200
 _CLEANING_ROUNDS = 3
 # Draws go to a cluster in batches of this many, each with its own copy of the fit.
 _BATCH = 10
@@ -48,9 +49,9 @@ class Resampler:
         from threadpoolctl import threadpool_limits
 
         peak, seeds = self.peak, np.random.SeedSequence(seed).spawn(count)
-        variances, axes = peak.axes(peak.curvature)
-        alone = replace(peak, settings=replace(peak.settings, threads=1, tolerance=_SEAM))
-        work = partial(replace(self, peak=alone)._refits, (axes * variances.clip(max=1 / FLAT)) @ axes.T)
+        bends, axes = np.linalg.eigh(peak.curvature)
+        alone = replace(peak, settings=replace(peak.settings, threads=1))
+        work = partial(replace(self, peak=alone)._refits, (axes / np.abs(bends).clip(FLAT)) @ axes.T)
         batches = [seeds[first : first + _BATCH] for first in range(0, count, _BATCH)]
         with warnings.catch_warnings(action="ignore", category=FitWarning), threadpool_limits(1, "blas"):
             if client is not None:
@@ -84,7 +85,7 @@ class Resampler:
                 objective = peak.taking(rng.integers(count, size=count))
             else:
                 objective = peak.objective(self._simulated(rng))
-            ascent = Ascent(objective, start, peak.layout.limit, inverse)
+            ascent = Solution.begun(objective, _ITERATIONS, start, inverse).ascent
             if not np.isfinite(ascent.value):
                 raise InputError("data drawn from this fit have no likelihood under it; use method='robust'")
             ascent.run(_ITERATIONS, _NEAR)

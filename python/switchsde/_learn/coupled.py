@@ -9,25 +9,26 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
+from switchsde._kernel.engine import bound, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.grid import grid_step
 from switchsde._kernel.samples import Samples
-from switchsde._learn.additions import Additions
+from switchsde._learn.additions import Growth
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.dyes import looks_dark
-from switchsde._learn.evening import evened, first_table
+from switchsde._learn.bleaching import looks_dark
+from switchsde._learn.equalise import equalised, first_table
 from switchsde._learn.family.derived import normalised, set_points
-from switchsde._learn.family.lagged import first_weights
+from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.incomplete import learn_incomplete
-from switchsde._learn.individual import Readouts, together
+from switchsde._learn.readouts import Readouts, together
 from switchsde._learn.options import Options
-from switchsde._learn.redraw import has_many_peaks, redrawn
+from switchsde._learn.search.redraw import has_many_peaks, redrawn
 from switchsde._learn.search import moves
-from switchsde._learn.search.race import Search
-from switchsde._learn.search.whitened import whitened
+from switchsde._learn.search.race import SAME, Race
+from switchsde._learn.search.starts import dressed, first_filter
 from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
@@ -39,6 +40,15 @@ from switchsde._signal import holes
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
 """Decides where the passes over all the data run."""
+
+# Additions are decided on shares of up to this many rows. What does not show there moves no rate by much.
+_DECIDING_ROWS = 2**18
+# A rival from the first share has this many iterations on the next before it is judged.
+_RIVAL_PATIENCE = 3
+# This many sweeps settle the bound, for `refine=False`.
+_BOUND_SWEEPS = 12
+# Fewer recordings cannot show that they begin in other modes.
+_FEWEST_STARTS = 5
 
 _BURSTS = (
     "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
@@ -58,7 +68,7 @@ _LOOKS_DARK = (
 
 def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: Placement = Samples) -> Fit:
     table = first_table(recordings, options.per_recording) if options.per_recording else None
-    spec = specify(recordings if table is None else evened(recordings, table), options)
+    spec = specify(recordings if table is None else equalised(recordings, table), options)
     lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
     if (
         table is None
@@ -81,51 +91,25 @@ def _learn(
     place: Placement,
     table: Floats | None = None,
 ) -> Fit:
-    """`table` guesses what each recording has of its own. `spec` is then for those evened by it."""
-    scales: Parameters = {"noise_scales": np.ones(spec.modes)} if options.noise == "by-mode" else {}
-
-    def starts(lags: Parameters) -> list[Parameters]:
-        if options.start is not None:
-            return [scales | _given(spec, options, options.start) | lags]
-        plain = whitened(spec, lags["lag_weights"]) if lags else spec
-        search = Search(plain, options.threads, options.max_iterations, tick)
-        found = search.finalists(np.random.default_rng(options.seed), _splits(spec, options.smaller))
-        return [scales | start | lags for start in found]
-
-    asked: Parameters = {}
-    if spec.lags and (options.start is None or options.start.n_lags != spec.lags):
-        asked["lag_weights"] = spec.held.get("lag_weights", first_weights(spec, spec.lags))
-    alike = recordings if table is None else evened(recordings, table)
+    """`table` guesses what each recording has of its own. `spec` is then for those equalised by it."""
+    alike = recordings if table is None else equalised(recordings, table)
     stages = Stages(spec, place(alike, spec.frame), options.threads, options.max_iterations, tick)
-    additions = Additions(stages, starts)
-    deciding = options.deciding and spec.tried - (set() if spec.lags else {"wander"})
-    redrawing = options.start is None and has_many_peaks(spec)
-
-    def extend(best: Optimum) -> Optimum:
-        best = additions(best) if deciding else best
-        return redrawn(stages, best, np.random.default_rng(options.seed)) if redrawing else best
-
-    climb = partial(
-        stages.climb, starts(asked), refine=options.refine, extend=extend if deciding or redrawing else None
-    )
-    readouts = None
+    growth, readouts = Growth() if options.deciding else None, None
     if table is None:
-        optimum = climb()
-        optimum = climb() if not additions.bursts and additions.swallows(optimum) else optimum
+        optimum = _peak(stages, _near_peak(stages, options, growth), options, growth)
     else:
-        # What evening leaves would pass for a filter or for noise, so additions wait, unless lags are plain
-        # to see.
-        rough = climb(extend=extend if deciding and spec.smooth else None)
+        # What equalising leaves would pass for a filter or for noise, so additions wait for the readouts.
+        rough = _near_peak(stages, options, None)
         readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
-        optimum = together(stages, rough, samples, readouts, additions if deciding else None)
+        optimum = together(stages, _peak(stages, rough, options, None), samples, readouts, growth)
     spec = optimum.spec
     found, engine = optimum.parameters, optimum.objective.engine
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
-    order = _order(spec, found)
+    order, history = _order(spec, found), np.array(optimum.ascent.history) - optimum.objective.log_scale
     findings = [] if optimum.converged else [Finding("unconverged", _unconverged(optimum, options))]
     if spec.diagonal:
         findings.append(Finding("diagonal", _DIAGONAL, "note"))
-    if additions.bursts:
+    if growth and growth.bursts:
         findings.append(Finding("stays", _BURSTS))
     if engine.seam > 1e-3:
         message = (
@@ -140,10 +124,8 @@ def _learn(
         model=model,
         method="coupled",
         converged=optimum.converged,
-        log_likelihood=float(optimum.history[-1])
-        if options.refine
-        else optimum.log_likelihood(optimum.settings),
-        history=optimum.history,
+        log_likelihood=float(history[-1] if options.refine else engine.run(log_likelihood, found).objectives[0]),
+        history=history,
         shared=tuple(name for name in spec.shared if name != "diffusion" or not optimum.layout.tied),
         fixed=tuple(options.fixed or ()),
         scheme=spec.scheme,
@@ -170,6 +152,61 @@ def _learn(
     )
 
 
+def _near_peak(stages: Stages, options: Options, growth: Growth | None) -> Solution:
+    """Returns the best solution on the last share that is not all the data, or on the only one."""
+    spec, rng = stages.spec, np.random.default_rng(options.seed)
+    best, *rivals = _finalists(stages, options, rng)
+    shares = [stages.first_share(spec)] if not rivals else []
+    shares += stages.later_shares(best.rows)
+    for samples in shares or [stages.samples]:
+        best = stages.climb(best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True)
+        for rival in rivals:
+            rival = best.rival(Layout(spec, rival.parameters)).contend(best.merit, _RIVAL_PATIENCE)
+            best, rivals = rival if rival.merit > best.merit + SAME else best, []
+        best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or not growth.plain) else best
+        if options.start is None and has_many_peaks(spec) and samples is (shares or [samples])[0]:
+            best = redrawn(stages, best, rng)
+    return best
+
+
+def _finalists(stages: Stages, options: Options, rng: np.random.Generator) -> list[Solution]:
+    """Returns solutions on the first share, which have the additions that were asked for by name."""
+    spec, start = stages.spec, options.start
+    added: Parameters = {"noise_scales": np.ones(spec.modes)} if options.noise == "by-mode" else {}
+    # Without lags, modes would go to the slopes of smooth noise.
+    if spec.lags or (start is None and "lag_weights" in spec.tried and spec.smooth):
+        added |= first_filter(spec)
+    if start is None:
+        return Race(stages, spec, added, rng).finalists(_splits(spec, options.smaller))
+    given = dressed(spec, _given(spec, options, start), added)
+    return [stages.begin(Layout(spec, given), stages.first_share(spec))]
+
+
+def _peak(stages: Stages, near: Solution, options: Options, growth: Growth | None) -> Solution:
+    """Returns the peak on all the data, of the filter's log-likelihood or else of the coupled bound."""
+    best = stages.climb(near, stages.samples, rough=False)
+    if growth and growth.plain and not growth.bursts and growth.takes_bursts(best):
+        best = stages.climb(growth.plain, stages.samples, rough=False)
+    if _starts_differ(best):
+        layout = Layout(best.spec, best.parameters, learn_initial=True)
+        best = stages.climb(best.rival(layout), stages.samples, rough=False)
+    if options.refine:
+        return best
+    return stages.climb(best, stages.samples, rough=False, sweep=partial(bound, sweeps=_BOUND_SWEEPS))
+
+
+def _starts_differ(found: Solution) -> bool:
+    """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""
+    spec, count = found.spec, len(found.objective.engine.samples.recordings)
+    if (k := spec.modes) == 1 or "initial_probs" in spec.held or spec.frame.conditions:
+        return False
+    if spec.dark or count < _FEWEST_STARTS:
+        return bool(spec.dark)
+    seen, expected = found.objective.first_modes.clip(1e-12), count * found.parameters["initial_probs"]
+    # This is about the 99.9th percentile of χ² with K − 1 degrees of freedom.
+    return bool(2 * seen @ np.log(seen / expected.clip(1e-12)) > k + 3 + 5 * np.sqrt(k))
+
+
 def _order(spec: Spec, p: Parameters) -> Ints:
     """Modes that nothing told apart beforehand go by rising level, or by rising speed."""
     if not spec.sortable:
@@ -186,6 +223,7 @@ def _given(spec: Spec, options: Options, model: Model) -> Parameters:
     """A start keeps those of its additions that the options and the recordings allow."""
     spacing = (model.lag_spacing or spec.frame.tick) / spec.frame.tick
     lagged = (spec.lags or "lag_weights" in spec.tried) and abs(spacing - 1) < SAME_SPACING
+    lagged = lagged and spec.lags in (0, model.n_lags)
     p = _standard(spec, model if lagged else without_lags(model, spec.frame.tick))
     allowed = {
         "lag_weights": lagged,
@@ -215,7 +253,7 @@ def _splits(spec: Spec, smaller: Model | None) -> list[Parameters]:
     return [moves.split(p, mode, rows, in_level=in_level) for mode in commonest for in_level in (True, False)]
 
 
-def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
+def _model(spec: Spec, optimum: Solution, p: Parameters) -> Model:
     """It states an initial law only where that is not the stationary one. Held values come back exactly."""
     stated = set(spec.held) | set(optimum.objective.layout.parameters(optimum.ascent.theta))
     if not optimum.stationary or spec.stationary_law(p) is None:
@@ -246,7 +284,7 @@ def _model(spec: Spec, optimum: Optimum, p: Parameters) -> Model:
     return Model(drift_matrix=-arrays.pop("relaxation"), **arrays)
 
 
-def _unconverged(optimum: Optimum, options: Options) -> str:
+def _unconverged(optimum: Solution, options: Options) -> str:
     if optimum.exhausted:
         return (
             f"The fit did not converge within the limit of {options.max_iterations} iterations, so its "

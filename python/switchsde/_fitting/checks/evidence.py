@@ -15,7 +15,7 @@ from switchsde._infer.residuals import Reading, hum_length
 from switchsde._infer.setup import Setup
 from switchsde._infer.values import white_noise
 from switchsde._kernel.samples import stretches
-from switchsde._learn.evening import evened
+from switchsde._learn.equalise import equalised
 from switchsde._models.model import Model
 from switchsde._results.finding import Severity
 from switchsde._results.result import Fit
@@ -160,7 +160,7 @@ class Evidence:
 
 def _alike(model: Model, recordings: list[Recording], readouts: Floats) -> tuple[Model, list[Recording]]:
     """Less their offsets and over their gains. Noise beyond the least becomes known errors."""
-    ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, evened(recordings, readouts)
+    ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, equalised(recordings, readouts)
     if model.n_lags:
         # The noise is then in the state, which the gain scales.
         return model, found

@@ -16,11 +16,10 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.fit import fit_quietly
 from switchsde._fitting.hidden.graph import Graph
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.ascent.bfgs import Ascent
 from switchsde._learn.ascent.curvature import Peak
-from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.ascent.stages import Stages
+from switchsde._learn.equalise import equalised
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
@@ -31,28 +30,24 @@ from switchsde._models.scheme import Scheme
 MOST_MODES = 10
 # The search sees this many rows, in stretches that are long enough for slow modes.
 _ROWS, _STRETCH = 2**18, 2**15
-# In nats. An ascent stops this near its peak; by the BIC, a scheme this near the best is not ruled out.
-_NEAR, _ALIKE = 0.03, 3.0
-# An ascent goes in bursts of this many iterations, and gives up once the best is out of reach.
-_BURST, _BURSTS = 8, 10
+# By the BIC, a scheme within this many nats of the best is not ruled out.
+_ALIKE = 3.0
+# A trial is first judged after this many iterations.
+_PATIENCE = 4
 # Of graphs with other links, at each size.
 _MOST_TRIALS = 30
 # Switches a sample, both ways along one link; and nats a row, which put such a scheme behind all others.
 _FLICKER, _FLICKER_PRICE = 1.0, 10.0
-_MARGINS, _SEAM = (32, 512), 1e-2
+# Trials have windows with this margin, in so many blocks.
+_MARGIN, _BLOCKS = 64, 256
 
 
 class Trial(NamedTuple):
-    """`merit` is the log-likelihood less the BIC's price of the parameters."""
+    """`merit` is that of the solution, less the price of any flicker."""
 
     merit: float
     graph: Graph
-    layout: Layout
-    ascent: Ascent
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.layout.parameters(self.ascent.theta)
+    parameters: Parameters
 
 
 class Search:
@@ -67,12 +62,16 @@ class Search:
         self._plain = fit_quietly(recordings, replace(options, scheme=Scheme(levels)), progress)
         peak = self._plain._errors
         assert isinstance(peak, Peak)
-        self._peak, spec = peak, peak.layout.spec
-        self._samples = Samples(stretches(peak.recordings, _ROWS, _STRETCH), spec.frame)
+        self._peak, spec = peak, replace(peak.layout.spec, held=_by_mode(peak.layout.spec.held, peak.order))
+        recordings = equalised(peak.recordings, own) if (own := self._plain._readouts) is not None else peak.recordings
+        self._samples = Samples(stretches(recordings, _ROWS, _STRETCH), spec.frame)
         self._trials: dict[Any, Trial] = {}
-        self._spec = replace(spec, held=_by_mode(spec.held, peak.order))
-        p = moves.taking(peak.layout.parameters(peak.theta), peak.order)
-        with progress_bar(progress, "searching for hidden modes") as self._tick:
+        self._spec, p = spec, moves.taking(peak.layout.parameters(peak.theta), peak.order)
+        with progress_bar(progress, "searching for hidden modes") as tick:
+            stages = Stages(spec, self._samples, options.threads, options.max_iterations, tick)
+            # Hidden modes have long memories, and a scheme has more parameters than the plain model.
+            stages.settings = replace(stages.settings, margin=_MARGIN, blocks=_BLOCKS)
+            self._first = stages.begin(Layout(spec, p), self._samples)
             best = self._tried(Graph(np.arange(levels), p["rates"]), p, np.arange(levels), -np.inf)
             best = self._relinked(best)
             for size in range(levels + 1, most + 1):
@@ -133,52 +132,23 @@ class Search:
     def _try(self, graphs: Iterable[Graph], source: Trial) -> None:
         for graph in graphs:
             mark = max((one.merit for one in self._ranked(len(graph.levels))), default=-np.inf) - _ALIKE
-            self._tried(graph, source.parameters, source.graph.levels, mark, source)
+            self._tried(graph, source.parameters, source.graph.levels, mark)
 
     def _tried(
-        self, graph: Graph, p: Parameters, levels: Ints, mark: float, source: Trial | None = None
+        self, graph: Graph, p: Parameters, levels: Ints, mark: float
     ) -> Trial:
         """From the graph's rates, and the rest of `p`, whose modes are at `levels`."""
         spec = replace(self._spec, scheme=graph.scheme, held=_by_mode(self._spec.held, graph.levels))
         start = _by_mode(p, np.searchsorted(levels, graph.levels)) | {"rates": graph.rates}
-        layout, rows = Layout(spec, start), self._samples.rows
-        inverse = layout.covariance(rows)
-        if source is not None:
-            kept = layout.inherited(source.layout, source.ascent.theta, source.ascent.inverse, rows)
-            others = np.arange(len(layout)) >= layout.places["rates"].stop
-            inverse = np.where(np.outer(others, others), kept, inverse)
-        ascent = Ascent(self._objective(layout, start), layout.start, layout.limit, inverse)
-        price = len(layout) * np.log(rows) / 2
-        for _ in range(_BURSTS):
-            before = ascent.value
-            if ascent.run(_BURST, _NEAR) or 3 * ascent.value - 2 * before + 4 * ascent.promise - price < mark:
-                break
-        rates = layout.parameters(ascent.theta)["rates"]
+        solution = self._first.rival(Layout(spec, start)).contend(mark, _PATIENCE)
+        p = solution.layout.parameters(solution.ascent.theta)
         # Two modes that flicker between samples act as a level or as noise, and are no states.
-        price += _FLICKER_PRICE * rows * bool(np.minimum(rates, rates.T).max() > _FLICKER)
-        found = Trial(
-            ascent.value - price,
-            replace(graph, rates=rates),
-            layout,
-            ascent,
-        )
+        flickers = bool(np.minimum(p["rates"], p["rates"].T).max() > _FLICKER)
+        merit = solution.merit - _FLICKER_PRICE * solution.rows * flickers
+        found = Trial(merit, replace(graph, rates=p["rates"]), p)
         if graph.shape not in self._trials or found.merit > self._trials[graph.shape].merit:
             self._trials[graph.shape] = found
         return found
-
-    def _objective(self, layout: Layout, start: Parameters) -> Objective:
-        spec, settings = layout.spec, self._peak.settings
-        wide = spec.wide_law()
-        # Values compare only if gaps are crossed alike, so the plain fit's groups stay while they can.
-        grouping = grouping_for(wide | start, spec.likelihood, even=self._samples.even)
-        if grouping.groups and not settings.grouping.classes:
-            grouping = settings.grouping
-        settings = replace(
-            settings, grouping=grouping, margin=_MARGINS[0], widest_margin=_MARGINS[1], tolerance=_SEAM
-        )
-        return Objective(
-            layout, self._samples, settings, None if self._peak.law is None else wide, tick=self._tick
-        )
 
 
 def _by_mode(arrays: Parameters, modes: Ints) -> Parameters:

@@ -1,30 +1,38 @@
 """Standard errors from the curvature of the log-likelihood at its peak."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.ascent.bfgs import FLAT, measured_curvature
+from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.family.derived import normalised, set_points
 from switchsde._learn.family.layout import Layout
-from switchsde._learn.individual import Readouts
+from switchsde._learn.readouts import Readouts
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed
 from switchsde._signal.correction import Correction
 
-# A longer recording's curvature is scaled up from a share with this many rows, and switches of each kind.
-_ENOUGH_ROWS, _ENOUGH_SWITCHES = 2**21, 1000
+# A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
+# if all the data are the last number of times as long.
+_ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
+# A difference of the gradient is taken over this share of a coordinate's rough error.
+_NUDGE = 1e-3
+# Along an axis with more than the first variance the data say nothing, and none is given more than the second.
+_FLAT_VARIANCE, _WIDEST = 4.0, 100.0
+# A positive quantity is undetermined if such axes, or a unit step from a limit, change it by this share.
+_LOOSE = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class Peak:
         order: puts the modes as the fitted model has them.
         corrections: what was estimated and taken out to give `recordings`.
         waves: for each waveform that was taken out too, the sweeps that share it, and its freedom.
+        scored: whether `inverse` came from the outer product of scores.
     """
 
     layout: Layout
@@ -48,11 +57,13 @@ class Peak:
     readouts: Readouts | None = None
     corrections: tuple[Correction, ...] = ()
     waves: tuple[tuple[list[int], int], ...] = ()
+    scored: bool = False
 
     @classmethod
-    def of(cls, optimum: Optimum, order: Ints, readouts: Readouts | None) -> Self:
+    def of(cls, optimum: Solution, order: Ints, readouts: Readouts | None) -> Self:
         objective, ascent = optimum.objective, optimum.ascent
-        settings = replace(objective.engine.settings, tolerance=1e-9)
+        # A margin that changed between two passes would show as a curvature.
+        settings = replace(optimum.settings, widest_margin=optimum.settings.margin, blocks=0)
         recordings = objective.engine.samples.recordings
         return cls(
             objective.layout,
@@ -63,6 +74,7 @@ class Peak:
             recordings,
             order,
             readouts,
+            scored=ascent.point.information is not None,
         )
 
     def __call__(self) -> dict[str, Floats]:
@@ -80,23 +92,48 @@ class Peak:
     @cached_property
     def curvature(self) -> Floats:
         """Minus the Hessian in θ, less what was spent on the corrections or the readouts."""
-        whole = self.objective(self.recordings)
+        whole, rows = self.objective(self.recordings), self.layout.spec.rows
         spent = lost_curvature(whole, self.theta, self.corrections)
         spent += lost_to_waves(whole, self.theta, self.waves) if self.waves else 0
         if self.readouts:
-            profiled = self.readouts.following(whole, self.theta)
-            return measured_curvature(profiled, self.theta, np.diag(self.inverse)) - spent
-        share, rows = stretches(self.recordings, self._rows(), 2**15), self.layout.spec.rows
-        objective = self.objective(share, whole=sum(map(len, share)) == rows)
-        measured = measured_curvature(objective, self.theta, np.diag(self.inverse))
-        return np.asarray(measured * rows / objective.engine.samples.rows - spent)
+            return self._measured(self.readouts.following(whole, self.theta), 1.0) - spent
+        if (wanted := self._rows()) * _WORTH_A_SHARE > rows:
+            return self._measured(whole, 1.0) - spent
+        share = self.objective(stretches(self.recordings, wanted, wanted // _STRETCHES), whole=False)
+        return self._measured(share, rows / share.engine.samples.rows) - spent
+
+    def _measured(self, objective: Callable[[Floats], Point], scale: float) -> Floats:
+        """Returns minus the Hessian, times `scale`, by differences of the gradient.
+
+        A filter has many coordinates, and none is of interest. So each other coordinate is moved with the
+        filter following it, as `inverse` expects. Among the filter's own, the ascent's curvature is kept,
+        and its error enters the others' variances only in the second order.
+        """
+        theta, (low, high), axes = self.theta, self.layout.box, np.eye(len(self.theta))
+        guess, spared = np.linalg.inv(self.inverse), np.zeros(len(theta), bool)
+        spared[self.layout.places.get("filters", slice(0))] = self.scored
+        own = np.ix_(spared, spared)
+        axes[np.ix_(spared, ~spared)] = -np.linalg.solve(guess[own], guess[np.ix_(spared, ~spared)])
+        steps = _NUDGE * np.sqrt(np.abs(np.diag(self.inverse))).clip(_NUDGE, 1)
+        steps[high - theta < theta - low] *= -1
+        here, bends = objective(theta), np.zeros_like(guess)
+        for i in np.flatnonzero(~spared):
+            if np.isfinite((there := objective(theta + steps[i] * axes[:, i])).value):
+                bends[i] = scale * (here.gradient - there.gradient) @ axes / steps[i]
+        bends[spared], bends[own] = bends.T[spared], guess[own]
+        back = 2 * np.eye(len(theta)) - axes
+        return np.asarray(back.T @ (bends + bends.T) / 2 @ back)
+
+    @property
+    def pinned(self) -> NDArray[np.bool_]:
+        """The coordinates at a limit, past which the likelihood would go on rising."""
+        return np.asarray((self.theta == self.layout.box).any(axis=0))
 
     def axes(self, curvature: Floats) -> tuple[Floats, Floats]:
-        """The variance along each principal axis of θ, and those axes as columns."""
-        # At a limit the likelihood would go on rising, so the data set no upper bound.
-        free = np.abs(self.theta) < self.layout.limit
-        bends, axes = np.linalg.eigh(curvature * np.outer(free, free))
-        return 1 / np.maximum(bends, 0.01), axes
+        """Returns the variance along each principal axis of the free coordinates, and the axes as columns."""
+        free = ~self.pinned
+        bends, axes = np.linalg.eigh(curvature[np.ix_(free, free)])
+        return 1 / np.maximum(bends, 1 / _WIDEST), np.eye(len(free))[:, free] @ axes
 
     @cached_property
     def slopes(self) -> dict[str, Floats]:
@@ -112,14 +149,18 @@ class Peak:
         return found
 
     def errors(self, curvature: Floats) -> dict[str, Floats]:
-        """By the delta method. A quantity is unidentified if flat directions make up most of its variance."""
+        """Returns errors by the delta method, which are infinite for what the data do not determine."""
         spec, (variances, axes) = self.layout.spec, self.axes(curvature)
-        centre, flat, errors = self.quantities(self.theta), variances > 1 / FLAT, {}
+        centre, flat, errors = self.quantities(self.theta), variances > _FLAT_VARIANCE, {}
         for name, values in centre.items():
-            shares = (self.slopes[name] @ axes) ** 2 * variances
+            slopes, positive = self.slopes[name], signed(name, values, spec.likelihood)
+            shares = (slopes @ axes) ** 2 * variances
             error = np.sqrt(shares.sum(axis=-1))
-            vague = signed(name, values, spec.likelihood) & (error > np.abs(values))
-            errors[name] = np.where(vague | (shares @ flat > 0.5 * error**2), np.inf, error)
+            # A quantity that only leans on an undetermined coordinate keeps its error, with that included.
+            loose = np.sqrt(shares @ flat + (slopes[..., self.pinned] ** 2).sum(axis=-1))
+            size = np.where(positive, np.abs(values), np.linalg.norm(slopes, axis=-1))
+            unknown = (positive & (error > size)) | (loose > np.where(positive, _LOOSE, 1) * size)
+            errors[name] = np.where(unknown, np.inf, error)
         # A rate at 0 has no slope in θ, though it is not held.
         sources, targets = np.nonzero(spec.scheme._open[np.ix_(self.order, self.order)])
         empty = centre["rates"][sources, targets] * spec.frame.tick * spec.rows < 1e-3

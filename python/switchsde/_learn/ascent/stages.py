@@ -1,6 +1,6 @@
-"""Takes a start to the optimum: on growing shares of the data, and last on all of them."""
+"""The shares of the data on which a fit climbs, and how finely the filter reads each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,262 +12,168 @@ from switchsde._base.progress import Tick
 from switchsde._kernel import engine
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.grid import grid_step, needs_twins
-from switchsde._kernel.groups import Grouping, grouping_for
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.ascent.bfgs import MANY, Ascent
+from switchsde._learn.ascent.newton import BLOCKS_PER_COORDINATE
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.solution import NEAR, Solution, resolving
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._models import initial
 
-# Each share of the data is this many times the last.
+# Each share is this many times the last, unless it would then be over a third of all the data.
 _GROWTH = 8
-# A share is cut from up to this many places, so that no one spell of the recording decides.
-_STRETCHES = 64
-# Up to these, a pass for each parameter takes a second or so.
-_MOST_MEASURED_ROWS, _MOST_MEASURED_WORK = 2**18, 1e8
-# Enough to settle the bound, for `refine=False`.
-_BOUND_SWEEPS = 12
-# The seam that is allowed. Rows so few cost little, so they get a far finer one.
-_SEAM, _FEW_ROWS, _FINE_SEAM = 1e-6, 1000, 1e-11
+# A share is cut from this many places, so that no one spell of the recording decides.
+_STRETCHES = 32
+# These rows of a stretch only give the others their lags and their context.
+_LEAD = 64
+# The blocks of scores: for each parameter, in all, and the fewest rows in one.
+_BLOCKS_EACH, _BLOCKS, _BLOCK_ROWS = 8, (64, 512), 32
+# Windows begin with this margin. While a fit learns, it grows until their seams are within the first
+# number, or it is an eighth of a share's stretches. At the peak they are within the second.
+_MARGIN, _ROUGH_SEAM, _SEAM = 16, 0.1, 1e-6
+# Rows so few cost little, so they get a far finer seam.
+_FEW_ROWS, _FINE_SEAM = 1000, 1e-11
 # In standard units. A stationary law any wider stands for a state that has none.
 _WIDEST_LAW = 100
-# Fewer recordings cannot show that they begin in other modes.
-_FEWEST_STARTS = 5
-# Additions are decided on this many rows: what does not show there moves no rate by much. The number of lags
-# takes more, so a filtered signal gives an eighth of its rows, up to the second number.
-_DECIDING_ROWS = 2**15, 2**17
-# Rows of a stretch that only give the others their lags.
-_LEAD = 64
-# In nats. A trial need only be near its peak, and has this many iterations to get there.
-_NEAR, _TRIAL_ITERATIONS = 0.1, 120
-# In nats, what an ascent may leave ungained, with few parameters and with many: in all, if passes are cheap;
-# and otherwise for each parameter, which is a tenth or a seventh of its standard error. A share leaves its
-# part of that, since what is left grows with the rows, or else the third.
-_PEAK, _EACH, _ROUGH = (1e-5, 2e-3), (0.005, 0.01), 0.05
+# In nats, what the last ascent may leave ungained for each parameter, which is a tenth of its standard error.
+# Where rows · K n² · parameters is under the second number, passes are cheap, and it leaves less.
+_EACH, _CHEAP, _LEAST_LEFT = 0.005, 4e6, 1e-5
+# An ascent that ends with a promise of more nats than this has stalled short of its peak.
+_STALLED = 0.5
 
 
 class Stages:
+    """Takes models to their peaks on shares of `samples`."""
+
     def __init__(self, spec: Spec, samples: Samples, threads: int, iterations: int, tick: Tick) -> None:
         self.spec, self.samples, self.iterations, self.tick = spec, samples, iterations, tick
-        seam = _SEAM if spec.rows > _FEW_ROWS else _FINE_SEAM
         self.settings = Settings(
-            1.0,
+            np.inf,
             spec.likelihood,
             spec.degrees_of_freedom,
-            tolerance=seam,
+            margin=_MARGIN,
+            tolerance=_SEAM if spec.rows > _FEW_ROWS else _FINE_SEAM,
             threads=threads,
             anchored=bool(spec.motion),
+            marked=spec.marked,
         )
+
+    def first_share(self, spec: Spec) -> Samples:
+        """Returns the survey's sample, which holds the rare levels."""
+        whole = spec.sample is self.spec.sample and sum(map(len, spec.sample)) == spec.rows
+        local = type(self.samples) is Samples
+        return self.samples if whole and local else Samples(spec.sample, spec.frame, lead=_LEAD * (not whole))
+
+    def later_shares(self, rows: int) -> Iterator[Samples]:
+        """Yields those after one of so many rows, up to but not including all the data."""
+        while 3 * (rows := _GROWTH * rows) < self.spec.rows:
+            yield self.share(rows)
+
+    def share(self, rows: int, parts: int = _STRETCHES) -> Samples:
+        """Returns about so many rows, with the survey's stretches at rare levels."""
+        if rows >= self.spec.rows:
+            return self.samples
+        chosen = stretches(self.samples.recordings, rows, rows // parts)
+        return Samples([*chosen, *self.spec.rare], self.spec.frame, lead=_LEAD)
+
+    def begin(self, layout: Layout, samples: Samples) -> Solution:
+        """Makes the first pass of a rough ascent."""
+        return self._begun(layout, layout.start, None, samples, self.settings, rough=True)
 
     def climb(
         self,
-        finalists: Sequence[Parameters],
-        *,
-        refine: bool = True,
-        extend: Callable[[Optimum], Optimum] | None = None,
-    ) -> Optimum:
-        """`refine` maximises the filter's log-likelihood, and otherwise the coupled bound.
-
-        `extend` may give a richer model in place of the best on a first share of the data.
-        """
-        spec, rows = self.spec, sum(map(len, self.spec.sample))
-        sizes = [spec.rows]
-        while sizes[0] > 2 * _GROWTH * rows:
-            sizes.insert(0, sizes[0] // _GROWTH)
-        needs = self._resolving(finalists[0], replace(self.settings, step=np.inf))
-        if sizes[0] > 3 * rows and not self._measurable(sizes[0], len(Layout(spec, finalists[0])), needs):
-            sizes.insert(0, rows)
-        if extend is not None:
-            deciding = int(np.clip(spec.smooth * spec.rows // _GROWTH, *_DECIDING_ROWS))
-            deciding = deciding if spec.rows > 1.5 * deciding else spec.rows
-            sizes = [deciding, *(size for size in sizes if size > 3 * deciding or size == spec.rows)]
-        first, rough = self.share(sizes[0]), extend is not None
-        best = self._begin(spec, finalists[0], first, rough=rough)
-        for start in finalists[1:]:
-            rival = self._begin(spec, start, first, rough=rough)
-            if rival.log_likelihood(best.settings) > best.log_likelihood(best.settings) + _NEAR:
-                best = rival
-        best = best if extend is None else extend(best)
-        for size in sizes[1:]:
-            best = self.resume(best, self.share(size))
-        if self._starts_differ(best):
-            best = self._begin(best.spec, best.parameters, self.samples, learn_initial=True)
-        if not refine:
-            best = self.resume(best, self.samples, partial(engine.bound, sweeps=_BOUND_SWEEPS))
-        return best
-
-    def share(self, rows: int, parts: int = _STRETCHES) -> Samples:
-        """With the survey's sample, which holds the rare levels."""
-        spec, sample = self.spec, self.spec.sample
-        if rows >= spec.rows:
-            return self.samples
-        length = max(max(map(len, sample)), rows // parts)
-        return Samples(
-            [*stretches(self.samples.recordings, rows, length), *sample[-4:]], spec.frame, lead=_LEAD
-        )
-
-    def near(
-        self,
-        layout: Layout,
-        rival: Optimum,
-        theta: Floats | None = None,
-        *,
-        mark: float = -np.inf,
-        patience: int = 0,
-        enough: bool = False,
-        samples: Samples | None = None,
-    ) -> Optimum:
-        """Ascends as `rival` did, by default on its samples, from `theta` of its layout or else the start.
-
-        After `patience` iterations, it gives up as soon as `mark` seems out of reach. If reaching that
-        is `enough`, it ends there.
-        """
-        earlier, settings = rival.objective, rival.settings
-        samples, start = samples or earlier.engine.samples, layout.parameters(layout.start)
-        needs = self._resolving(self.spec.wide_law() | start, replace(settings, grouping=Grouping()))
-        # The trial may be too large to cross gaps as its rival does.
-        settings = needs if settings.grouping.groups and not needs.grouping.groups else settings
-        objective = Objective(
-            layout, samples, settings, earlier.law, whole=samples is self.samples, tick=self.tick
-        )
-        inverse = rival.ascent.inverse
-        if theta is None:
-            inverse = layout.inherited(rival.layout, rival.ascent.theta, inverse, samples.rows)
-        ascent = Ascent(objective, layout.start if theta is None else theta, layout.limit, inverse)
-        burst, most = patience or len(layout), min(self.iterations, _TRIAL_ITERATIONS)
-        while (left := most + 1 - len(ascent.history)) > 0:
-            before = ascent.value
-            stopped = ascent.run(min(burst, left), _NEAR)
-            # An ascent gains less in each burst than in the last, and a rough curvature promises too little.
-            if not ascent.value + 2 * (ascent.value - before) * (not stopped) + 4 * ascent.promise > mark:
-                break
-            if enough and ascent.value > mark:
-                break
-            if stopped and "lag_weights" in start and ascent.value - before > 10 * _NEAR:
-                # The relaxation and the weights trade along a curved ridge, which BFGS is slow to see.
-                ascent.measure()
-            elif stopped:
-                break
-            burst = min(2 * burst, len(layout))
-        return Optimum(objective, ascent, False, False, rival.stationary)
-
-    def _begin(
-        self,
-        spec: Spec,
-        start: Parameters,
+        earlier: Solution,
         samples: Samples,
         *,
-        learn_initial: bool = False,
-        rough: bool = False,
-    ) -> Optimum:
-        layout = Layout(spec, start, learn_initial=learn_initial)
-        inverse = layout.covariance(samples.rows)
-        return self._ascend(layout, layout.start, inverse, samples, engine.log_likelihood, rough=rough)
+        rough: bool,
+        iterations: int | None = None,
+        tolerance: float | None = None,
+        sweep: engine.Sweep = engine.log_likelihood,
+    ) -> Solution:
+        """Returns the peak on `samples`, from where `earlier` is.
 
-    def resume(
-        self, earlier: Optimum, samples: Samples, sweep: engine.Sweep = engine.log_likelihood
-    ) -> Optimum:
-        inverse = earlier.ascent.inverse * earlier.rows / samples.rows
-        self.settings = replace(self.settings, margin=earlier.objective.engine.settings.margin)
-        return self._ascend(earlier.objective.layout, earlier.ascent.theta, inverse, samples, sweep)
+        The filter is refined as the parameters move, and never made coarser again, so this ends. A `rough`
+        ascent has windows without checked seams and a wide initial law, and need not reach the very peak.
+        """
+        found, layout, settled = earlier, earlier.layout, not rough
+        left = self.iterations if iterations is None else min(iterations, self.iterations)
+        tolerance = tolerance or (NEAR * len(layout) if rough else self._tolerance(layout, samples.rows))
+        fresh = not rough or samples is not earlier.objective.engine.samples
+        while True:
+            settings = self._needed(found, samples)
+            if fresh or settings != found.settings:
+                guess = found.ascent.inverse * found.rows / samples.rows
+                # What one share put at 0 may not be 0 on the next, and at 0 there is no slope.
+                least = np.minimum(np.sqrt(np.abs(np.diag(guess))), 1) / 2
+                theta = found.ascent.theta
+                theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
+                found = self._begun(layout, theta, guess, samples, settings, rough, settled, sweep)
+            before, stopped = len(found.ascent.history), found.ascent.run(left, tolerance)
+            converged = stopped and found.ascent.promise < _STALLED + 10 * tolerance
+            found = replace(found, converged=converged, exhausted=not stopped)
+            left -= len(found.ascent.history) - before
+            moving = found.objective.law is None and not self.spec.motion
+            # The data may be better described by a model with no stationary law.
+            fresh = left > 0 and moving and np.abs(found.parameters["initial_cov"]).max() > _WIDEST_LAW
+            settled &= not fresh
+            if not fresh and (not stopped or self._needed(found, samples) == found.settings):
+                return found
 
-    def _ascend(
+    def _needed(self, found: Solution, samples: Samples) -> Settings:
+        """Returns the settings that a model calls for, where it now is."""
+        settings, seam = resolving(found.parameters, found.settings, even=samples.even), found.objective.engine.seam
+        widest = max(samples.rows // (_BLOCKS[0] * 2), _MARGIN)
+        if settings.margin == settings.widest_margin and seam > _ROUGH_SEAM and 2 * settings.margin <= widest:
+            settings = replace(settings, margin=2 * settings.margin, widest_margin=2 * settings.margin)
+        return settings
+
+    def _begun(
         self,
         layout: Layout,
         theta: Floats,
-        inverse: Floats,
+        guess: Floats | None,
         samples: Samples,
-        sweep: engine.Sweep,
-        *,
-        rough: bool = False,
-    ) -> Optimum:
-        """The grid is refined as the parameters move, and never made coarser again, so this ends.
+        settings: Settings,
+        rough: bool,
+        settled: bool = False,
+        sweep: engine.Sweep = engine.log_likelihood,
+    ) -> Solution:
+        spec, p = layout.spec, layout.parameters(theta)
+        law = spec.stationary_law(p) if settled else None
+        moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
+        # Lags that are added later will need their blocks too.
+        count = len(layout) + (layout.count("filters") if rough else 0)
+        blocks = self.settings.blocks or int(np.clip(_BLOCKS_EACH * count, *_BLOCKS))
+        blocks = min(blocks, samples.rows // _BLOCK_ROWS)
+        scored = blocks >= BLOCKS_PER_COORDINATE * len(layout) and sweep is engine.log_likelihood
+        settings = replace(
+            resolving((law or spec.wide_law()) | p, settings, even=samples.even),
+            blocks=blocks * scored,
+            widest_margin=settings.margin if rough else self.settings.widest_margin,
+            # A checked seam needs more context than a rough one did.
+            margin=settings.margin * (2 if settings.margin == settings.widest_margin and not rough else 1),
+            readouts=self.settings.readouts,
+            marked=spec.marked,
+        )
+        held, whole = None if moving else law or spec.wide_law(), samples is self.samples
+        objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)
+        found = Solution.begun(objective, self.iterations, theta, guess)
+        if not np.isfinite(found.ascent.value):
+            raise InputError("the data have no finite likelihood at the start; check the units of start and fixed")
+        return replace(found, stationary=law is not None)
 
-        A `rough` ascent will be resumed, so it need not reach the very peak.
-        """
-        spec, whole = self.spec, samples is self.samples
-        # What a smaller share of the data put at 0 may not be 0 on this one, and at 0 there is no slope.
-        least = np.minimum(0.5 * np.sqrt(np.abs(np.diag(inverse))), 0.5)
-        theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
-        settings, left, stationary = replace(self.settings, step=np.inf), self.iterations, whole and not rough
-        while True:
-            p = layout.parameters(theta)
-            law = spec.stationary_law(p) if stationary else None
-            moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
-            settings = self._resolving((law or spec.wide_law()) | p, settings)
-            held = None if moving else law or spec.wide_law()
-            objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)
-            ascent = Ascent(objective, theta, layout.limit, inverse)
-            if not np.isfinite(ascent.value):
-                raise InputError(
-                    "the data have no finite likelihood at the start; check the units of start and fixed"
-                )
-            # On a share, only the ridge between lags and relaxation is worth the passes.
-            thorough = not rough and (whole or "lag_weights" in p)
-            cheap = thorough and self._measurable(samples.rows, len(layout), settings)
-            many = len(layout) > MANY
-            measured, tolerance = cheap and not many, _PEAK[many]
-            if not (cheap and whole):
-                tolerance = max(
-                    _ROUGH * (rough or not whole), _EACH[many] * len(layout) * samples.rows / spec.rows
-                )
-            converged = _settle(ascent, left, tolerance, measured)
-            theta, inverse, left = ascent.theta, ascent.inverse, left - len(ascent.history)
-            found = objective.parameters(theta)
-            if left > 0 and moving and not spec.motion and np.abs(found["initial_cov"]).max() > _WIDEST_LAW:
-                # The data would be better described by a model with no stationary law.
-                stationary = False
-            elif not converged or self._resolving(found, settings) == settings:
-                return Optimum(objective, ascent, converged, left <= 0, law is not None)
+    def _tolerance(self, layout: Layout, rows: int) -> float:
+        work = rows * layout.spec.modes * layout.spec.dimensions**2 * len(layout)
+        return float(max(_EACH * len(layout) * min(work / _CHEAP, 1) ** 1.5, _LEAST_LEFT))
 
-    def _measurable(self, rows: int, parameters: int, settings: Settings) -> bool:
-        """Whether the curvature, at one pass for each parameter, takes no more than a few seconds."""
-        modes, n = self.spec.modes * (1 + settings.twinned), self.spec.dimensions
-        work = rows * max(1 / settings.step, 1) * modes * n**2 * (modes + n + len(self.spec.frame.scale))
-        return rows <= _MOST_MEASURED_ROWS and work * parameters <= _MOST_MEASURED_WORK
-
-    def _resolving(self, p: Parameters, so_far: Settings) -> Settings:
-        """An exact step across each gap needs no grid."""
-        likelihood = self.spec.likelihood
-        if (grouping := grouping_for(p, likelihood, even=self.samples.even)).groups:
-            return replace(so_far, step=1.0, grouping=so_far.grouping.finer(grouping))
-        twinned = so_far.twinned or needs_twins(p, likelihood)
-        return replace(so_far, step=min(so_far.step, grid_step(p, likelihood)), twinned=twinned)
-
-    def _starts_differ(self, found: Optimum) -> bool:
-        """Whether recordings begin in other modes than the stationary law expects, as after a stimulus."""
-        count, k = len(self.samples.recordings), self.spec.modes
-        if k == 1 or "initial_probs" in self.spec.held or self.spec.frame.conditions:
-            return False
-        if self.spec.dark or count < _FEWEST_STARTS:
-            return bool(self.spec.dark)
-        seen, expected = found.objective.first_modes.clip(1e-12), count * found.parameters["initial_probs"]
-        # About the 99.9th percentile of χ² with K − 1 degrees of freedom.
-        return bool(2 * seen @ np.log(seen / expected.clip(1e-12)) > k + 3 + 5 * np.sqrt(k))
-
-
-def _settle(ascent: Ascent, iterations: int, tolerance: float, measured: bool) -> bool:
-    """Ascends until little is left to gain. If that is slow, the curvature may be `measured`."""
-    burst = 20 + len(ascent.theta) if measured else iterations
-    while (left := iterations + 1 - len(ascent.history)) > 0:
-        before = ascent.value
-        stopped = ascent.run(min(left, burst), tolerance)
-        if stopped and (not measured or ascent.promise < tolerance <= _PEAK[0]):
-            return ascent.promise < 0.5 + 10 * tolerance
-        if measured and (stopped or left > burst):
-            ascent.measure()
-            # Along a flat ridge the promise is never kept, and the gain made is the better guide.
-            if ascent.promise < tolerance or (ascent.value - before < _ROUGH and ascent.promise < _ROUGH):
-                return True
-            if stopped and ascent.value == before and not _gains(ascent):
-                return ascent.promise < _NEAR
-    return False
-
-
-def _gains(ascent: Ascent) -> bool:
-    before = ascent.value
-    ascent.run(1, 0.0)
-    return ascent.value > before
+    def value(self, p: Parameters, samples: Samples, marked: bool) -> float:
+        """Returns a quick log-likelihood of a start, by which to rank it among others."""
+        settings = resolving(p, self.settings, even=samples.even)
+        grouping = Grouping(min(settings.grouping.groups, 1))
+        settings = replace(settings, grouping=grouping, widest_margin=_MARGIN, marked=marked)
+        try:
+            outcome = engine.Engine(samples, settings).run(partial(engine.log_likelihood, gradient=False), p)
+        except FloatingPointError:
+            return -np.inf
+        return float(outcome.objectives[0] + outcome.log_scale)

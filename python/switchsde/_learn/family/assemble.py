@@ -6,19 +6,12 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.blocks import (
-    Block,
-    Entries,
-    Mapped,
-    Rates,
-    Scales,
-    Squares,
-    Weights,
-)
+from switchsde._learn.family.blocks import Block, Entries, Mapped, Rates, Scales, Squares
 from switchsde._learn.family.dependent import slope_blocks
-from switchsde._learn.family.derived import noise_held, set_points, stays_of, surprise
+from switchsde._learn.family.derived import noise_held, set_points, stays_of
 from switchsde._learn.family.moving import isotropic
-from switchsde._learn.family.spec import Spec
+from switchsde._learn.family.response import Filters, Response, filters_of
+from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._models.parameters import ADDITIONS, PER_MODE
 
 # In standard units: per typical gap, and as a share of the signal's variance.
@@ -74,7 +67,26 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
             blocks[name] = spread if name in PER_MODE else block
     if "condition_values" in spec.held:
         blocks |= slope_blocks(spec.scheme, spec.spreads, start, guess["stays"], guess["set_points"])
+    response = None
+    if has_response(spec):
+        blocks = {name: block for name, block in blocks.items() if name not in (*SHAREABLE, "noise_cov")}
+        blocks["response"] = Response(start, (1 / FASTEST_RELAXATION, spec.rows / _SLOWEST), LEAST_NOISE)
+        response = blocks["response"].roots.start
+    if "lag_weights" in start and "lag_weights" not in spec.held:
+        blocks["filters"] = Filters(filters_of(start["lag_weights"], response))
     return blocks
+
+
+def has_response(spec: Spec) -> bool:
+    """Whether one channel shows the state itself, with one step and one noise that are both free."""
+    matrix = spec.held["observation_matrix"]
+    return (
+        matrix.shape == (1, 1)
+        and bool(np.isfinite(matrix).all())
+        and spec.likelihood != "poisson"
+        and (spec.shared == SHAREABLE or not spec.scheme._levels.any())
+        and not {*SHAREABLE, "noise_cov"} & set(spec.held)
+    )
 
 
 def _others(
@@ -114,9 +126,6 @@ def _others(
 def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Block]:
     """Those that the start has, or that are held."""
     own, blocks = spec.scheme._levels, dict[str, Block]()
-    if "lag_weights" in start:
-        weights = start["lag_weights"]
-        blocks["lag_weights"] = Weights(weights, spec.lag_grams(weights.shape[1] - 1), surprise(start))
     if "noise_scales" in start:
         blocks["noise_scales"] = Scales(start["noise_scales"], own, guess["stays"], noise_held(spec))
     if "wander" in start:

@@ -16,8 +16,6 @@ from switchsde._models.scheme import Scheme
 UNLIMITED = 1e6
 # No mode's noise is more than about a hundred times another's, in deviation.
 _WIDEST_LOG_SCALE = 6.5
-# Of the largest variance; any less is rounding.
-_LEAST_SHARE = 1e-14
 # What a place of −1 picks.
 _ZERO = np.zeros(1)
 
@@ -45,7 +43,7 @@ class Block(Protocol):
     def value(self, roots: Floats) -> Floats: ...
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        """The gradient in the roots, from that in the entries of the value."""
+        """Returns gradients in the roots, from a stack of gradients in the entries of the value."""
 
 
 def roots_of(start: Floats, *columns: ArrayLike) -> Roots:
@@ -112,7 +110,7 @@ class Squares:
         return np.asarray(self._base + factors @ factors.mT).reshape(self._shape)
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        factors, gradient = self.factors(roots), gradient.reshape(self._base.shape)
+        factors, gradient = self.factors(roots), gradient.reshape(-1, *self._base.shape)
         return _gathered(self.places, (gradient + gradient.mT) @ factors, len(roots))
 
 
@@ -127,7 +125,8 @@ class Mapped:
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
         own = self._inner.value(roots)
-        return self._inner.pull(roots, own, (gradient.ravel() @ self._matrix).reshape(own.shape))
+        inner = gradient.reshape(len(gradient), -1) @ self._matrix
+        return self._inner.pull(roots, own, inner.reshape(len(gradient), *own.shape))
 
 
 class Rates:
@@ -149,7 +148,7 @@ class Rates:
         return np.asarray(rates - np.diag(rates.sum(axis=1)))
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        by_log = ((gradient - np.diag(gradient)[:, None]) * value)[self._map.edges] @ self._map.matrix
+        by_log = by_log_rates(gradient, value, self._map.edges) @ self._map.matrix
         return np.asarray(by_log * 2 * roots / (self._least + roots**2))
 
 
@@ -166,9 +165,8 @@ class Probabilities:
         return np.asarray(weights / weights.sum())
 
     def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        return np.asarray(
-            2 * roots * np.delete(gradient - gradient @ value, self._anchor) / (1 + roots @ roots)
-        )
+        by_weight = np.delete(gradient - (gradient @ value)[:, None], self._anchor, axis=1)
+        return np.asarray(2 * roots * by_weight / (1 + roots @ roots))
 
 
 class Scales:
@@ -192,29 +190,10 @@ class Scales:
         return np.asarray((gradient * value) @ self._basis)
 
 
-class Weights:
-    """Each channel's lag weights: the start, plus weights on the differences of samples, so their sum stays
-    1.
-
-    Lagged samples are nearly collinear. Roots are therefore taken along axes on which the differences, whose
-    mean products are `grams` (channels, lags, lags), are uncorrelated and as large as the `noise`
-    (channels,).
-    """
-
-    def __init__(self, start: Floats, grams: Floats, noise: Floats) -> None:
-        lags = start.shape[1] - 1
-        variances, axes = np.linalg.eigh(grams)
-        variances = np.maximum(variances, _LEAST_SHARE * variances[:, -1:])
-        differences = np.eye(lags + 1, lags) - np.eye(lags + 1, lags, -1)
-        self._start = start
-        self._basis = differences @ (axes * np.sqrt(noise[:, None] / variances)[:, None])
-        self.roots = roots_of(np.zeros(len(start) * lags), 1.0, UNLIMITED, False, 1.0)
-
-    def value(self, roots: Floats) -> Floats:
-        return np.asarray(self._start + (self._basis @ roots.reshape(len(self._start), -1, 1))[..., 0])
-
-    def pull(self, roots: Floats, value: Floats, gradient: Floats) -> Floats:
-        return np.asarray(gradient[:, None] @ self._basis).ravel()
+def by_log_rates(gradient: Floats, rates: Floats, edges: tuple[Ints, Ints]) -> Floats:
+    """Returns gradients in the logarithms of the rates on `edges`, whose rows keep their sum of 0."""
+    sources, targets = edges
+    return np.asarray((gradient[:, sources, targets] - gradient[:, sources, sources]) * rates[edges])
 
 
 def _pooled(free: NDArray[np.bool_], groups: Ints, each: Roots) -> tuple[Ints, Roots]:
@@ -230,4 +209,7 @@ def _pooled(free: NDArray[np.bool_], groups: Ints, each: Roots) -> tuple[Ints, R
 
 
 def _gathered(places: Ints, gradient: Floats, count: int) -> Floats:
-    return np.asarray(np.bincount(places.ravel() + 1, gradient.ravel(), count + 1)[1:], np.float64)
+    """Returns (gradients, count): each root's total over its places."""
+    slots = places.ravel() + 1 + (count + 1) * np.arange(len(gradient))[:, None]
+    totals = np.bincount(slots.ravel(), gradient.ravel(), len(gradient) * (count + 1))
+    return np.asarray(totals.reshape(len(gradient), -1)[:, 1:], np.float64)

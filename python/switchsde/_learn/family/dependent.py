@@ -8,7 +8,7 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, condition
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.blocks import Block, Entries, Mapped
+from switchsde._learn.family.blocks import Block, Entries, Mapped, by_log_rates
 from switchsde._models.model import check_signs
 from switchsde._models.scheme import Scheme
 from switchsde._models.stationary import generator
@@ -96,8 +96,8 @@ class Constraints:
         return generator(rates)
 
     def slopes(self, p: Parameters, gradient: Parameters) -> Floats:
-        """The whole gradient in the slopes of the rates."""
-        by_log = ((gradient["rates"] - np.diag(gradient["rates"])[:, None]) * p["rates"])[self._edges]
+        """Returns the whole of each gradient in the slopes of the rates."""
+        by_log = by_log_rates(gradient["rates"], p["rates"], self._edges)
         found = gradient["rate_slopes"].copy()
-        found[self._edges] += np.outer(by_log @ self._matrix, self._stated)
+        found[:, *self._edges] += (by_log @ self._matrix)[..., None] * self._stated
         return found

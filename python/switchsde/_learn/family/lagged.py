@@ -10,7 +10,7 @@ from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._kernel.frame import Frame
 
-# Enough for a start and for a basis; more would only cost time.
+# This is enough for a start, and more would only cost time.
 _MOST_ROWS = 2**13
 # Quiet stretches are looked for among blocks of this many rows, which fit between a busy channel's events.
 _BLOCK = 48
@@ -23,12 +23,6 @@ class Sampled(Protocol):
 
     @property
     def frame(self) -> Frame: ...
-
-
-def difference_grams(data: Sampled, lags: int) -> Floats:
-    """(channels, lags, lags): the mean products of the samples' lagged differences."""
-    steps = [np.diff(_windows(x, lags + 1), axis=1) for x in _channels(data)]
-    return np.array([x.T @ x / len(x) if len(x) > lags and x.any() else np.eye(lags) for x in steps])
 
 
 def first_weights(data: Sampled, lags: int | None = None) -> Floats:

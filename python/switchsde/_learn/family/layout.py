@@ -8,12 +8,11 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.assemble import blocks_of
-from switchsde._learn.family.blocks import (
-    Probabilities,
-)
+from switchsde._learn.family.blocks import Probabilities
 from switchsde._learn.family.dependent import Constraints
 from switchsde._learn.family.derived import stays_of
 from switchsde._learn.family.metric import informations
+from switchsde._learn.family.response import Response, pulled_weights, weights_of
 from switchsde._learn.family.spec import Spec, check_count
 
 # The share of its diagonal that is added to a first curvature, which is too rough to be trusted along its
@@ -26,10 +25,10 @@ class Layout:
 
     Attributes:
         start: θ at the start.
-        limit: the largest |θ|.
+        box: (2, coordinates): the least and the greatest θ.
         radial: which entries of θ have a stationary point at 0 by symmetry alone.
         tied: whether each mode's noise scale applies to the diffusion too.
-        places: which entries belong to each parameter.
+        places: which entries belong to each block.
     """
 
     def __init__(self, spec: Spec, start: Parameters, *, learn_initial: bool = False) -> None:
@@ -53,21 +52,28 @@ class Layout:
             for name, at in self.places.items()
             if at.stop == at.start
         }
-        self.radial, self.limit = radial.astype(bool), np.arcsinh(largest / self._size)
-        self.start = np.arcsinh(roots / self._size).clip(-self.limit, self.limit)
+        ends, self._response = np.array([-largest, largest]), None
+        if isinstance(response := self._blocks.get("response"), Response):
+            ends[0, self.places["response"]], self._response = response.least, response
+        self.radial, self.box = radial.astype(bool), np.arcsinh(ends / self._size)
+        self.start = np.arcsinh(roots / self._size).clip(*self.box)
         self._information = information * (self._size * np.cosh(self.start)) ** 2
 
     def __len__(self) -> int:
         return len(self.start)
 
+    def count(self, name: str) -> int:
+        """Returns the number of coordinates in a block, which is 0 if there is no such block."""
+        return len(range(len(self))[self.places.get(name, slice(0))])
+
     def cap_rates(self, fastest: float) -> None:
         """Holds the free rates under this many switches a sample."""
-        at = self.places["rates"]
-        self.limit[at] = np.minimum(self.limit[at], np.arcsinh(fastest**0.5 / self._size[at]))
-        self.start = self.start.clip(-self.limit, self.limit)
+        limit = np.arcsinh(fastest**0.5 / self._size[at := self.places["rates"]])
+        self.box[:, at] = self.box[:, at].clip(-limit, limit)
+        self.start = self.start.clip(*self.box)
 
     def covariance(self, rows: int) -> Floats:
-        """A rough inverse of minus the Hessian at the start."""
+        """Returns a rough inverse of minus the Hessian at the start."""
         spec, diagonal = self.spec, rows * self._information + 1
         if spec.dimensions == 1 or spec.isotropic or spec.scheme._copies or spec.likelihood == "poisson":
             return np.diag(1 / diagonal)
@@ -81,28 +87,16 @@ class Layout:
         total += np.diag(np.where(own > 0, _DAMPING * own + 1, diagonal))
         return np.asarray(np.linalg.inv(total))
 
-    def inherited(self, earlier: "Layout", theta: Floats, inverse: Floats, rows: int) -> Floats:
-        """An inverse curvature at the start, from one at `theta` of a layout that has some of these
-        blocks."""
-        own, theirs = list[int](), list[int]()
-        for name, place in self.places.items():
-            other = earlier.places.get(name)
-            # Lag weights are taken along axes of their own.
-            if other and other.stop - other.start == place.stop - place.start and name != "lag_weights":
-                own += range(place.start, place.stop)
-                theirs += range(other.start, other.stop)
-        # A root may have come back with the other sign.
-        slopes = (earlier._size * np.cosh(theta) * np.where(earlier.radial & (theta < 0), -1, 1))[theirs]
-        ratios = slopes / (self._size * np.cosh(self.start))[own]
-        found = self.covariance(rows)
-        found[own] = found[:, own] = 0
-        found[np.ix_(own, own)] = inverse[np.ix_(theirs, theirs)] * np.outer(ratios, ratios)
-        return found
-
     def parameters(self, theta: Floats) -> Parameters:
-        """Everything but the initial law, of which only learned probabilities are included."""
+        """Returns everything but the initial law, of which only learned probabilities are included."""
         roots = self._size * np.sinh(theta)
         p = self._held | {name: block.value(roots[place]) for name, block, place in self._free}
+        response = p.pop("response", None)
+        if "filters" in p:
+            p["lag_weights"] = weights_of(p.pop("filters"), response)
+        if self._response and response is not None:
+            first = p["lag_weights"][0, 0] if "lag_weights" in p else 1.0
+            p |= self._response.expanded(response, first)
         p["drift_matrix"] = -p["relaxation"]
         if self._constraints:
             p["rates"] = self._constraints.rates(p)
@@ -113,21 +107,27 @@ class Layout:
         return p
 
     def pull(self, theta: Floats, p: Parameters, gradient: Parameters) -> Floats:
-        """The gradient in θ, from that in the entries of `p`."""
+        """Returns gradients in θ, as rows, from a stack of gradients in the entries of `p`."""
         roots, g = self._size * np.sinh(theta), gradient | {"relaxation": -gradient["drift_matrix"]}
         if "set_points" in p:
             g["relaxation"] += g["drift_offset"][..., None] * p["set_points"][:, None]
-            g["set_points"] = (g["drift_offset"][:, None] @ p["relaxation"])[:, 0]
+            g["set_points"] = (g["drift_offset"][..., None] * p["relaxation"]).sum(axis=-2)
         if self.tied:
             scales = p["noise_scales"]
-            g["noise_scales"] = (
-                g["noise_scales"] + (g["diffusion"] * p["diffusion"]).sum(axis=(1, 2)) / scales
-            )
+            through = (g["diffusion"] * p["diffusion"]).sum(axis=(-2, -1)) / scales
+            g["noise_scales"] = g["noise_scales"] + through
             g["diffusion"] = g["diffusion"] * scales[:, None, None]
         if self._constraints:
             g["rate_slopes"] = self._constraints.slopes(p, g)
-        parts = [
-            roots[:0],
-            *(block.pull(roots[place], p[name], g[name]) for name, block, place in self._free),
-        ]
-        return np.asarray(np.concatenate(parts) * self._size * np.cosh(theta))
+        response = roots[self.places["response"]] if self._response else None
+        weights = p.get("lag_weights", np.ones((1, 1)))
+        if self._response and response is not None:
+            g["response"], by_first = self._response.pulled(response, weights[0, 0], g)
+            if "filters" in self.places:
+                g["lag_weights"] = g["lag_weights"] + by_first[:, None, None] * np.eye(1, weights.shape[1])
+        if "filters" in self.places:
+            filters = self._blocks["filters"].value(roots[self.places["filters"]])
+            g["filters"], by_step = pulled_weights(filters, response, weights, g["lag_weights"])
+            g["response"] = g.get("response", 0) + by_step
+        parts = [block.pull(roots[at], p.get(name, roots), g[name]) for name, block, at in self._free]
+        return np.asarray(np.hstack([np.zeros((len(g["rates"]), 0)), *parts]) * self._size * np.cosh(theta))

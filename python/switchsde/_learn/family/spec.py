@@ -17,7 +17,6 @@ from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import even_gap, typical_gap
 from switchsde._learn.family import dependent, moving
 from switchsde._learn.family.fixed import Held, held_values
-from switchsde._learn.family.lagged import difference_grams
 from switchsde._learn.family.readout import first_readout
 from switchsde._learn.family.signal import Signal, check_independent, roughness, signal_of
 from switchsde._learn.family.survey import Survey, survey
@@ -35,6 +34,8 @@ _ROWS_PER_LAG, _FEWEST_TRIED_LAGS = 4, 16
 _FEW_AXES, _VALUES_PER_PARAMETER = 4, 10
 # A model with more than this, and with under two values for each, would take minutes to describe nothing.
 _FEW_PARAMETERS = 500
+# The first share of the data has this many rows, or half as many for a costlier state, and so many a mode.
+_FIRST_ROWS, _ROWS_PER_MODE = 2**14, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Spec:
         asked: the same in the user's units.
         readout: a first observation matrix and offset.
         rough: the state as read off `sample`, a small share of the data.
+        rare: those stretches of `sample` that were chosen for their rare levels.
         lags: how many were asked for by number.
         tried: the additions that the data are to decide on, and "diffusion" if they may stop sharing it.
         ties: whether the user has left it open how the modes' diffusions are related.
@@ -66,6 +68,7 @@ class Spec:
     readout: Parameters
     rough: Signal
     sample: list[Recording]
+    rare: list[Recording]
     rows: int
     samples: int
     lags: int = 0
@@ -76,7 +79,6 @@ class Spec:
     marked: bool = False
     dark: int = 0
     diagonal: bool = False
-    _grams: dict[int, Floats] = field(default_factory=dict)
 
     @property
     def modes(self) -> int:
@@ -105,13 +107,6 @@ class Spec:
     @property
     def sortable(self) -> bool:
         return self.alike and self.scheme._is_plain()
-
-    def lag_grams(self, lags: int) -> Floats:
-        """(channels, lags, lags): the mean products of lagged differences of the samples, in standard
-        units."""
-        if lags not in self._grams:
-            self._grams[lags] = difference_grams(self, lags)
-        return self._grams[lags]
 
     def scales_diffusion(self, p: Parameters) -> bool:
         """Under lags the diffusion is the amplifier's noise too, so a mode's scale is to apply to both."""
@@ -200,7 +195,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
     if likelihood == "poisson":
         check_counts(recordings)
 
-    found = survey(recordings, max(8192, 1500 * k), counted=likelihood == "poisson")
+    found = survey(recordings, max(_FIRST_ROWS // min(n, 2), _ROWS_PER_MODE * k), counted=likelihood == "poisson")
     if found.present < 5 * k + 3:
         raise InputError(
             f"{found.present} samples are too few to carry {k} modes; ask for fewer, or give more data"
@@ -234,6 +229,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         readout,
         rough,
         found.sample,
+        found.rare,
         rows,
         found.present,
         *_additions(recordings, options, held),

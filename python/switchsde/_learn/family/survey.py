@@ -24,6 +24,8 @@ class Survey(NamedTuple):
     scale: Floats
     present: int
     sample: list[Recording]
+    rare: list[Recording]
+    """Those stretches of the sample that were chosen for their rare levels."""
 
 
 def survey(recordings: Sequence[Recording], least_rows: int, *, counted: bool = False) -> Survey:
@@ -71,10 +73,10 @@ def survey(recordings: Sequence[Recording], least_rows: int, *, counted: bool = 
     sketch = (np.concatenate(means) - shift[:_SKETCHED_CHANNELS]) / scale[:_SKETCHED_CHANNELS]
     wanted = int(np.clip(100 * width * _memory(sketch), least_rows, max(2**16, least_rows)))
     if rows <= 1.5 * wanted:
-        return Survey(origin + shift, scale, present, list(recordings))
+        return Survey(origin + shift, scale, present, list(recordings), [])
     length = wanted // _STRETCHES
     rare = _rare_stretches(recordings, sketch, [len(part) for part in means], width, length)
-    return Survey(origin + shift, scale, present, stretches(recordings, wanted, length) + rare)
+    return Survey(origin + shift, scale, present, stretches(recordings, wanted, length) + rare, rare)
 
 
 def _block_means(values: Floats, missing: NDArray[np.bool_], width: int) -> Floats:

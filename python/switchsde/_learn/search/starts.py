@@ -7,6 +7,10 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
+from switchsde._learn.family.assemble import has_response
+from switchsde._learn.family.derived import set_points
+from switchsde._learn.family.lagged import first_weights, quiet_noise
+from switchsde._learn.family.response import expanded, weights_of
 from switchsde._learn.family.signal import Signal
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import labels as _labels
@@ -35,6 +39,8 @@ _STIR = 0.1
 _APART = 4.0
 # Per sample. Samples say nothing of a faster pole of a filter.
 _FASTEST_POLE = 2.0
+# Under lags, a step starts with this lag in samples, and this share of a surprise is kept by the state.
+_FIRST_LAG, _FIRST_GAIN = 2.0, 0.8
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -79,6 +85,29 @@ def level_starts(spec: Spec, rng: np.random.Generator, *, slow: bool = True) -> 
     for labels, relaxation in choices:
         if slow or relaxation > _SLOW:
             yield completed(spec, shown, labels, about_levels(signal, labels, k, relaxation))
+
+
+def first_filter(spec: Spec) -> Parameters:
+    """Returns the lag weights that whiten the quiet stretches, unless some are held, and the noise left."""
+    weights = spec.held["lag_weights"] if "lag_weights" in spec.held else first_weights(spec, spec.lags or None)
+    return {"lag_weights": weights, "noise_cov": quiet_noise(spec, weights) ** 2}
+
+
+def dressed(spec: Spec, start: Parameters, added: Parameters) -> Parameters:
+    """Returns the start with the additions that it lacks. Lag weights come as `first_filter` gives them."""
+    if "noise_scales" in added:
+        start = {"noise_scales": np.ones(len(start["rates"]))} | start
+    if "lag_weights" not in added or "lag_weights" in start:
+        return start
+    weights, noise, k = added["lag_weights"], added["noise_cov"], len(start["rates"])
+    if not has_response(spec) or "lag_weights" in spec.held:
+        back = np.linalg.pinv(start["observation_matrix"])
+        own = {"diffusion": start["diffusion"] * _STIR + back * noise @ back.T} if len(back) == len(noise) else {}
+        return start | own | {"lag_weights": weights, "noise_cov": noise / 2}
+    response = np.array([_FIRST_LAG, _FIRST_GAIN, np.sqrt(noise[0]) / weights[0, 0]])
+    weights = weights_of(weights / weights[0, 0], response)
+    own = expanded(response, weights[0, 0], start["observation_matrix"].item(), k)
+    return start | drifting(own.pop("relaxation"), set_points(start)) | own | {"lag_weights": weights}
 
 
 def _shown(spec: Spec) -> tuple[Ints, Signal]:

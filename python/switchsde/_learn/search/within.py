@@ -10,7 +10,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, condition
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.dyes import ACCEPTOR_DARK, LIVE, efficiencies, live_scheme, row_states
+from switchsde._learn.bleaching import ACCEPTOR_DARK, LIVE, efficiencies, live_scheme, row_states
 from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.signal import Signal, signal_of
 from switchsde._learn.family.spec import Spec

@@ -12,27 +12,27 @@ from functools import partial
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._base.progress import Tick
 from switchsde._kernel.engine import Engine, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import Samples
-from switchsde._learn.ascent.bfgs import Ascent
+from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.objective import Objective
-from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.family.derived import set_points, surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 
 # Rounds in all, the model's steps in each, how often curvatures are measured, and the rounds that try levels.
-_ROUNDS, _ITERATIONS, _REMEASURED, _PLACED_ROUNDS = 40, 8, 8, 3
+_ROUNDS, _ITERATIONS, _REMEASURED, _PLACED_ROUNDS = 60, 8, 8, 3
 # Additions are decided on about this many rows, and no recording is cut shorter than the second number.
 _DECIDING_ROWS, _LEAST_ROWS = 2**15, 2**12
 # A round that promises less than this, in nats for each recording, moves no estimate by a tenth of its error.
 _SETTLED = 0.003
 # In standard units, or in logarithms: the longest step, a finite difference, and the widths of the law.
 _LONGEST, _NUDGE, _FIRST_WIDTH, _LEAST_WIDTH = 0.5, 1e-4, 0.2, 1e-4
-_MOST_GAPS, _PEAKS = 4, 5
+# A recording is tried a level higher and lower for this many gaps between levels.
+_MOST_GAPS = 4
 # Noise starts at no less than this share of the variance of a sample's forecast.
 _FIRST_NOISE = 0.5
 
@@ -147,12 +147,12 @@ class Readouts:
         self.widths = np.sqrt(self.own[:, self.free].var(axis=0, ddof=1) / told.clip(1e-9)).clip(_LEAST_WIDTH)
         return promise
 
-    def following(self, objective: Objective, theta: Floats) -> Callable[[Floats], tuple[float, Floats]]:
-        """The objective near its peak at `theta`, with each recording's numbers following the model's."""
+    def following(self, objective: Objective, theta: Floats) -> Callable[[Floats], Point]:
+        """Returns the objective near its peak at `theta`, with each recording's numbers following the model's."""
         engine = objective.engine
         rest = self.evaluate(engine, objective.parameters(theta), self.own)[1]
 
-        def profiled(other: Floats) -> tuple[float, Floats]:
+        def profiled(other: Floats) -> Point:
             slopes = self.evaluate(engine, objective.parameters(other), self.own)[1]
             engine.settings = replace(
                 engine.settings, readouts=self.table(self.moved(self.newton(slopes - rest)[0]))
@@ -164,64 +164,45 @@ class Readouts:
 
 def together(
     stages: Stages,
-    first: Optimum,
+    first: Solution,
     samples: Samples,
     readouts: Readouts,
-    extend: Callable[[Optimum], Optimum] | None,
-) -> Optimum:
-    """From a fit of the evened recordings to the peak on `samples`. `extend` may give a richer model."""
-    p = first.parameters
+    grow: Callable[[Solution], Solution] | None,
+) -> Solution:
+    """Returns the peak on `samples`, from a fit of the equalised recordings. `grow` may add to the model."""
+    p, own = first.parameters, "initial_probs" in first.layout.places
     if "lag_weights" not in p:
         # Noise may have gone into the state, where a gain would scale it, and from 0 it would not come back.
-        lacking = (
-            _FIRST_NOISE * surprise(p)
-            - (p["noise_cov"] if p["noise_cov"].ndim == 1 else np.diag(p["noise_cov"]))
-        ).clip(0)
-        p["noise_cov"] = p["noise_cov"] + (lacking if p["noise_cov"].ndim == 1 else np.diag(lacking))
-        first = stages.near(
-            Layout(first.spec, p, learn_initial="initial_probs" in first.layout.places),
-            first,
-            mark=np.inf,
-            patience=1,
-        )
-    found = _peak(stages, first, samples, readouts, _PLACED_ROUNDS)
-    if extend is None:
+        noise = p["noise_cov"]
+        lacking = (_FIRST_NOISE * surprise(p) - (noise if noise.ndim == 1 else np.diag(noise))).clip(0)
+        p["noise_cov"] = noise + (lacking if noise.ndim == 1 else np.diag(lacking))
+        first = first.rival(Layout(first.spec, p, learn_initial=own))
+    stages.samples = samples
+    found = _alternated(stages, first, readouts, _PLACED_ROUNDS)
+    if grow is None:
         return found
     chosen = np.arange(len(readouts.own))[:: max(samples.rows // _DECIDING_ROWS, 1)]
     rows = max(_DECIDING_ROWS // len(chosen), _LEAST_ROWS)
     share = Samples([samples.recordings[i][:rows] for i in chosen], samples.frame)
     stages.settings = replace(stages.settings, readouts=readouts.table()[chosen])
-    plain = stages.resume(found, share)
-    if (richer := extend(plain)) is plain:
+    plain = stages.climb(found, share, rough=True)
+    if (richer := grow(plain)) is plain:
         return found
-    richer.ascent.inverse = richer.ascent.inverse * share.rows / samples.rows
-    return _peak(stages, richer, samples, readouts, 0)
+    layout = Layout(richer.spec, richer.parameters, learn_initial=own)
+    return _alternated(stages, richer.rival(layout), readouts, 0)
 
 
-def _peak(stages: Stages, found: Optimum, samples: Samples, readouts: Readouts, placings: int) -> Optimum:
-    """A whole ascent may leave a plateau that the short ones could not, and the readouts must then follow."""
-    for _ in range(_PEAKS):
-        near = _alternated(found, samples, readouts, stages.tick, placings)
-        stages.samples, stages.settings = samples, replace(stages.settings, readouts=readouts.table())
-        found, placings = stages.resume(near, samples), min(placings, 1)
-        if found.ascent.value - near.ascent.value < 1 + _SETTLED * len(readouts.own):
-            return replace(found, converged=found.converged and near.converged)
-    return replace(found, converged=False)
-
-
-def _alternated(first: Optimum, samples: Samples, readouts: Readouts, tick: Tick, placings: int) -> Optimum:
-    layout, theta, inverse = first.layout, first.ascent.theta, first.ascent.inverse
-    engine, p = Engine(samples, first.settings), first.parameters
+def _alternated(stages: Stages, found: Solution, readouts: Readouts, placings: int) -> Solution:
+    """Takes turns between a step of each readout and a few of the model, until neither gains."""
+    least = _SETTLED * (len(readouts.own) + len(found.layout))
     for done in range(_ROUNDS):
+        settings = replace(found.settings, blocks=0, widest_margin=stages.settings.widest_margin)
+        engine, p = Engine(stages.samples, settings), found.parameters
         if early := done < placings:
             readouts.place(engine, p)
         promise = readouts.improve(engine, p, measure=early or done % _REMEASURED == 0, loose=early)
-        settings = replace(engine.settings, readouts=readouts.table())
-        objective = Objective(layout, samples, settings, first.objective.law, whole=True, tick=tick)
-        ascent = Ascent(objective, theta, layout.limit, inverse)
-        ascent.run(_ITERATIONS, _SETTLED * len(readouts.own) / 4)
-        theta, inverse, p = ascent.theta, ascent.inverse, objective.parameters(ascent.theta)
-        gain = promise + ascent.value - ascent.history[0]
-        if settled := done + 1 >= placings and gain < _SETTLED * (len(readouts.own) + len(layout)):
-            break
-    return replace(first, objective=objective, ascent=ascent, converged=settled)
+        stages.settings = replace(stages.settings, readouts=readouts.table())
+        found = stages.climb(found, stages.samples, rough=False, iterations=_ITERATIONS, tolerance=least / 4)
+        if done + 1 >= placings and promise + found.ascent.value - found.ascent.history[0] < least:
+            return stages.climb(found, stages.samples, rough=False)
+    return replace(found, converged=False, exhausted=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
-from switchsde._learn.ascent.optimum import Optimum
+from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
@@ -25,7 +25,7 @@ _MOST_DRAWS, _AGREEING = 8, 3
 # With the levels upside down. If that is the right way up, all of these miss about once in sixteen times.
 _MIRRORED_DRAWS = 4
 # The iterations after which a draw is first judged; and the nats within which two are on one peak.
-_PATIENCE, _SAME = 24, 1.5
+_PATIENCE, _SAME = 8, 1.5
 # Deviations of the logarithms of a mode's share of its level's time, and of a link's share of the switches.
 _TIME_SPREAD, _TRAFFIC_SPREAD = 2.0, 0.7
 # The traffic on a link within a level, beside one between levels.
@@ -42,8 +42,10 @@ def has_many_peaks(spec: Spec) -> bool:
     return hidden >= _FEWEST_HIDDEN and not (spec.dark or scheme._copies)
 
 
-def redrawn(stages: Stages, first: Optimum, rng: np.random.Generator) -> Optimum:
+def redrawn(stages: Stages, first: Solution, rng: np.random.Generator) -> Solution:
+    """Returns the best of the draws, on a share of the data that is long enough for slow modes."""
     spec, samples = first.spec, stages.share(_ROWS, _STRETCHES)
+    first = stages.climb(first, samples, rough=True, iterations=0)
     values, best, same = list[float](), first, np.arange(spec.modes)
     mirror = _mirror(spec.scheme, first.parameters)
     sources = [same, *([] if mirror is None else [mirror] * _MIRRORED_DRAWS), *[same] * _MOST_DRAWS]
@@ -53,12 +55,12 @@ def redrawn(stages: Stages, first: Optimum, rng: np.random.Generator) -> Optimum
         start["rates"] = _drawn(spec.scheme, p["rates"], modes, rng) if values else p["rates"]
         layout, mark = Layout(spec, start), max(values, default=-np.inf)
         layout.cap_rates(_FASTEST)
-        found = stages.near(layout, first, mark=mark - _SAME, patience=_PATIENCE, samples=samples)
-        best = found if found.ascent.value > mark + _SAME * (modes is not same) else best
-        values.append(found.ascent.value)
+        found = first.rival(layout).contend(mark - _SAME, _PATIENCE)
+        best = found if found.merit > mark + _SAME * (modes is not same) else best
+        values.append(found.merit)
         if modes is same and sum(value > max(values) - _SAME for value in values) >= _AGREEING:
             break
-    return stages.resume(stages.near(Layout(spec, best.parameters), best, mark=np.inf, patience=1), samples)
+    return best.rival(Layout(spec, best.parameters)).contend()
 
 
 def _mirror(scheme: Scheme, p: Parameters) -> Ints | None:

@@ -38,12 +38,12 @@ def first_table(recordings: Sequence[Recording], names: Sequence[str]) -> Floats
     return min(tried, key=lambda pair: pair[0])[1]
 
 
-def evened(recordings: Sequence[Recording], table: Floats) -> list[Recording]:
+def equalised(recordings: Sequence[Recording], table: Floats) -> list[Recording]:
     """Less their offsets, and over their gains."""
-    return [derived(one, _Evened(one, row)) for one, row in zip(recordings, table, strict=True)]
+    return [derived(one, _Equalised(one, row)) for one, row in zip(recordings, table, strict=True)]
 
 
-class _Evened:
+class _Equalised:
     def __init__(self, recording: Recording, row: Floats) -> None:
         self._recording, self._row = recording, row
         self.shape: tuple[int, ...] = (len(recording), recording.n_channels)

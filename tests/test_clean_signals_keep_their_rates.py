@@ -27,11 +27,11 @@ def test_rates_and_events_match_the_true_path(ratio):
     assert fit.objective < fit.log_likelihood
 
 
-def test_twins_bring_the_filter_closer_to_the_grid_solution():
+def test_groups_bring_the_filter_closer_to_the_grid_solution_than_cells():
     model = clean(40.0, rate=0.15, levels=(0, 1))
     recording = sw.simulate(model, np.arange(200), seed=0).recording
     exact, case = sw.exact.smooth(model, recording).log_likelihood, Case(model, recording)
-    single, twinned = (
-        case.objectives(_core.filter(case.problem(step=0.25), twinned=t))[0] for t in (False, True)
+    cells, groups = (
+        case.objectives(_core.filter(case.problem(step=0.25), groups=count))[0] for count in (0, 3)
     )
-    assert abs(twinned - exact) < 0.5 * abs(single - exact)
+    assert abs(groups - exact) < 0.5 * abs(cells - exact)

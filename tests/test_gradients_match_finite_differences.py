@@ -11,7 +11,6 @@ from switchsde._models.wander import lifted, lowered
 # The bound's gradient is exact only once the sweeps have converged.
 OBJECTIVES = {
     "filter": _core.filter,
-    "twinned": partial(_core.filter, twinned=True),
     "one group": partial(_core.filter, groups=1),
     "three groups": partial(_core.filter, groups=3),
     "time spent": lambda problem, **rest: _core.filter(

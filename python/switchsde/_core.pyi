@@ -21,8 +21,16 @@ class Report:
     """One record for each row or cell of the cores, as `Filter` and `Detail` in the core crate describe."""
     last_law: Floats
     """At the very last row: K probabilities, and then each mode's mean and covariance."""
+    starts: NDArray[np.uintp]
+    """(blocks, 2): the piece that each block starts in, and its first row."""
+    values: Floats
+    """(blocks,): each block's part of the last pass's objective."""
+    scores: dict[str, Floats]
+    """Like `gradient`, for each block in turn. Empty unless blocks were asked for too."""
+    visits: NDArray[np.uintp]
+    """(visits, 2): each variant with each block that met it."""
     by_variant: Floats
-    """Flat: the gradient in the records of the variants."""
+    """Flat: for each visit, the block's gradient in the variant's record."""
     by_readout: Floats
     """(entries, pieces): the gradient in the readouts, whose gain and noise are taken as logarithms."""
     margin: int
@@ -41,7 +49,6 @@ def filter(
     chain: bool = False,
     groups: int = 0,
     classes: tuple[int, ...] = (),
-    twinned: bool = False,
     variants: tuple[NDArray[np.uint32], Floats] | None = None,
     readouts: Floats | None = None,
     summing_axes: int = 0,

@@ -12,7 +12,7 @@ from switchsde._base.errors import InputError, as_input_error
 from switchsde._data.recording import Recording, condition
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters, anchored
-from switchsde._kernel.grid import grid_step, needs_twins, softened, sweep_step
+from switchsde._kernel.grid import grid_step, softened, sweep_step
 from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Samples, stretches, typical_gap
 from switchsde._models.lags import suited
@@ -43,11 +43,8 @@ class Setup(NamedTuple):
         cell = grid_step(parameters, model.likelihood) if step is None else step / tick
         settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
         grouping = grouping_for(parameters, model.likelihood, even=recording.dt is not None)
-        twinned = needs_twins(parameters, model.likelihood)
         settled = tuple(name for name in LAW if getattr(model, name) is None)
-        settings = replace(
-            settings, grouping=grouping, twinned=twinned, settled=settled, anchored=bool(model.motion)
-        )
+        settings = replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion))
         return cls(model, frame, parameters, settings)
 
     def for_sweeps(self) -> Self:

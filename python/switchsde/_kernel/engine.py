@@ -17,6 +17,8 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.problem import Problem as Problem
 from switchsde._kernel.problem import Settings as Settings
 from switchsde._kernel.samples import Block, Samples
+from switchsde._kernel.scores import Quota, joined, placed
+from switchsde._kernel.scores import Scores as Scores
 from switchsde._models.wander import lifted, lowered
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
@@ -35,6 +37,8 @@ class Outcome(NamedTuple):
     log_scale: float
     by_recording: Floats
     """(recordings, entries) if they have readouts: the objective, and then its gradient in the readout."""
+    scores: Scores | None = None
+    """They are given if the settings ask for blocks."""
 
 
 def log_likelihood(problem: Problem, gradient: bool = True) -> "_core.Report":
@@ -54,16 +58,20 @@ def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report
 
 
 class Engine:
-    """Totals over all blocks. It remembers how much context the windows needed."""
+    """Totals over all blocks. It remembers how much context the windows needed.
+
+    If the margin that it is made with is the widest, then that is kept, and each run is a single pass.
+    """
 
     def __init__(self, samples: Samples, settings: Settings) -> None:
         self.samples, self.settings, self.seam = samples, settings, 0.0
-        self._hold = 0
+        self._hold, self._adapts = 0, settings.margin < settings.widest_margin
 
     def run(self, sweep: Sweep, parameters: Parameters) -> Outcome:
         """`sweep` must be one that can be pickled. Gradients take their parameter's shape."""
+        quota = Quota(self.settings.blocks, self.samples.rows, sum(map(len, self.samples.batches)))
         try:
-            parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings))
+            parts = self.samples.map(partial(_on_block, sweep, parameters, self.settings, quota))
         except InputError:
             raise
         except ValueError as error:
@@ -75,9 +83,10 @@ class Engine:
         # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
         self._hold = _HELD_RUNS if margin > self.settings.margin else max(self._hold - 1, 0)
         kept = margin // 2 if self.seam < self.settings.tolerance**2 and not self._hold else margin
-        if max(kept, 16) != self.settings.margin:
+        if self._adapts and max(kept, 16) != self.settings.margin:
             self.settings = replace(self.settings, margin=max(kept, 16))
-        return reduce(_added, parts)._replace(margin=margin, seam=self.seam)
+        scores = joined([part.scores for part in parts if part.scores]) if quota.blocks else None
+        return reduce(_added, parts)._replace(margin=margin, seam=self.seam, scores=scores)
 
 
 def _added(one: Outcome, other: Outcome) -> Outcome:
@@ -89,7 +98,11 @@ def _added(one: Outcome, other: Outcome) -> Outcome:
     )
 
 
-def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: Block) -> Outcome:
+def _on_block(
+    sweep: Sweep, parameters: Parameters, settings: Settings, quota: Quota, block: Block
+) -> Outcome:
+    if quota.blocks and (share := quota.share(block)) != settings.blocks:
+        settings = replace(settings, blocks=share)
     report, shapes = sweep(Problem(parameters, block, settings)), lifted(parameters)
     gradient = {name: flat.reshape(shapes[name].shape) for name, flat in report.gradient.items()}
     gradient = gradient and lowered(parameters, gradient)
@@ -99,7 +112,14 @@ def _on_block(sweep: Sweep, parameters: Parameters, settings: Settings, block: B
         by_piece = np.vstack([report.objectives[-1:], report.by_readout]).T
         own = np.zeros((len(settings.readouts), by_piece.shape[1]))
         np.add.at(own, list(block.owners), by_piece)
-    return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale, own)
+    scores = None
+    if quota.blocks:
+        count = len(report.values)
+        each = {name: flat.reshape(count, *shapes[name].shape) for name, flat in report.scores.items()}
+        scores = placed(
+            block, report.starts.astype(np.int64), report.values, each and lowered(parameters, each)
+        )
+    return Outcome(objectives, gradient, report.margin, report.seam, block.log_scale, own, scores)
 
 
 def thread_count(threads: int | None) -> int:

@@ -12,7 +12,7 @@ from switchsde._models.parameters import TABLE
 
 
 class Exposed:
-    """`parameters` and `block` are those for the core."""
+    """`parameters` and `block` are for the core, and `source` has the given row behind each of its rows."""
 
     def __init__(self, p: Parameters, block: Block) -> None:
         self._given, self._length, n = block, block.exposure, int(p["drift_offset"].shape[1])
@@ -33,7 +33,7 @@ class Exposed:
         gaps[(gaps < FULL_FRAME) & (seen | (gaps * FULL_FRAME > 1))] = 1
         self._opens = seen & (gaps > 1)
         self._rows = np.cumsum(1 + self._opens) - 1
-        source = np.repeat(np.arange(len(gaps)), 1 + self._opens)
+        self.source = source = np.repeat(np.arange(len(gaps)), 1 + self._opens)
         values, gaps, openings = block.values[source], gaps[source], self._rows[self._opens] - 1
         values[openings], gaps[openings], gaps[openings + 1] = np.nan, gaps[openings] - 1, 1
         variants = block.variants and block.variants._replace(of_rows=block.variants.of_rows[source])
@@ -53,11 +53,13 @@ class Exposed:
         return np.pad(array, room) * (self._length if TABLE[name].per_time else 1)
 
     def lowered(self, gradient: Parameters) -> Parameters:
+        """Returns the gradient in the given parameters. Its arrays may have more axes in front."""
         found = {}
         for name, array in gradient.items():
-            own = tuple(slice(self._n if axis == "n" else None) for axis in TABLE[name].axes[: array.ndim])
+            axes = TABLE[name].axes[: self.parameters[name].ndim]
+            own = (..., *(slice(self._n if axis == "n" else None) for axis in axes))
             found[name] = array[own] * (self._length if TABLE[name].per_time else 1)
-        found["observation_matrix"][:, self._shown] = gradient["observation_matrix"][:, self._n :]
+        found["observation_matrix"][..., self._shown] = gradient["observation_matrix"][..., self._n :]
         return found
 
     def rows(self, records: Floats) -> Floats:

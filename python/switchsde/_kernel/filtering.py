@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from switchsde import _core
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._kernel.exposure import Exposed
 from switchsde._kernel.frame import Parameters
@@ -17,7 +17,18 @@ from switchsde._kernel.variants import Records
 
 # The core's limit; and the entries of the steps across a gap, over all variants, at up to a kilobyte each.
 _MOST_MOMENTS, _MOST_ENTRIES = 200, 10**6
-_FIELDS = ("objectives", "gradient", "output", "last_law", "by_readout", "margin", "seam")
+_FIELDS = (
+    "objectives",
+    "gradient",
+    "starts",
+    "values",
+    "scores",
+    "output",
+    "last_law",
+    "by_readout",
+    "margin",
+    "seam",
+)
 
 
 def filtered(
@@ -32,8 +43,10 @@ def filtered(
         )
     if block.variants and "condition_values" not in p and block.variants.known.max() < 0:
         block = block._replace(variants=None)
+    kept = None
     if settings.anchored:
-        block, origins = _anchored(block if rows or chain else _without_holes(block), p)
+        block, kept = (block, None) if rows or chain else _without_holes(block)
+        block, origins = _anchored(block, p)
     if exposed := Exposed(p, block) if block.exposure else None:
         p, block, asked["summing_axes"] = exposed.parameters, exposed.block, exposed.axes
     if variants := block.variants:
@@ -51,17 +64,22 @@ def filtered(
                 "fewer modes or channels"
             )
     asked["zeros_held"] = settings.anchored or not gradient
-    asked["twinned"] = problem.twinned and not (rows or chain)
     report = _core.filter(Problem(p, block, settings), **asked, **grouping._asdict())
-    if not (exposed or variants or (settings.anchored and rows)):
+    if not (exposed or variants or kept is not None or (settings.anchored and rows)):
         return report
 
     found = SimpleNamespace(**{name: getattr(report, name) for name in _FIELDS})
     if gradient:
         found.gradient = {name: flat.reshape(p[name].shape) for name, flat in report.gradient.items()}
+        found.scores = {name: flat.reshape(-1, *p[name].shape) for name, flat in report.scores.items()}
         if variants:
-            records.lower(report.by_variant, found.gradient)
-        found.gradient = exposed.lowered(found.gradient) if exposed else found.gradient
+            by_visit = report.by_variant.reshape(len(report.visits), -1)
+            records.lower(report.visits.astype(np.int64), by_visit, found.gradient, found.scores)
+        if exposed:
+            found.gradient, found.scores = (x and exposed.lowered(x) for x in (found.gradient, found.scores))
+    for source in exposed.source if exposed else None, kept:
+        if source is not None:
+            found.starts[:, 1] = source[found.starts[:, 1]]
     if exposed:
         found.last_law = exposed.last_law(report.last_law)
         if rows or chain:
@@ -74,11 +92,14 @@ def filtered(
     return cast("_core.Report", found)
 
 
-def _without_holes(block: Block) -> Block:
-    """The filter merges its groups at every row, and at an empty one that would blur the next sample."""
+def _without_holes(block: Block) -> tuple[Block, Ints | None]:
+    """Returns the block without its empty rows, and the rows that are kept unless all are.
+
+    The filter merges its groups at every row, and at an empty one that would blur the next sample.
+    """
     kept, pieces = np.isnan(block.values).sum(axis=1) < block.values.shape[1], np.array(block.pieces)
     if kept.all():
-        return block
+        return block, None
     kept[(pieces - [0, 0, 1, 1]).ravel()] = True
     if variants := block.variants:
         kept |= (np.diff(variants.of_rows, append=0) != 0) | (variants.known >= 0)[variants.of_rows]
@@ -89,7 +110,7 @@ def _without_holes(block: Block) -> Block:
         gaps=np.add.reduceat(block.gaps, np.append(0, rows[:-1] + 1)),
         pieces=np.searchsorted(rows, pieces).tolist(),
         variants=variants and variants._replace(of_rows=variants.of_rows[rows]),
-    )
+    ), rows
 
 
 def _anchored(block: Block, p: Parameters) -> tuple[Block, Floats]:

@@ -22,8 +22,10 @@ class Settings:
     threads: int = 1
     instruction_set: str | None = None
     grouping: Grouping = field(default_factory=Grouping)
+    blocks: int = 0
+    """About how many blocks of rows get a score of their own; see `Scores`."""
     twinned: bool = False
-    """Whether log-likelihoods come from two Gaussians for each mode, where the filter goes cell by cell."""
+    """It has no effect."""
     settled: tuple[str, ...] = ()
     """The parts of the initial law that are the stationary ones, under a recording's first conditions."""
     anchored: bool = False
@@ -41,7 +43,6 @@ class Problem:
     pieces: list[list[int]]
     margin: int
     grouping: Grouping
-    twinned: bool
     block: Block
     settings: Settings
 

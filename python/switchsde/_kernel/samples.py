@@ -26,6 +26,8 @@ class Part(NamedTuple):
     stop: int
     owner: int = 0
     """The number of the recording that it is from."""
+    origin: int = 0
+    """The row of that recording at which `recording` starts."""
 
 
 class Block(NamedTuple):
@@ -40,14 +42,14 @@ class Block(NamedTuple):
     exposure: float = 0.0
     variants: Variants | None = None
     owners: tuple[int, ...] = ()
+    origins: tuple[int, ...] = ()
 
 
 def part_of(recording: Recording, start: int, stop: int, owner: int = 0) -> Part:
     first = max(start - CONTEXT_ROWS, 0)
     whole = not first and stop + CONTEXT_ROWS >= len(recording)
-    return Part(
-        recording if whole else recording[first : stop + CONTEXT_ROWS], start - first, stop - first, owner
-    )
+    own = recording if whole else recording[first : stop + CONTEXT_ROWS]
+    return Part(own, start - first, stop - first, owner, first)
 
 
 def spans(length: int, most: int) -> Iterator[tuple[int, int]]:
@@ -61,7 +63,7 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     values, gaps = np.empty((edges[-1], len(frame.scale))), np.empty(edges[-1])
     variances = np.zeros_like(values) if any(p.recording.errors is not None for p in parts) else None
     pieces, log_scale = [], 0.0
-    for (recording, start, stop, _), first, last in zip(parts, edges, edges[1:], strict=False):
+    for (recording, start, stop, *_), first, last in zip(parts, edges, edges[1:], strict=False):
         np.subtract(recording.read(0, last - first), frame.centre, out=values[first:last])
         np.divide(recording.gaps(0, last - first), frame.tick, out=gaps[first:last])
         if variances is not None and recording.errors is not None:
@@ -73,9 +75,8 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     values /= frame.scale
     exposure = (parts[0].recording.exposure or 0.0) / frame.tick
     variants = variants_of([part.recording for part in parts], frame.conditions)
-    return Block(
-        values, variances, gaps, pieces, log_scale, exposure, variants, tuple(part.owner for part in parts)
-    )
+    owners, origins = tuple(part.owner for part in parts), tuple(part.origin for part in parts)
+    return Block(values, variances, gaps, pieces, log_scale, exposure, variants, owners, origins)
 
 
 class Samples:

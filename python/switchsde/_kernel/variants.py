@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, condition
 from switchsde._kernel.frame import Parameters
@@ -96,35 +96,60 @@ class Records:
         parts = self._rates, gates, self._shifts, laws["initial_probs"], states
         self.table = np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
 
-    def lower(self, by_table: Floats, gradient: Parameters) -> None:
-        """Adds the gradient in the table to that in the parameters."""
-        p, (count, k, n) = self._p, self._shifts.shape
-        parts = np.split(by_table.reshape(count, -1).copy(), np.cumsum([k * k, k, k * n, k]), axis=1)
-        by_rates, by_shifts, states = (
-            parts[0].reshape(-1, k, k),
-            parts[2].reshape(-1, k, n),
-            parts[4].reshape(count, k, -1),
-        )
-        by_law = dict(
-            zip(LAW, (parts[3], states[..., :n], states[..., n:].reshape(-1, k, n, n)), strict=True)
-        )
+    def lower(self, visits: Ints, by_visit: Floats, gradient: Parameters, scores: Parameters) -> None:
+        """Adds the gradient in the table to the total `gradient`, and to the blocks' `scores` if any.
+
+        Args:
+            visits: (v, 2), each a variant and a block that met it.
+            by_visit: (v, entries), that block's gradient in that variant's record.
+        """
+        by_table = _totals(visits[:, 0], by_visit, len(self.table))
+        by_rates, by_shifts, by_law = self._split(by_table)
         for variant, (own, law) in self._starts.items():
-            by_own = {name: 0 * p[name] for name in ("rates", "drift_matrix", "drift_offset", "diffusion")}
+            by_own = {
+                name: 0 * self._p[name] for name in ("rates", "drift_matrix", "drift_offset", "diffusion")
+            }
             initial.add_gradient(
                 own, law, set(self._settled), by_own | {name: by_law[name][variant] for name in LAW}
             )
             by_rates[variant] += by_own.pop("rates")
-            by_shifts[variant] -= (by_own["drift_offset"][:, None] @ p["drift_matrix"])[:, 0]
+            by_shifts[variant] -= (by_own["drift_offset"][:, None] @ self._p["drift_matrix"])[:, 0]
             by_own["drift_matrix"] -= by_own["drift_offset"][..., None] * self._shifts[variant][:, None]
             gradient |= {name: gradient[name] + slope for name, slope in by_own.items()}
-            for name in self._settled:
-                by_law[name][variant] = 0
-        gradient |= {name: slope.sum(axis=0) for name, slope in by_law.items()}
-        by_rates = (by_rates - np.diagonal(by_rates, axis1=1, axis2=2)[..., None]) * (
-            self._rates < _FASTEST_RATE
-        )
-        gradient["rates"] = (by_rates * np.exp(conditions.log_factors(p, self._values))).sum(axis=0)
+        each = self._in_parameters(np.arange(len(self.table)), by_rates, by_shifts, by_law)
+        gradient |= {name: slope.sum(axis=0) for name, slope in each.items()}
+        if scores:
+            each = self._in_parameters(visits[:, 0], *self._split(by_visit))
+            scores |= {
+                name: _totals(visits[:, 1], slope, len(scores["rates"])) for name, slope in each.items()
+            }
+
+    def _split(self, by_records: Floats) -> tuple[Floats, Floats, Parameters]:
+        """Returns the parts for the rates, for the shifts, and for the initial law."""
+        count, (_, k, n) = len(by_records), self._shifts.shape
+        rates, _, shifts, probs, states = np.split(by_records, np.cumsum([k * k, k, k * n, k]), axis=1)
+        states = states.reshape(count, k, -1)
+        law = dict(zip(LAW, (probs, states[..., :n], states[..., n:].reshape(-1, k, n, n)), strict=True))
+        return rates.reshape(-1, k, k), shifts.reshape(-1, k, n), law
+
+    def _in_parameters(
+        self, variants: Ints, by_rates: Floats, by_shifts: Floats, by_law: Parameters
+    ) -> Parameters:
+        """Returns a gradient in the parameters for each one in the record of one of `variants`."""
+        p, rates, found = self._p, self._rates[variants], {name: x.copy() for name, x in by_law.items()}
+        for name in self._settled if self._starts else ():
+            found[name][np.isin(variants, list(self._starts))] = 0
+        by_rates = (by_rates - np.diagonal(by_rates, axis1=1, axis2=2)[..., None]) * (rates < _FASTEST_RATE)
+        found["rates"] = by_rates * np.exp(conditions.log_factors(p, self._values))[variants]
         if self._values.size:
-            apart = self._values - p["condition_values"]
-            gradient["rate_slopes"] = np.tensordot(by_rates * self._rates, apart, (0, 0))
-            gradient["level_slopes"] = np.tensordot(by_shifts, apart, (0, 0))
+            apart = (self._values - p["condition_values"])[variants, None, None]
+            found["rate_slopes"] = (by_rates * rates)[..., None] * apart
+            found["level_slopes"] = by_shifts[..., None] * apart
+        return found
+
+
+def _totals(labels: Ints, terms: Floats, count: int) -> Floats:
+    """Returns the sum of the terms that have each label."""
+    totals = np.zeros((count, *terms.shape[1:]))
+    np.add.at(totals, labels, terms)
+    return totals

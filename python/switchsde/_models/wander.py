@@ -42,18 +42,18 @@ def lifted(p: Parameters) -> Parameters:
 
 
 def lowered(p: Parameters, gradient: Parameters) -> Parameters:
-    """The gradient in `p`, from that in `lifted(p)`."""
+    """The gradient in `p`, from that in `lifted(p)`. Its arrays may have more axes in front."""
     if "wander" not in p:
         return gradient
     g, n = p["wander"], p["wander"].shape[1]
     own = gradient | {name: _corner(gradient[name], n, axes) for name, axes in _STATE_AXES.items()}
     if "level_slopes" in own:
-        own["level_slopes"] = own["level_slopes"][:, :n]
+        own["level_slopes"] = own["level_slopes"][..., :n, :]
     by_drift, by_cov = gradient["drift_matrix"], gradient["initial_cov"] + gradient["initial_cov"].mT
-    own["drift_matrix"] = own["drift_matrix"] - by_drift[:, :n, n:] * g[:, None]
-    by_start = by_cov[:, :n, :n] @ g[..., None] + by_cov[:, :n, n:]
-    own["wander"] = (by_start - p["drift_matrix"].mT @ by_drift[:, :n, n:])[..., 0]
-    own["wander_relaxation"] = (2 * gradient["diffusion"] - by_drift)[:, n, n].sum(keepdims=True)
+    own["drift_matrix"] = own["drift_matrix"] - by_drift[..., :n, n:] * g[:, None]
+    by_start = by_cov[..., :n, :n] @ g[..., None] + by_cov[..., :n, n:]
+    own["wander"] = (by_start - p["drift_matrix"].mT @ by_drift[..., :n, n:])[..., 0]
+    own["wander_relaxation"] = (2 * gradient["diffusion"] - by_drift)[..., n, n].sum(axis=-1, keepdims=True)
     return own
 
 

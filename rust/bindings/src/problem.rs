@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use ndarray::Array2;
-use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArrayDyn};
+use numpy::{
+    Element, IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArrayDyn,
+};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use switchsde_core::{self as core, Data, Grid, Isa, Likelihood, Model, Parameters, Piece, Settings};
@@ -24,6 +26,7 @@ pub struct Problem<'py> {
     margin: usize,
     widest_margin: usize,
     tolerance: f64,
+    blocks: usize,
     threads: usize,
     instruction_set: Option<String>,
 }
@@ -34,6 +37,10 @@ pub struct Report {
     gradient: HashMap<&'static str, Py<PyArray1<f64>>>,
     output: Py<PyArray2<f64>>,
     last_law: Py<PyArray1<f64>>,
+    starts: Py<PyArray2<usize>>,
+    values: Py<PyArray1<f64>>,
+    scores: HashMap<&'static str, Py<PyArray1<f64>>>,
+    visits: Py<PyArray2<usize>>,
     by_variant: Py<PyArray1<f64>>,
     by_readout: Py<PyArray2<f64>>,
     margin: usize,
@@ -50,7 +57,7 @@ pub fn row_major<'a>(table: &'a PyReadonlyArray2<f64>) -> PyResult<&'a [f64]> {
 }
 
 /// `entries` as rows of `width`.
-pub fn table(py: Python, entries: Vec<f64>, width: usize) -> PyResult<Py<PyArray2<f64>>> {
+pub fn table<T: Element>(py: Python, entries: Vec<T>, width: usize) -> PyResult<Py<PyArray2<T>>> {
     let shape = (entries.len() / width.max(1), width);
     Ok(Array2::from_shape_vec(shape, entries).map_err(refuse)?.into_pyarray(py).unbind())
 }
@@ -86,24 +93,28 @@ impl Problem<'_> {
             pieces: &pieces,
         };
         let (grid, isa) = (Grid { step: self.step }, isa.transpose()?);
-        let Self { margin, widest_margin, tolerance, threads, .. } = *self;
+        let Self { margin, widest_margin, tolerance, blocks, threads, .. } = *self;
         let report = detached(py, |interrupted| {
-            let settings = Settings { grid, margin, widest_margin, tolerance, threads, isa, interrupted };
+            let settings =
+                Settings { grid, margin, widest_margin, tolerance, blocks, threads, isa, interrupted };
             solver(&Model::new(parameters, likelihood)?, &data, &settings)
         })?;
-        let gradient = report
-            .gradient
-            .iter()
-            .flat_map(|gradient| Parameters::NAMES.into_iter().zip(gradient.arrays()))
-            .filter(|(name, _)| self.parameters.contains_key(*name));
+        let named = |gradient: Option<&Parameters>| {
+            let all = gradient.into_iter().flat_map(|own| Parameters::NAMES.into_iter().zip(own.arrays()));
+            let given = all.filter(|(name, _)| self.parameters.contains_key(*name));
+            given.map(|(name, array)| (name, PyArray1::from_slice(py, array).unbind())).collect()
+        };
+        let (visits, by_variant): (Vec<_>, Vec<_>) = report.by_variant.iter().unzip();
         Ok(Report {
             objectives: table(py, report.objectives.concat(), pieces.len())?,
-            gradient: gradient
-                .map(|(name, array)| (name, PyArray1::from_slice(py, array).unbind()))
-                .collect(),
+            gradient: named(report.scores.total().as_ref()),
+            scores: named(report.scores.gradient.as_ref().filter(|_| blocks > 0)),
+            starts: table(py, report.scores.starts.concat(), 2)?,
+            values: report.scores.values.into_pyarray(py).unbind(),
+            visits: table(py, visits.concat(), 2)?,
             output: table(py, report.output, report.width)?,
             last_law: report.last_law.into_pyarray(py).unbind(),
-            by_variant: report.by_variant.into_pyarray(py).unbind(),
+            by_variant: by_variant.concat().into_pyarray(py).unbind(),
             by_readout: table(py, report.by_readout.concat(), pieces.len())?,
             margin: report.margin,
             seam: report.seam,

@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), twinned = false, variants = None, readouts = None, summing_axes = 0, zeros_held = false))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -31,7 +31,6 @@ pub fn filter(
     chain: bool,
     groups: usize,
     classes: Vec<usize>,
-    twinned: bool,
     variants: Option<(PyReadonlyArray1<u32>, PyReadonlyArray2<f64>)>,
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
@@ -46,7 +45,7 @@ pub fn filter(
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
     }
     experiment.readouts = readouts.as_ref().map(row_major).transpose()?.unwrap_or_default();
-    let job = Filter { gradient, rows, chain, grouping, twinned, experiment };
+    let job = Filter { gradient, rows, chain, grouping, experiment };
     problem.solve(py, |model, data, settings| job.run(model, data, settings))
 }
 

@@ -68,21 +68,17 @@ impl<L: Lane, S: Shape> Dynamics<L, S> {
     }
 
     /// Adds what the propagators' adjoints have gathered.
-    pub fn add_gradient(&mut self, gradient: &mut Parameters) {
-        let modes = self.modes.len();
+    pub fn add_gradient(&mut self, gradient: &mut Parameters<L>) {
+        let Parameters { rates, drift_matrix, drift_offset, diffusion, .. } = gradient;
+        let n = drift_offset.len() / self.modes.len();
         for (i, mode) in self.modes.iter_mut().enumerate() {
-            let Parameters { drift_matrix, drift_offset, diffusion, .. } = gradient;
-            add_blocks(&mut [drift_matrix, drift_offset, diffusion], modes, i, &mode.gradient());
+            let (vector, square) = (i * n..(i + 1) * n, i * n * n..(i + 1) * n * n);
+            mode.add_gradient(&mut [
+                &mut drift_matrix[square.clone()],
+                &mut drift_offset[vector],
+                &mut diffusion[square],
+            ]);
         }
-        add_blocks(&mut [&mut gradient.rates], 1, 0, &self.node.gradient());
+        self.node.add_gradient(&mut [rates]);
     }
-}
-
-/// Each array is `count` blocks. Adds successive parts of `values` to block number `index` of each.
-fn add_blocks(arrays: &mut [&mut [f64]], count: usize, index: usize, values: &[f64]) {
-    let blocks = arrays.iter_mut().flat_map(|array| {
-        let size = array.len() / count;
-        &mut array[index * size..][..size]
-    });
-    blocks.zip(values).for_each(|(total, value)| *total += value);
 }

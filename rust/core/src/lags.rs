@@ -6,6 +6,7 @@
 use crate::data::Data;
 use crate::error::{Result, require};
 use crate::lanes::Lane;
+use crate::schedule::Scores;
 use crate::tape::{Table, Tape};
 
 /// Rows are filtered this many at a time, which stay in the nearest cache while the lags go by.
@@ -68,28 +69,36 @@ impl Whitened {
         (0..self.values.len() / self.channels.len()).map(at).collect()
     }
 
-    /// Adds the same over each piece's core to its objectives, and its slope to the gradient in the weights.
+    /// Adds the same over each piece's core to its objectives, and over each block to its score.
     pub(crate) fn add_gains(
         &self,
         data: &Data,
         weights: &[f64],
         objectives: &mut [Vec<f64>],
-        mut gradient: Option<&mut [f64]>,
+        scores: &mut Scores,
     ) {
         for (c, channel) in self.channels.iter().enumerate() {
-            let first = c * weights.len() / self.channels.len();
+            let (first, mut block) = (c * weights.len() / self.channels.len(), 0);
             for (index, piece) in data.pieces.iter().enumerate() {
-                let count = channel.whole[piece.core.clone()].iter().filter(|&&whole| whole).count() as f64;
-                objectives.iter_mut().for_each(|pass| pass[index] += count * channel.log_gain);
-                if let Some(gradient) = &mut gradient {
-                    gradient[first] += count / weights[first];
+                let mut row = piece.core.start;
+                while row < piece.core.end {
+                    block += usize::from(scores.starts.get(block + 1) == Some(&[index, row]));
+                    let next = scores.starts.get(block + 1).filter(|next| next[0] == index);
+                    let end = next.map_or(piece.core.end, |next| next[1]);
+                    let count = channel.whole[row..end].iter().filter(|&&whole| whole).count() as f64;
+                    objectives.iter_mut().for_each(|pass| pass[index] += count * channel.log_gain);
+                    scores.values[block] += count * channel.log_gain;
+                    if let Some(gradient) = &mut scores.gradient {
+                        gradient.lag_weights[block * weights.len() + first] += count / weights[first];
+                    }
+                    row = end;
                 }
             }
         }
     }
 
     /// `∂w_k += Σ_i ∂u_i x_(i−k)`, where `pulls` holds −∂u for each cell of the tape.
-    pub(crate) fn add_gradient<L: Lane>(&self, tape: &Tape<L>, pulls: &Table<L>, gradient: &mut [f64]) {
+    pub(crate) fn add_gradient<L: Lane>(&self, tape: &Tape<L>, pulls: &Table<L>, gradient: &mut [L]) {
         let (taps, mut slopes) = (gradient.len() / self.channels.len(), Vec::new());
         for (lane, (first, cells)) in tape.rows().enumerate() {
             let skipped = (taps - 1).saturating_sub(first).min(cells.len());
@@ -103,7 +112,8 @@ impl Whitened {
                         .map(|(&cell, &whole)| if whole { -pulls.get(cell)[c].lanes()[lane] } else { 0.0 }),
                 );
                 for k in 0..taps {
-                    gradient[c * taps + k] += dot(&slopes, &channel.values[first - k..][..cells.len()]);
+                    gradient[c * taps + k].lanes_mut()[lane] +=
+                        dot(&slopes, &channel.values[first - k..][..cells.len()]);
                 }
             }
         }

@@ -36,4 +36,4 @@ pub use lags::{Whitened, colour};
 pub use lanes::Isa;
 pub use model::{Likelihood, Model, Parameters, Sizes};
 pub use posterior::Detail;
-pub use schedule::{Report, Settings};
+pub use schedule::{Report, Scores, Settings, Sums};

@@ -1,6 +1,7 @@
 //! The model's parameters as plain row-major arrays.
 
 use crate::error::{Result, require, require_length};
+use crate::lanes::Lane;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Sizes {
@@ -43,31 +44,31 @@ pub enum Likelihood {
 
 /// Values of the parameters, or a gradient with respect to each of their entries.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Parameters {
+pub struct Parameters<T = f64> {
     /// Λ (K, K), with minus the exit rates on the diagonal.
-    pub rates: Vec<f64>,
+    pub rates: Vec<T>,
     /// A (K, n, n)
-    pub drift_matrix: Vec<f64>,
+    pub drift_matrix: Vec<T>,
     /// b (K, n)
-    pub drift_offset: Vec<f64>,
+    pub drift_offset: Vec<T>,
     /// D (K, n, n)
-    pub diffusion: Vec<f64>,
+    pub diffusion: Vec<T>,
     /// C (m, n)
-    pub observation_matrix: Vec<f64>,
+    pub observation_matrix: Vec<T>,
     /// d (m)
-    pub observation_offset: Vec<f64>,
+    pub observation_offset: Vec<T>,
     /// R (m, m), or its diagonal (m) for independent channels.
-    pub noise_cov: Vec<f64>,
+    pub noise_cov: Vec<T>,
     /// (K)
-    pub initial_probs: Vec<f64>,
+    pub initial_probs: Vec<T>,
     /// (K, n)
-    pub initial_mean: Vec<f64>,
+    pub initial_mean: Vec<T>,
     /// (K, n, n)
-    pub initial_cov: Vec<f64>,
+    pub initial_cov: Vec<T>,
     /// s (K): the noise in a mode is s R.
-    pub noise_scales: Vec<f64>,
+    pub noise_scales: Vec<T>,
     /// w (m, lags + 1); see `lags`. With no lags they are not used.
-    pub lag_weights: Vec<f64>,
+    pub lag_weights: Vec<T>,
 }
 
 impl Parameters {
@@ -86,8 +87,15 @@ impl Parameters {
         "lag_weights",
     ];
 
-    /// From arrays in the order of [`Self::NAMES`].
-    pub fn from_arrays(arrays: [Vec<f64>; 12]) -> Self {
+    /// Arrays of the same lengths, with 0 in every lane.
+    pub(crate) fn zeroed<L: Lane>(&self) -> Parameters<L> {
+        Parameters::from_arrays(self.arrays().map(|array| vec![L::zero(); array.len()]))
+    }
+}
+
+impl<T> Parameters<T> {
+    /// From arrays in the order of [`Parameters::NAMES`].
+    pub fn from_arrays(arrays: [Vec<T>; 12]) -> Self {
         let mut arrays = arrays.into_iter();
         let mut next = || arrays.next().unwrap_or_default();
         Self {
@@ -106,7 +114,7 @@ impl Parameters {
         }
     }
 
-    pub fn arrays(&self) -> [&[f64]; 12] {
+    pub fn arrays(&self) -> [&[T]; 12] {
         [
             &self.rates,
             &self.drift_matrix,
@@ -123,13 +131,21 @@ impl Parameters {
         ]
     }
 
-    pub(crate) fn zeroed(&self) -> Self {
-        Self::from_arrays(self.arrays().map(|array| vec![0.0; array.len()]))
-    }
-
-    pub(crate) fn plus(&self, other: &Self) -> Self {
-        let (a, b) = (self.arrays(), other.arrays());
-        Self::from_arrays(std::array::from_fn(|i| a[i].iter().zip(b[i]).map(|(x, y)| x + y).collect()))
+    pub(crate) fn arrays_mut(&mut self) -> [&mut [T]; 12] {
+        [
+            &mut self.rates,
+            &mut self.drift_matrix,
+            &mut self.drift_offset,
+            &mut self.diffusion,
+            &mut self.observation_matrix,
+            &mut self.observation_offset,
+            &mut self.noise_cov,
+            &mut self.initial_probs,
+            &mut self.initial_mean,
+            &mut self.initial_cov,
+            &mut self.noise_scales,
+            &mut self.lag_weights,
+        ]
     }
 }
 
@@ -139,8 +155,6 @@ pub struct Model {
     pub(crate) sizes: Sizes,
     pub(crate) parameters: Parameters,
     pub(crate) likelihood: Likelihood,
-    /// Whether the second half of the modes are twins of the first; see `filter::twins`.
-    pub(crate) twinned: bool,
 }
 
 impl Model {
@@ -170,7 +184,6 @@ impl Model {
             sizes: Sizes { modes: k, dimensions: n, channels: m, lags: taps - 1 },
             parameters,
             likelihood,
-            twinned: false,
         })
     }
 

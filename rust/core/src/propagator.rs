@@ -143,10 +143,19 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
         })
     }
 
-    /// The gradient with respect to A, followed by b and D if `STATE`, summed over the lanes.
-    pub fn gradient(&mut self) -> Vec<f64> {
+    /// Adds the gradient with respect to A, and to b and D if `STATE`, to those arrays. It ends the gathering.
+    pub fn add_gradient(&mut self, arrays: &mut [&mut [L]]) {
         self.flush();
-        self.series.gradient(lane_sums(&self.series_adjoints))
+        outlined!(L, {
+            self.series.carry_back(&mut self.series_adjoints);
+            let mut entry = 0;
+            for array in arrays {
+                for total in &mut **array {
+                    *total += self.series_adjoints[entry][0];
+                    entry += 1;
+                }
+            }
+        })
     }
 
     #[inline(always)]
@@ -195,8 +204,4 @@ fn gather<'a, L: Lane>(
 
 fn first_lanes<L: Lane>(parts: &[&[L]]) -> Vec<f64> {
     parts.concat().iter().map(|entry| entry.lanes()[0]).collect()
-}
-
-fn lane_sums<L: Lane>(entries: &[Terms<L>]) -> Vec<Terms<f64>> {
-    entries.iter().map(|terms| terms.map(Lane::sum)).collect()
 }

@@ -6,6 +6,8 @@
 //! p E_p = A E_p−1      p c_p = A c_p−1      p Q_p = A Q_p−1 + Q_p−1 Aᵀ
 //! ```
 
+use crate::lanes::Lane;
+
 /// With `RADIUS`, this leaves a relative error near 1e-12.
 pub const DEGREE: usize = 11;
 /// The largest `norm · length` that the series is good for.
@@ -16,7 +18,7 @@ pub type Terms<T> = [T; DEGREE];
 
 #[derive(Clone)]
 pub struct Series {
-    n: usize,
+    links: Vec<[usize; 3]>,
     /// For each entry of E, and then of c and Q if the equation has them.
     pub entries: Vec<Terms<f64>>,
     pub norm: f64,
@@ -33,35 +35,35 @@ impl Series {
         for (terms, &first) in entries.iter_mut().zip(equation) {
             terms[0] = first;
         }
+        let links = links(n, equation.len());
         for p in 1..DEGREE {
             let share = 1.0 / (p + 1) as f64;
-            links(n, equation.len(), |to, rate, from| {
-                entries[to][p] += share * a[rate] * entries[from][p - 1]
-            });
+            for &[to, rate, from] in &links {
+                entries[to][p] += share * a[rate] * entries[from][p - 1];
+            }
         }
-        Self { n, entries, norm }
+        Self { links, entries, norm }
     }
 
-    /// Turns a gradient with respect to `entries` into one with respect to the equation.
-    pub fn gradient(&self, mut adjoints: Vec<Terms<f64>>) -> Vec<f64> {
-        let mut gradient = vec![0.0; adjoints.len()];
+    /// Turns a gradient with respect to `entries` into one with respect to the equation. That is left in each
+    /// entry's first term.
+    #[inline(always)]
+    pub fn carry_back<L: Lane>(&self, adjoints: &mut [Terms<L>]) {
         for p in (1..DEGREE).rev() {
-            let share = 1.0 / (p + 1) as f64;
-            links(self.n, gradient.len(), |to, rate, from| {
+            let share = L::splat(1.0 / (p + 1) as f64);
+            for &[to, rate, from] in &self.links {
                 let pull = share * adjoints[to][p];
-                gradient[rate] += pull * self.entries[from][p - 1];
-                adjoints[from][p - 1] += pull * self.entries[rate][0];
-            });
+                adjoints[rate][0] += pull * L::splat(self.entries[from][p - 1]);
+                adjoints[from][p - 1] += pull * L::splat(self.entries[rate][0]);
+            }
         }
-        for (total, terms) in gradient.iter_mut().zip(&adjoints) {
-            *total += terms[0];
-        }
-        gradient
     }
 }
 
-/// Visits each product of the recurrence: the entry that it adds to, A's entry, and the last term's.
-fn links(n: usize, entries: usize, mut visit: impl FnMut(usize, usize, usize)) {
+/// Lists each product of the recurrence: the entry that it adds to, A's entry, and the last term's.
+fn links(n: usize, entries: usize) -> Vec<[usize; 3]> {
+    let mut links = Vec::with_capacity(n * n * (3 * n + 1));
+    let mut visit = |to, rate, from| links.push([to, rate, from]);
     let (offset, cov) = (n * n, n * n + n);
     for i in 0..n {
         for k in 0..n {
@@ -77,4 +79,5 @@ fn links(n: usize, entries: usize, mut visit: impl FnMut(usize, usize, usize)) {
             }
         }
     }
+    links
 }

@@ -10,7 +10,7 @@ fn results(case: &Case, isa: Isa) -> Vec<f64> {
     let settings = Settings { margin: 4, widest_margin: 4, isa: Some(isa), ..Settings::new(0.7) };
     let sweep = Coupled { sweeps: 1, gradient: true, detail: Detail::Marginals };
     let report = sweep.run(&case.model, &case.data(), &settings).unwrap();
-    [report.objectives.concat(), report.output, report.gradient.unwrap().arrays().concat()].concat()
+    [report.objectives.concat(), report.output, report.scores.total().unwrap().arrays().concat()].concat()
 }
 
 #[test]

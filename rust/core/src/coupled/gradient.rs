@@ -23,7 +23,7 @@ pub(super) fn pass<L: Lane, S: Shape>(
     task: &Task<L, S>,
     process: &Process<L, S>,
     by_samples: &mut Table<L>,
-) -> Result<Parameters> {
+) -> Result<Parameters<L>> {
     let Task { shape, model, tape, watch, .. } = *task;
     let (n, modes) = (shape.n(), shape.k().len());
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, true)?;
@@ -72,12 +72,12 @@ pub(super) fn pass<L: Lane, S: Shape>(
     start.set_initial(&model.parameters);
     for i in 0..modes {
         let (weight, pulls) = (tape.in_core(0) * process.initial.probs[i], &process.initial_pulls[i]);
-        gradient.initial_probs[i] = (weight / start.probs[i]).sum();
+        gradient.initial_probs[i] = weight / start.probs[i];
         pull.set_scaled(weight, &pulls.mean);
-        pull.sum_into(&mut gradient.initial_mean, i);
+        pull.add_into(&mut gradient.initial_mean, i);
         curvature.set_scaled(-weight.half(), &pulls.cov);
         curvature.add_product(weight.half(), &pulls.mean, pulls.mean.t());
-        curvature.sum_into(&mut gradient.initial_cov, i);
+        curvature.add_into(&mut gradient.initial_cov, i);
     }
     Ok(gradient)
 }

@@ -206,13 +206,13 @@ pub fn undo_step<L: Lane, N: Dim>(
 pub fn add_initial_gradient<L: Lane, S: Shape>(
     law: &Law<L, S>,
     adjoints: &mut PerMode<S, Adjoint<L, S::N>>,
-    gradient: &mut Parameters,
+    gradient: &mut Parameters<L>,
 ) {
     for i in law.probs.row_indices(0) {
-        gradient.initial_probs[i] = adjoints[i].mean.sum();
+        gradient.initial_probs[i] = adjoints[i].mean;
         adjoints[i].slope.scale(law.probs[i]);
-        adjoints[i].slope.sum_into(&mut gradient.initial_mean, i);
+        adjoints[i].slope.add_into(&mut gradient.initial_mean, i);
         adjoints[i].curvature.scale(law.probs[i].half());
-        adjoints[i].curvature.sum_into(&mut gradient.initial_cov, i);
+        adjoints[i].curvature.add_into(&mut gradient.initial_cov, i);
     }
 }

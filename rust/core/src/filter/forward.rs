@@ -1,7 +1,6 @@
 //! The filter's pass: in each cell predict, update on the sample, and mix at the node.
 
 use super::Trace;
-use super::twins::Rejoin;
 use crate::dims::{Dim, Shape};
 use crate::dynamics::Dynamics;
 use crate::error::Result;
@@ -21,7 +20,6 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &mut Trace<L>) -> Resul
     let (mut prior, mut tilt, mut cross) =
         (Gaussian::new(shape.n()), Tilt::new(shape.n()), Square::square(shape.n()));
     let mut per_mode = Vector::vector(shape.k());
-    let mut rejoin = model.twinned.then(|| Rejoin::new(shape));
     let mut log_likelihood = L::zero();
 
     start.set_initial(&model.parameters);
@@ -45,13 +43,7 @@ pub fn pass<L: Lane, S: Shape>(task: &Task<L, S>, trace: &mut Trace<L>) -> Resul
         log_likelihood -= tape.in_core(cell) * cost;
         trace.costs.get_mut(cell)[0] = cost;
         end.write(trace.laws.get_mut(cell));
-        if let Some(rejoin) = &mut rejoin {
-            rejoin.apply(&mut dynamics, &tape.sample(cell)[..shape.m().len()]);
-        }
         start.set_mixed(&end, dynamics.jump(), &mut per_mode);
-        if let Some(rejoin) = &rejoin {
-            rejoin.undo(&mut dynamics);
-        }
     }
     trace.log_likelihood = log_likelihood;
     Ok(())

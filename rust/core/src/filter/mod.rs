@@ -8,7 +8,6 @@ mod forward;
 mod groups;
 mod reverse;
 mod rows;
-mod twins;
 
 pub use groups::{Experiment, Grouping};
 
@@ -37,8 +36,6 @@ pub struct Filter<'a> {
     pub chain: bool,
     /// How to split the paths that switch between two rows. With None it goes cell by cell.
     pub grouping: Option<Grouping<'a>>,
-    /// Whether, cell by cell, to keep two Gaussians for each mode. It then gives no rows and no last law.
-    pub twinned: bool,
     /// It needs a grouping, unless it is plain.
     pub experiment: Experiment<'a>,
 }
@@ -61,13 +58,7 @@ impl Filter<'_> {
             }
         }
         require(self.experiment.is_plain(), "each gap", "short enough for the model to cross in one step")?;
-        if !self.twinned {
-            return schedule::run(self, model, data, settings);
-        }
-        require(!self.rows, "rows", "left out of a twinned filter")?;
-        let report = schedule::run(self, &twins::doubled(model), data, settings)?;
-        let gradient = report.gradient.map(|gradient| twins::halved(gradient, model.sizes.modes));
-        Ok(Report { gradient, last_law: Vec::new(), ..report })
+        schedule::run(self, model, data, settings)
     }
 }
 

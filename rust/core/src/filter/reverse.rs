@@ -2,7 +2,6 @@
 
 use super::Trace;
 use super::adjoint::{Adjoint, Visit, Work, add_initial_gradient, add_step_gradient, undo_step, undo_update};
-use super::twins::Rejoin;
 use crate::dims::{Dim, PerMode, Shape};
 use crate::dynamics::Dynamics;
 use crate::error::Result;
@@ -21,7 +20,7 @@ pub fn pass<L: Lane, S: Shape>(
     task: &Task<L, S>,
     trace: &Trace<L>,
     pulls: &mut Table<L>,
-) -> Result<Parameters> {
+) -> Result<Parameters<L>> {
     let Task { shape, model, tape, watch, .. } = *task;
     let (n, modes) = (shape.n(), shape.k().len());
     let mut dynamics = Dynamics::new(shape, &model.parameters, tape.longest, true)?;
@@ -31,7 +30,6 @@ pub fn pass<L: Lane, S: Shape>(
         (Gaussian::new(n), Square::square(n), Vector::vector(shape.k()));
     let (mut at_end, mut at_start) = (shape.k().each(Adjoint::new(n)), shape.k().each(Adjoint::new(n)));
     let mut at_prior = Adjoint::new(n);
-    let mut rejoin = model.twinned.then(|| Rejoin::new(shape));
     let mut work = Work::new(n);
 
     for cell in (0..tape.cells).rev() {
@@ -40,9 +38,6 @@ pub fn pass<L: Lane, S: Shape>(
         end.read(trace.laws.get(cell));
         if cell > 0 {
             dynamics.set_node(tape.node_length(cell - 1));
-            if let Some(rejoin) = &mut rejoin {
-                rejoin.apply(&mut dynamics, &tape.sample(cell - 1)[..shape.m().len()]);
-            }
             before.read(trace.laws.get(cell - 1));
             start.set_mixed(&before, dynamics.jump(), &mut weights);
         } else {
@@ -87,9 +82,6 @@ pub fn pass<L: Lane, S: Shape>(
                 &mut at_prior,
                 &mut work.slope,
             );
-            if let Some(rejoin) = &rejoin {
-                rejoin.undo(&mut dynamics);
-            }
         }
     }
 

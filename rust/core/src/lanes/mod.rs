@@ -42,6 +42,34 @@ macro_rules! operators {
     };
 }
 
+/// Evaluates an expression with `$lane` as the lane type of an instruction set, which must be one of
+/// [`Isa::available`].
+macro_rules! with_lanes {
+    ($isa:expr, $lane:ident => $body:expr) => {
+        match $isa {
+            #[cfg(target_arch = "x86_64")]
+            $crate::lanes::Isa::Avx512 => {
+                type $lane = $crate::lanes::x86::Avx512;
+                $body
+            }
+            #[cfg(target_arch = "x86_64")]
+            $crate::lanes::Isa::Avx2 => {
+                type $lane = $crate::lanes::x86::Avx2;
+                $body
+            }
+            #[cfg(target_arch = "aarch64")]
+            $crate::lanes::Isa::Neon => {
+                type $lane = $crate::lanes::neon::Neon;
+                $body
+            }
+            _ => {
+                type $lane = f64;
+                $body
+            }
+        }
+    };
+}
+
 #[macro_use]
 mod kernel;
 mod math;
@@ -128,11 +156,6 @@ pub unsafe trait Lane:
     fn lanes_mut(&mut self) -> &mut [f64] {
         // SAFETY: as above, the borrow is exclusive, and any bits are a valid lane.
         unsafe { std::slice::from_raw_parts_mut(std::ptr::from_mut(self).cast(), Self::WIDTH) }
-    }
-
-    #[inline(always)]
-    fn sum(self) -> f64 {
-        self.lanes().iter().sum()
     }
 
     #[inline(always)]

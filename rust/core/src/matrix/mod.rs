@@ -61,13 +61,13 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
         })
     }
 
-    /// Adds the sum over lanes to block number `index` of `totals`.
+    /// Adds itself to block number `index` of `totals`.
     #[inline(always)]
-    pub fn sum_into(&self, totals: &mut [f64], index: usize) {
+    pub fn add_into(&self, totals: &mut [L], index: usize) {
         inlined!(L, {
             let len = self.flat().len();
             for i in self.indices(0) {
-                totals[index * len + i] += self.flat()[i].sum();
+                totals[index * len + i] += self.flat()[i];
             }
         })
     }

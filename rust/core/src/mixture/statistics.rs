@@ -23,7 +23,7 @@ use crate::observation::Sensor;
 use crate::quadratic::{Quadratic, half_second_moment};
 use crate::schedule::Task;
 
-pub fn gather<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>) -> Result<Parameters> {
+pub fn gather<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>) -> Result<Parameters<L>> {
     let mut sums = task.model.parameters.zeroed();
     samples(task, process, &mut sums)?;
     jumps(process, &mut sums);
@@ -34,7 +34,11 @@ pub fn gather<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>) -> Res
     Ok(sums)
 }
 
-fn samples<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>, sums: &mut Parameters) -> Result<()> {
+fn samples<L: Lane, S: Shape>(
+    task: &Task<L, S>,
+    process: &Process<L>,
+    sums: &mut Parameters<L>,
+) -> Result<()> {
     outlined!(L, {
         let (n, tape) = (task.shape.n(), task.tape);
         let (mut sensor, mut state) = (Sensor::new(task.shape, task.model), Gaussian::new(n));
@@ -54,7 +58,7 @@ fn samples<L: Lane, S: Shape>(task: &Task<L, S>, process: &Process<L>, sums: &mu
     })
 }
 
-fn jumps<L: Lane>(process: &Process<L>, sums: &mut Parameters) {
+fn jumps<L: Lane>(process: &Process<L>, sums: &mut Parameters<L>) {
     outlined!(L, {
         let modes = process.model.sizes.modes;
         let mut flows = vec![L::zero(); modes * modes];
@@ -68,12 +72,12 @@ fn jumps<L: Lane>(process: &Process<L>, sums: &mut Parameters) {
             }
         }
         for (ij, rate) in process.model.parameters.rates.iter().enumerate() {
-            sums.rates[ij] = flows[ij].sum() * if ij / modes == ij % modes { 1.0 } else { *rate };
+            sums.rates[ij] = flows[ij] * L::splat(if ij / modes == ij % modes { 1.0 } else { *rate });
         }
     });
 }
 
-fn drift<L: Lane, N: Dim>(n: N, process: &Process<L>, mode: usize, sums: &mut Parameters) -> Result<()> {
+fn drift<L: Lane, N: Dim>(n: N, process: &Process<L>, mode: usize, sums: &mut Parameters<L>) -> Result<()> {
     let (prior, mut gradient) = (&process.equations(n)[mode], Gradient::new(n));
     outlined!(L, {
         let (tape, size, mut later) = (process.tape, 2 * n.len() + 1, Quadratic::new(n));
@@ -121,19 +125,19 @@ fn drift<L: Lane, N: Dim>(n: N, process: &Process<L>, mode: usize, sums: &mut Pa
         }
         for a in 0..size {
             for b in 0..size {
-                sums.drift_matrix.push(moments[a.min(b) * size + a.max(b)].sum());
+                sums.drift_matrix.push(moments[a.min(b) * size + a.max(b)]);
             }
         }
-        curvature.sum_into(&mut sums.diffusion, mode);
+        curvature.add_into(&mut sums.diffusion, mode);
 
         let weight = tape.in_core(0) * process.laws.get(0)[mode];
         process.read_state(n, 0, mode, &mut state);
         half_second_moment(&state.mean, &state.cov, &mut square);
         square.scale(weight + weight);
-        square.sum_into(&mut sums.initial_cov, mode);
+        square.add_into(&mut sums.initial_cov, mode);
         state.mean.scale(weight);
-        state.mean.sum_into(&mut sums.initial_mean, mode);
-        sums.initial_probs[mode] = weight.sum();
+        state.mean.add_into(&mut sums.initial_mean, mode);
+        sums.initial_probs[mode] = weight;
         Ok(())
     })
 }

@@ -288,14 +288,14 @@ impl<L: Lane, S: Shape> Noise<L, S> {
     }
 
     #[inline(always)]
-    pub fn sum_gradient(&self, totals: &mut Parameters) {
+    pub fn add_own_gradient(&self, totals: &mut Parameters<L>) {
         for mode in self.scales.gradient.row_indices(0) {
-            totals.noise_scales[mode] += (self.scales.gradient[mode] * self.scales.inverse[mode]).sum();
+            totals.noise_scales[mode] += self.scales.gradient[mode] * self.scales.inverse[mode];
         }
         let totals = &mut totals.noise_cov;
         match &self.correlated {
-            Some(correlated) => correlated.gradient.sum_into(totals, 0),
-            None => self.independent.gradient.sum_into(totals, 0),
+            Some(correlated) => correlated.gradient.add_into(totals, 0),
+            None => self.independent.gradient.add_into(totals, 0),
         }
     }
 }

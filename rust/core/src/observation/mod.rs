@@ -331,11 +331,11 @@ impl<L: Lane, S: Shape> Sensor<L, S> {
     }
 
     #[inline(always)]
-    pub fn add_gradient(&self, gradient: &mut Parameters) {
+    pub fn add_gradient(&self, gradient: &mut Parameters<L>) {
         outlined_unless!(S::GAUSSIAN, L, {
-            self.readout_gradient.matrix.sum_into(&mut gradient.observation_matrix, 0);
-            self.readout_gradient.offset.sum_into(&mut gradient.observation_offset, 0);
-            self.noise.sum_gradient(gradient);
+            self.readout_gradient.matrix.add_into(&mut gradient.observation_matrix, 0);
+            self.readout_gradient.offset.add_into(&mut gradient.observation_offset, 0);
+            self.noise.add_own_gradient(gradient);
         })
     }
 }

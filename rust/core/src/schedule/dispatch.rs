@@ -23,6 +23,8 @@ pub struct Order<'a, J> {
     pub whitened: Option<&'a Whitened>,
     pub grid: Grid,
     pub windows: &'a [Piece],
+    /// The block that each window belongs to.
+    pub blocks: &'a [usize],
     pub watch: &'a Watch<'a>,
 }
 
@@ -30,15 +32,7 @@ impl<J: Job> Order<'_, J> {
     /// `isa` must be one of [`Isa::available`].
     pub fn run(&self, isa: Isa, memory: &mut Memory, parts: &mut [&mut [f64]]) -> Result<Tally> {
         let sink = &mut Sink::new(parts);
-        match isa {
-            #[cfg(target_arch = "x86_64")]
-            Isa::Avx512 => self.on_lanes::<crate::lanes::x86::Avx512>(memory, sink),
-            #[cfg(target_arch = "x86_64")]
-            Isa::Avx2 => self.on_lanes::<crate::lanes::x86::Avx2>(memory, sink),
-            #[cfg(target_arch = "aarch64")]
-            Isa::Neon => self.on_lanes::<crate::lanes::neon::Neon>(memory, sink),
-            _ => self.on_lanes::<f64>(memory, sink),
-        }
+        with_lanes!(isa, L => self.on_lanes::<L>(memory, sink))
     }
 
     fn on_lanes<L: Lane>(&self, memory: &mut Memory, sink: &mut Sink) -> Result<Tally> {
@@ -96,6 +90,7 @@ impl<J: Job> Order<'_, J> {
             shape: S::new(self.model.sizes),
             model: self.model,
             tape,
+            blocks: self.blocks,
             watch: self.watch,
             whitened: self.whitened,
         };

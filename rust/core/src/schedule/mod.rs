@@ -4,9 +4,11 @@
 //! pass would. Neighbours both compute the law at the row between them; margins double until they agree.
 //! The windows and the order of every sum depend on the data alone, never on the number of threads.
 
+mod blocks;
 mod dispatch;
 mod memory;
 mod plan;
+mod scores;
 mod seam;
 mod watch;
 mod workers;
@@ -18,8 +20,9 @@ use crate::grid::Grid;
 use crate::lags::Whitened;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Parameters, Sizes};
-use crate::tape::{Sink, Table, Tape, copy_lane};
+use crate::tape::{Sink, Table, Tape, copy_lane, numbers};
 use plan::Plan;
+pub use scores::{Scores, Sums};
 use seam::{PROBED_SEAMS, Seam, distance};
 pub use watch::Watch;
 
@@ -32,6 +35,8 @@ pub struct Settings<'a> {
     pub widest_margin: usize,
     /// The disagreement allowed at a seam.
     pub tolerance: f64,
+    /// About how many blocks get a score of their own. With 0, all the data are one block.
+    pub blocks: usize,
     pub threads: usize,
     /// None chooses the fastest.
     pub isa: Option<Isa>,
@@ -47,6 +52,7 @@ impl Settings<'_> {
             margin: 32,
             widest_margin: 1 << 16,
             tolerance: 1e-7,
+            blocks: 0,
             threads: 1,
             isa: None,
             interrupted: &|| false,
@@ -58,8 +64,7 @@ impl Settings<'_> {
 pub struct Report {
     /// For each pass, each piece's objective.
     pub objectives: Vec<Vec<f64>>,
-    /// Of the last pass's total objective.
-    pub gradient: Option<Parameters>,
+    pub scores: Scores,
     /// Records of `width` entries, for the rows or cells of the cores in order.
     pub output: Vec<f64>,
     pub width: usize,
@@ -68,12 +73,13 @@ pub struct Report {
     pub margin: usize,
     /// The largest disagreement at a seam.
     pub seam: f64,
-    /// The gradient in each variant of a filter's experiment, and in each piece's readout, entry by entry. That in
-    /// a gain or a factor on the noise is in its logarithm.
-    pub by_variant: Vec<f64>,
+    /// Each block's gradient in the variants of a filter's experiment, which are the slots.
+    pub by_variant: Sums,
+    /// The gradient in each piece's readout, entry by entry. That in a gain or a factor on the noise is in its
+    /// logarithm.
     pub by_readout: Vec<Vec<f64>>,
     /// The total of the sums that a job keeps for itself.
-    pub(crate) sums: Vec<f64>,
+    pub(crate) sums: Sums,
 }
 
 /// The records that a job writes to its sink, and their width.
@@ -103,6 +109,8 @@ pub(crate) struct Task<'a, L, S> {
     pub shape: S,
     pub model: &'a Model,
     pub tape: &'a Tape<'a, L>,
+    /// The block that each of its windows belongs to.
+    pub blocks: &'a [usize],
     pub watch: &'a Watch<'a>,
     /// Where the tape's samples came from, if the model has lags.
     pub whitened: Option<&'a Whitened>,
@@ -110,7 +118,7 @@ pub(crate) struct Task<'a, L, S> {
 
 impl<L: Lane, S> Task<'_, L, S> {
     /// `pulls` holds minus the gradient in each cell's sample.
-    pub fn with_lag_gradient(&self, mut gradient: Parameters, pulls: &Table<L>) -> Parameters {
+    pub fn with_lag_gradient(&self, mut gradient: Parameters<L>, pulls: &Table<L>) -> Parameters<L> {
         if let Some(whitened) = self.whitened {
             whitened.add_gradient(self.tape, pulls, &mut gradient.lag_weights);
         }
@@ -128,11 +136,12 @@ struct Input<'a> {
 /// What a job found on one tape.
 pub(crate) struct Tally {
     objectives: Vec<Vec<f64>>,
+    /// Each array has the lane as its last axis.
     gradient: Option<Parameters>,
     /// For each window, the law at the row before its core, at its core's last row and at its very end.
     edges: Vec<[Vec<f64>; 3]>,
     by_readout: Vec<Vec<f64>>,
-    sums: Vec<f64>,
+    sums: Sums,
 }
 
 impl Tally {
@@ -141,7 +150,7 @@ impl Tally {
         tape: &Tape<L>,
         objectives: &[L],
         laws: &Table<L>,
-        gradient: Option<Parameters>,
+        gradient: Option<Parameters<L>>,
     ) -> Self {
         let law_at = |lane: usize, cell: usize| {
             let mut law = vec![0.0; laws.get(cell).len()];
@@ -154,14 +163,15 @@ impl Tally {
         let objectives = objectives.iter().map(|pass| pass.lanes()[..tape.cores.len()].to_vec());
         Self {
             objectives: objectives.collect(),
-            gradient,
+            gradient: gradient
+                .map(|mut own| Parameters::from_arrays(own.arrays_mut().map(|x| numbers(x).to_vec()))),
             edges: edges.collect(),
             by_readout: Vec::new(),
-            sums: Vec::new(),
+            sums: Sums::default(),
         }
     }
 
-    pub fn with_sums<L: Lane>(self, sums: Vec<f64>, by_readout: &[L]) -> Self {
+    pub fn with_sums<L: Lane>(self, sums: Sums, by_readout: &[L]) -> Self {
         Self { sums, by_readout: by_readout.iter().map(|entry| entry.lanes().to_vec()).collect(), ..self }
     }
 }
@@ -182,8 +192,7 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
     let whitened = Whitened::new(data, weights, model.sizes.channels)?;
     let input = Input { data: Data { values: &whitened.values, ..*data }, whitened: Some(&whitened) };
     let mut report = settled(job, model, input, settings)?;
-    let gradient = report.gradient.as_mut().map(|gradient| gradient.lag_weights.as_mut_slice());
-    whitened.add_gains(data, weights, &mut report.objectives, gradient);
+    whitened.add_gains(data, weights, &mut report.objectives, &mut report.scores);
     report.objectives.iter().try_for_each(|pass| require_finite(pass))?;
     Ok(report)
 }
@@ -205,7 +214,7 @@ fn settled<J: Job>(job: &J, model: &Model, input: Input, settings: &Settings) ->
             let pieces: Vec<_> =
                 seams.iter().take(PROBED_SEAMS).map(|seam| seam.neighbourhood(data, margin)).collect();
             let near = Input { data: Data { pieces: &pieces, ..*data }, ..input };
-            let (probe, _) = attempt(job, model, near, settings, margin)?;
+            let (probe, _) = attempt(job, model, near, &Settings { blocks: 0, ..*settings }, margin)?;
             if probe.seam <= settings.tolerance {
                 break;
             }
@@ -230,10 +239,15 @@ fn attempt<J: Job>(
 
     let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
     let mut by_readout = vec![vec![0.0; data.pieces.len()]; tallies[0].by_readout.len()];
+    let mut scores = Scores::new(&plan);
     let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
     for (group, tally) in plan.groups().zip(&tallies) {
         for (lane, &window) in group.iter().enumerate() {
             edges[window] = &tally.edges[lane];
+            scores.values[plan.blocks[window]] += tally.objectives.last().map_or(0.0, |pass| pass[lane]);
+            if let Some(gradient) = &tally.gradient {
+                scores.add(plan.blocks[window], gradient, lane, plan.isa.width());
+            }
             for (totals, pass) in objectives
                 .iter_mut()
                 .zip(&tally.objectives)
@@ -253,24 +267,22 @@ fn attempt<J: Job>(
         .collect();
     seams.sort_by(|a, b| b.distance.total_cmp(&a.distance));
     let seam = seams.first().map_or(0.0, |seam| seam.distance);
-    let gradient =
-        tallies.iter().filter_map(|tally| tally.gradient.clone()).reduce(|sum, part| sum.plus(&part));
     let last_law = edges[edges.len() - 1][2].clone();
 
     objectives.iter().chain(&by_readout).try_for_each(|pass| require_finite(pass))?;
-    gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
+    scores.gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
     require_finite(&last_law)?;
-    require_finite(&sums)?;
+    sums.iter().try_for_each(|(_, own)| require_finite(own))?;
     Ok((
         Report {
             objectives,
-            gradient,
+            scores,
             output,
             width,
             last_law,
             margin,
             seam,
-            by_variant: Vec::new(),
+            by_variant: Sums::default(),
             by_readout,
             sums,
         },

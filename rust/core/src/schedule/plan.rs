@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use super::blocks::{Stretch, evenly, stretches};
 use super::{Job, Output, Settings};
 use crate::data::{Data, Piece};
 use crate::error::Result;
@@ -14,12 +15,17 @@ use crate::tape::Tape;
 const CACHED_ENTRIES: usize = 12_000;
 /// Past this many entries per lane, windows are run one at a time to save memory.
 const MOST_VECTOR_ENTRIES: usize = 3_000_000;
+/// Within blocks, windows have cores of up to this many rows whatever the model, so that two models are scored
+/// on the same windows. It keeps a small model's tape in the cache, and a margin of 32 under a tenth of the work.
+const SCORED_ROWS: usize = 512;
 
 pub struct Plan {
     /// In the order of the data.
     pub windows: Vec<Piece>,
     /// The piece that each window is from.
     pub pieces: Vec<usize>,
+    /// The block that each window belongs to.
+    pub blocks: Vec<usize>,
     pub isa: Isa,
     longest_first: Vec<usize>,
 }
@@ -38,17 +44,19 @@ impl Plan {
         let thrifty = (8 * (margin + ahead)).min(MOST_VECTOR_ENTRIES / 2 / per_row);
         let rows: usize = data.pieces.iter().map(|piece| piece.core.len()).sum();
         // A whole number of tapes of eight lanes, and an even one if there are several.
-        let count = rows.div_ceil((CACHED_ENTRIES / per_row).max(thrifty).max(1));
+        let cached = if settings.blocks > 0 { SCORED_ROWS } else { CACHED_ENTRIES / per_row };
+        let count = rows.div_ceil(cached.min(MOST_VECTOR_ENTRIES / 2 / per_row).max(thrifty).max(1));
         let core_rows = rows.div_ceil(if count <= 8 { 8 } else { count.next_multiple_of(16) }).max(margin);
 
-        let (mut windows, mut pieces) = (Vec::new(), Vec::new());
-        for (index, Piece { rows, core }) in data.pieces.iter().enumerate() {
-            let parts = core.len().div_ceil(core_rows);
-            for part in 0..parts {
-                let [start, end] = [part, part + 1].map(|edge| core.start + core.len() * edge / parts);
-                let context = start.saturating_sub(margin).max(rows.start)..(end + ahead).min(rows.end);
-                windows.push(Piece { rows: context, core: start..end });
-                pieces.push(index);
+        let (mut windows, mut pieces, mut blocks) = (Vec::new(), Vec::new(), Vec::new());
+        for Stretch { piece, rows: stretch, block } in stretches(data.pieces, settings.blocks, margin) {
+            let (rows, parts) = (&data.pieces[piece].rows, stretch.len().div_ceil(core_rows));
+            for core in evenly(stretch, parts) {
+                let context =
+                    core.start.saturating_sub(margin).max(rows.start)..(core.end + ahead).min(rows.end);
+                windows.push(Piece { rows: context, core });
+                pieces.push(piece);
+                blocks.push(block);
             }
         }
         let mut longest_first: Vec<usize> = (0..windows.len()).collect();
@@ -56,7 +64,7 @@ impl Plan {
         let vectors_pay =
             windows.len() > 1 && windows[longest_first[0]].rows.len() * per_row <= MOST_VECTOR_ENTRIES;
         let isa = settings.isa.unwrap_or(if vectors_pay { Isa::available()[0] } else { Isa::Scalar });
-        Ok(Self { windows, pieces, isa, longest_first })
+        Ok(Self { windows, pieces, blocks, isa, longest_first })
     }
 
     /// The windows of each tape.

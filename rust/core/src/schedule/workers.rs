@@ -8,24 +8,23 @@ use std::thread;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::watch::{POLL, Watch};
-use super::{Input, Job, Settings, Tally, dispatch};
+use super::{Input, Job, Settings, Sums, Tally, dispatch};
 use crate::error::{Error, Result, require_finite};
 use crate::model::Model;
 
 /// The total of the tapes' sums. It is taken in their order as they arrive, since keeping them all is costly.
 #[derive(Default)]
 struct Total {
-    sums: Vec<f64>,
+    sums: Sums,
     added: usize,
-    waiting: BTreeMap<usize, Vec<f64>>,
+    waiting: BTreeMap<usize, Sums>,
 }
 
 impl Total {
-    fn add(&mut self, tape: usize, sums: Vec<f64>) {
+    fn add(&mut self, tape: usize, sums: Sums) {
         self.waiting.insert(tape, sums);
         while let Some(sums) = self.waiting.remove(&self.added) {
-            self.sums.resize(sums.len(), 0.0);
-            self.sums.iter_mut().zip(sums).for_each(|(total, part)| *total += part);
+            self.sums.add(sums);
             self.added += 1;
         }
     }
@@ -41,7 +40,7 @@ pub fn run<J: Job>(
     plan: &Plan,
     lengths: &[usize],
     mut output: &mut [f64],
-) -> Result<(Vec<Tally>, Vec<f64>)> {
+) -> Result<(Vec<Tally>, Sums)> {
     let mut parts: Vec<_> =
         lengths.iter().map(|&length| output.split_off_mut(..length).unwrap_or_default()).collect();
     let mut results: Vec<Result<Tally>> = plan.groups().map(|_| Err(Error::Interrupted)).collect();
@@ -57,7 +56,9 @@ pub fn run<J: Job>(
             queue.lock().ok().and_then(|mut queue| queue.next())
         {
             let windows: Vec<_> = group.iter().map(|&window| plan.windows[window].clone()).collect();
-            let order = dispatch::Order { job, model, data: &data, whitened, grid, windows: &windows, watch };
+            let blocks: &Vec<_> = &group.iter().map(|&window| plan.blocks[window]).collect();
+            let order =
+                dispatch::Order { job, model, data: &data, whitened, grid, windows: &windows, blocks, watch };
             *result = watch.check().and_then(|()| order.run(plan.isa, &mut memory, &mut parts));
             if let Err(error) = parts.iter().try_for_each(|part| require_finite(part)) {
                 *result = Err(error);

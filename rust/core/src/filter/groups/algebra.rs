@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::lanes::Lane;
+
 /// Which entries can be other than 0: in every block, those of one pattern, which products keep.
 pub struct Pattern {
     /// For each entry, row by row, its place among those that are kept.
@@ -46,6 +48,7 @@ impl Pattern {
 #[derive(Clone, Copy)]
 pub struct Id(usize);
 
+#[derive(Clone)]
 enum Origin {
     Given,
     Product(Id, Id),
@@ -53,6 +56,7 @@ enum Origin {
     Sum(Vec<(f64, Id)>),
 }
 
+#[derive(Clone)]
 pub struct Record {
     pattern: Arc<Pattern>,
     origins: Vec<Origin>,
@@ -120,15 +124,17 @@ impl Record {
         Id(self.origins.len() - 1)
     }
 
-    pub fn zero_gradient(&self) -> Vec<f64> {
-        vec![0.0; self.entries.len()]
+    /// The entries of all its matrices.
+    pub fn len(&self) -> usize {
+        self.entries.len()
     }
 
     /// Adds the gradient in each matrix to those in the matrices that it was made from, last first.
-    pub fn carry_back(&self, gradient: &mut [f64]) {
-        for (index, origin) in self.origins.iter().enumerate().rev() {
+    #[inline(always)]
+    pub fn carry_back<L: Lane>(&self, gradient: &mut [L]) {
+        for index in (0..self.origins.len()).rev() {
             let (earlier, own) = gradient.split_at_mut(index * self.pattern.kept);
-            match origin {
+            match &self.origins[index] {
                 Origin::Given => {}
                 Origin::Sum(terms) => {
                     for &(factor, id) in terms {
@@ -139,8 +145,8 @@ impl Record {
                     let (left, right) = (self.range(a).start, self.range(b).start);
                     for &[to, i, j] in &self.pattern.terms {
                         let (i, j) = (left + i as usize, right + j as usize);
-                        earlier[i] += own[to as usize] * self.entries[j];
-                        earlier[j] += own[to as usize] * self.entries[i];
+                        earlier[i] += own[to as usize] * L::splat(self.entries[j]);
+                        earlier[j] += own[to as usize] * L::splat(self.entries[i]);
                     }
                 }
             }
@@ -148,10 +154,10 @@ impl Record {
     }
 }
 
-#[inline]
-fn add_scaled(out: &mut [f64], factor: f64, term: &[f64]) {
+#[inline(always)]
+fn add_scaled<L: Lane>(out: &mut [L], factor: f64, term: &[L]) {
     let term = &term[..out.len()];
     for i in 0..out.len() {
-        out[i] += factor * term[i];
+        out[i] += L::splat(factor) * term[i];
     }
 }

@@ -14,7 +14,7 @@ use crate::dims::Shape;
 use crate::lanes::Lane;
 use crate::model::{Model, Parameters, Sizes};
 use crate::observation::Sensor;
-use crate::schedule::Task;
+use crate::schedule::{Sums, Task};
 
 /// Each doubles the rounding error, which this many leave under 1e-5.
 const MOST_DOUBLINGS: i32 = 36;
@@ -67,8 +67,16 @@ struct Nodes {
     places: Vec<usize>,
     gates: Vec<f64>,
     equation: Equation,
+    /// It holds only the equation, and each chain starts from a copy.
     record: Record,
-    maps: Vec<Id>,
+    chains: Vec<Chain>,
+}
+
+/// Nodes that share one series.
+struct Chain {
+    record: Record,
+    /// Where each node's entries begin, and the map of each of its groups.
+    nodes: Vec<(usize, Vec<Id>)>,
 }
 
 impl<'a> Crossing<'a> {
@@ -105,7 +113,7 @@ impl<'a> Crossing<'a> {
         for ((own, wanted), p) in records.chunks(fields.law.end).zip(wanted).zip(&applied) {
             let (equation, record) = Equation::new(model.sizes, p, pattern.clone());
             let (places, gates) = (vec![0; wanted.len()], own[fields.gates.clone()].to_vec());
-            let mut table = Nodes { places, gates, equation, record, maps: Vec::new() };
+            let mut table = Nodes { places, gates, equation, record, chains: Vec::new() };
             if let Some(gap) = even {
                 table.add_chain(grouping, gap, &[1], &mut entries)?;
             }
@@ -152,26 +160,32 @@ impl<'a> Crossing<'a> {
         }
     }
 
-    /// The adjoint of [`Self::gather`]: moves gradients into `totals`, which has the entries and then the records.
+    /// The adjoint of [`Self::gather`], which moves each window's gradients into its block's `totals`. A node's
+    /// slot is where its entries begin, and the variants' slots follow them all.
     #[inline(never)]
     pub fn scatter(
         &self,
+        blocks: &[usize],
         variants: &[f64],
         gaps: &[f64],
         entries: &mut [f64],
         record: &mut [f64],
-        totals: &mut [f64],
+        totals: &mut Sums,
     ) {
-        let (lanes, width) = (gaps.len(), record.len() / gaps.len());
-        for lane in 0..lanes {
-            let [(below, first), (above, second)] = self.blend(variants[lane] as usize, gaps[lane]);
-            for i in 0..self.width {
-                let slope = entries[i * lanes + lane];
-                totals[below + i] += first * slope;
-                totals[above + i] += second * slope;
+        let lanes = gaps.len();
+        let mut add = |slot: usize, lane: usize, share: f64, slopes: &[f64]| {
+            for (i, total) in totals.at(slot, blocks[lane], slopes.len() / lanes).iter_mut().enumerate() {
+                *total += share * slopes[i * lanes + lane];
             }
-            for i in 0..width {
-                totals[self.entries.len() + variants[lane] as usize * width + i] += record[i * lanes + lane];
+        };
+        for lane in 0..blocks.len() {
+            for (place, share) in self.blend(variants[lane] as usize, gaps[lane]) {
+                if place > 0 && share > 0.0 {
+                    add(place, lane, share, entries);
+                }
+            }
+            if !record.is_empty() {
+                add(self.entries.len() + variants[lane] as usize, lane, 1.0, record);
             }
         }
         entries.fill(0.0);
@@ -198,29 +212,40 @@ impl<'a> Crossing<'a> {
         sensor
     }
 
-    /// Carries a gradient in `entries` and `records` on to the parameters. Returns that in the given variants.
-    pub fn add_gradient(&self, model: &Model, totals: &[f64], gradient: &mut Parameters) -> Vec<f64> {
-        let (by_entries, by_records) = totals.split_at(self.entries.len());
-        let (mut by_entries, mut by_records) = (by_entries.iter().skip(self.width), by_records.to_vec());
-        let width = self.records.len() / self.tables.len();
-        for ((table, own), by_own) in
-            self.tables.iter().zip(self.records.chunks(width)).zip(by_records.chunks_mut(width))
-        {
-            let (mut all, mut by_applied) = (table.record.zero_gradient(), gradient.zeroed());
-            for &map in &table.maps {
-                used(model.sizes, |entry| {
-                    let slope = by_entries.next().unwrap_or(&0.0);
-                    if let Some(place) = table.record.place(map, entry) {
-                        all[place] += table.gate(entry) * slope;
-                    }
-                });
+    /// Carries each block's `totals` on to its gradient, with a block in each lane. Returns the gradients in the
+    /// variants that were given.
+    pub fn add_gradient<L: Lane>(&self, model: &Model, totals: &Sums, gradient: &mut Parameters) -> Sums {
+        let (mut by_records, width) = (Sums::default(), self.records.len() / self.tables.len());
+        let (mut all, mut by_applied) = (Vec::new(), model.parameters.zeroed::<f64>());
+        for (variant, (table, own)) in self.tables.iter().zip(self.records.chunks(width)).enumerate() {
+            let (slot, sources) = (self.entries.len() + variant, table.equation.sources(&table.record));
+            for block in totals.blocks(slot) {
+                by_records
+                    .at(variant, block, width)
+                    .copy_from_slice(totals.get(slot, block).unwrap_or_default());
             }
-            table.record.carry_back(&mut all);
-            table.equation.add_gradient(&table.record, &all, &mut by_applied);
-            variants::undo_applied(model, own, &by_applied, by_own, gradient);
+            for chain in &table.chains {
+                let mut blocks: Vec<_> = chain.nodes.iter().flat_map(|node| totals.blocks(node.0)).collect();
+                blocks.sort_unstable();
+                blocks.dedup();
+                for batch in blocks.chunks(L::WIDTH) {
+                    table.carry_back::<L>(chain, totals, batch, &mut all);
+                    for (lane, &block) in batch.iter().enumerate() {
+                        let mut arrays = by_applied.arrays_mut();
+                        arrays.iter_mut().for_each(|array| array.fill(0.0));
+                        for &[place, array, index] in &sources {
+                            arrays[array][index] += all[place].lanes()[lane] / 2.0;
+                        }
+                        let by_own = by_records.at(variant, block, width);
+                        variants::undo_applied(model, own, &by_applied, by_own, gradient, block);
+                    }
+                }
+            }
         }
         if self.of_rows.is_empty() {
-            variants::undo_only(model.sizes, &std::mem::take(&mut by_records), gradient);
+            for ([_, block], by_own) in std::mem::take(&mut by_records).iter() {
+                variants::undo_only(model.sizes, by_own, gradient, block);
+            }
         }
         by_records
     }
@@ -239,20 +264,41 @@ impl Nodes {
             (self.equation.speed * time / RADIUS).log2().ceil().max(grouping.least_doublings() as f64);
         let after = (nodes[nodes.len() - 1] - nodes[0]) / NODES;
         (before + after as f64 <= f64::from(MOST_DOUBLINGS)).then_some(())?;
+        let (mut record, mut added) = (self.record.clone(), Vec::new());
         let (mut maps, mut done) =
-            (Maps::short(&mut self.record, &self.equation, grouping, time / before.exp2()), 0);
+            (Maps::short(&mut record, &self.equation, grouping, time / before.exp2()), 0);
         for &node in nodes {
             let needed = before as usize + (node - nodes[0]) / NODES;
-            (done..needed).for_each(|_| maps.double(&mut self.record));
+            (done..needed).for_each(|_| maps.double(&mut record));
             (done, self.places[node]) = (needed, entries.len());
-            for map in maps.groups(&mut self.record) {
-                used(self.equation.sizes, |entry| {
-                    entries.push(self.gate(entry) * self.record.get(map, entry))
-                });
-                self.maps.push(map);
+            let groups = maps.groups(&mut record);
+            for &map in &groups {
+                used(self.equation.sizes, |entry| entries.push(self.gate(entry) * record.get(map, entry)));
+            }
+            added.push((self.places[node], groups));
+        }
+        self.chains.push(Chain { record, nodes: added });
+        Some(())
+    }
+
+    /// Sets `all` to the gradient in every matrix of a chain, with one of `blocks` in each lane.
+    fn carry_back<L: Lane>(&self, chain: &Chain, totals: &Sums, blocks: &[usize], all: &mut Vec<L>) {
+        all.clear();
+        all.resize(chain.record.len(), L::zero());
+        for (first, maps) in &chain.nodes {
+            for (lane, &block) in blocks.iter().enumerate() {
+                let Some(slopes) = totals.get(*first, block) else { continue };
+                let mut slopes = slopes.iter();
+                for &map in maps {
+                    used(self.equation.sizes, |entry| {
+                        if let (Some(slope), Some(place)) = (slopes.next(), chain.record.place(map, entry)) {
+                            all[place].lanes_mut()[lane] += self.gate(entry) * slope;
+                        }
+                    });
+                }
             }
         }
-        Some(())
+        outlined!(L, chain.record.carry_back(all));
     }
 
     /// That of the mode which an entry of a map leads to.

@@ -65,20 +65,18 @@ impl Equation {
         record.given(&entries)
     }
 
-    /// Adds the gradient in the parameters, from `all` of those in the record's matrices.
-    pub fn add_gradient(&self, record: &Record, all: &[f64], gradient: &mut Parameters) {
-        let Parameters { rates, drift_matrix, drift_offset, diffusion, .. } = gradient;
-        let arrays = [rates, drift_matrix, drift_offset, diffusion];
+    /// Lists what a record's entries add to the gradient: half of the one at a place, to an array's entry.
+    pub fn sources(&self, record: &Record) -> Vec<[usize; 3]> {
+        let (n, mut sources) = (self.sizes.dimensions, Vec::new());
         terms(self.sizes, |jump, entry, array, index| {
-            // D is symmetric, and only one of its triangles was read.
-            let n = self.sizes.dimensions;
-            let mirror = index / (n * n) * n * n + index % n * n + index / n % n;
-            let slope =
-                record.place(if jump { self.jumps } else { self.own }, entry).map_or(0.0, |place| all[place]);
-            for index in [index, if array == DIFFUSION { mirror } else { index }] {
-                arrays[array][index] += slope / 2.0;
+            if let Some(place) = record.place(if jump { self.jumps } else { self.own }, entry) {
+                // D is symmetric, and only one of its triangles was read.
+                let mirror = index / (n * n) * n * n + index % n * n + index / n % n;
+                sources.push([place, array, index]);
+                sources.push([place, array, if array == DIFFUSION { mirror } else { index }]);
             }
         });
+        sources
     }
 }
 

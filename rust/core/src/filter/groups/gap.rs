@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::lanes::Lane;
 use crate::law::{Gaussian, LEAST_PROBABILITY, Law, Step};
 use crate::matrix::{Square, Vector};
-use crate::schedule::Task;
+use crate::schedule::{Sums, Task};
 use crate::tape::{Tape, numbers};
 
 /// Staying is never less likely than the exponential of this, so that weights do not underflow.
@@ -19,6 +19,7 @@ const LEAST_LOG_STAY: f64 = -100.0;
 pub struct Gap<'a, L: Lane, S: Shape> {
     crossing: &'a Crossing<'a>,
     tape: &'a Tape<'a, L>,
+    blocks: &'a [usize],
     fields: Fields,
     pub dynamics: Dynamics<L, S>,
     pub length: L,
@@ -43,8 +44,8 @@ pub struct Slopes<L: Lane, S: Shape> {
     pub steps: PerMode<S, Step<L, S::N>>,
     pub log_stays: Vector<L, S::K>,
     record: Vec<L>,
-    /// In the crossing's entries, and then in the records of its variants.
-    pub totals: Vec<f64>,
+    /// In the crossing's nodes, and in the records of its variants.
+    pub totals: Sums,
 }
 
 impl<L: Lane, S: Shape> Slopes<L, S> {
@@ -55,7 +56,7 @@ impl<L: Lane, S: Shape> Slopes<L, S> {
             steps: shape.k().each(Step::new(shape.n())),
             log_stays: Vector::vector(shape.k()),
             record: vec![L::zero(); gap.record.len()],
-            totals: vec![0.0; gap.crossing.entries.len() + gap.crossing.records.len()],
+            totals: Sums::default(),
         }
     }
 
@@ -74,6 +75,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
         Ok(Self {
             crossing,
             tape,
+            blocks: task.blocks,
             dynamics: Dynamics::new(shape, &model.parameters, tape.longest, gradient)?,
             length: L::splat(-1.0),
             variants: L::splat(-1.0),
@@ -153,6 +155,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
         let width = if with_record { self.record.len() } else { 0 };
         let (entries, record) = (numbers(&mut slopes.entries), numbers(&mut slopes.record[..width]));
         self.crossing.scatter(
+            self.blocks,
             self.variants.lanes(),
             self.length.lanes(),
             entries,

@@ -35,7 +35,7 @@ use crate::data::Data;
 use crate::dims::{Dim, Dynamic, Fixed, Shape};
 use crate::error::Result;
 use crate::grid::Grid;
-use crate::lanes::Lane;
+use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Sizes};
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
 use crate::tape::{Sink, Table};
@@ -62,8 +62,11 @@ pub fn run(
         ));
     }
     Some(schedule::run(&job, model, data, &settings).map(|mut report| {
-        if let Some(gradient) = &mut report.gradient {
-            report.by_variant = job.crossing.add_gradient(model, &report.sums, gradient);
+        let blocks = report.scores.values.len();
+        if let Some(gradient) = &mut report.scores.gradient {
+            let isa = if blocks > 1 { settings.isa.unwrap_or(Isa::available()[0]) } else { Isa::Scalar };
+            report.by_variant =
+                with_lanes!(isa, L => job.crossing.add_gradient::<L>(model, &report.sums, gradient));
         }
         report
     }))

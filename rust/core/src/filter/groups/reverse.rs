@@ -11,7 +11,7 @@ use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
 use crate::matrix::{Matrix, Square};
 use crate::model::Parameters;
-use crate::schedule::Task;
+use crate::schedule::{Sums, Task};
 use crate::tape::Table;
 
 /// Gathers the probability of each pair of modes at the ends of each gap, given all the rows. If that is
@@ -28,9 +28,9 @@ impl<L> Pairs<L> for () {
 }
 
 pub struct Gradient<L> {
-    pub parameters: Parameters,
+    pub parameters: Parameters<L>,
     /// As in [`Slopes`].
-    pub totals: Vec<f64>,
+    pub totals: Sums,
     /// In each lane's own readout, if it has one.
     pub readouts: Vec<L>,
 }

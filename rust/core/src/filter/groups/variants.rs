@@ -69,14 +69,21 @@ pub fn only(model: &Model) -> Vec<f64> {
     record
 }
 
-/// The adjoint of [`only`].
-pub fn undo_only(sizes: Sizes, by_record: &[f64], gradient: &mut Parameters) {
-    let (n, fields) = (sizes.dimensions, Fields::of(sizes));
-    let (probs, states) = by_record[fields.law].split_at(sizes.modes);
-    gradient.rates = by_record[fields.rates].to_vec();
-    gradient.initial_probs = probs.to_vec();
-    gradient.initial_mean = states.chunks(sizes.gaussian()).flat_map(|x| x[..n].to_vec()).collect();
-    gradient.initial_cov = states.chunks(sizes.gaussian()).flat_map(|x| x[n..].to_vec()).collect();
+/// The adjoint of [`only`], which adds to one block's gradient.
+pub fn undo_only(sizes: Sizes, by_record: &[f64], gradient: &mut Parameters, block: usize) {
+    let (k, n, fields) = (sizes.modes, sizes.dimensions, Fields::of(sizes));
+    let (probs, states) = by_record[fields.law].split_at(k);
+    add_to(&mut gradient.rates, block, &by_record[fields.rates]);
+    add_to(&mut gradient.initial_probs, block, probs);
+    for (mode, state) in states.chunks(sizes.gaussian()).enumerate() {
+        add_to(&mut gradient.initial_mean, block * k + mode, &state[..n]);
+        add_to(&mut gradient.initial_cov, block * k + mode, &state[n..]);
+    }
+}
+
+/// Adds `own` to part number `index` of an array whose parts all have its length.
+pub fn add_to(totals: &mut [f64], index: usize, own: &[f64]) {
+    totals[index * own.len()..].iter_mut().zip(own).for_each(|(total, slope)| *total += slope);
 }
 
 /// The model with a variant's rates, and with `b − A Δ` for the shift Δ of each set point.
@@ -89,21 +96,24 @@ pub fn applied(model: &Model, record: &[f64]) -> Parameters {
     p
 }
 
-/// The adjoint of [`applied`].
+/// The adjoint of [`applied`], which adds to one block's gradient.
 pub fn undo_applied(
     model: &Model,
     record: &[f64],
     by_applied: &Parameters,
     by_record: &mut [f64],
     gradient: &mut Parameters,
+    block: usize,
 ) {
     let (n, fields) = (model.sizes.dimensions, Fields::of(model.sizes));
-    by_record.iter_mut().zip(&by_applied.rates).for_each(|(total, slope)| *total += slope);
-    *gradient = gradient.plus(&Parameters { rates: vec![0.0; fields.rates.end], ..by_applied.clone() });
+    add_to(by_record, 0, &by_applied.rates);
+    add_to(&mut gradient.drift_matrix, block, &by_applied.drift_matrix);
+    add_to(&mut gradient.drift_offset, block, &by_applied.drift_offset);
+    add_to(&mut gradient.diffusion, block, &by_applied.diffusion);
     for (entry, drift) in model.parameters.drift_matrix.iter().enumerate() {
         let (shift, slope) =
             (fields.shifts.start + entry / (n * n) * n + entry % n, by_applied.drift_offset[entry / n]);
-        gradient.drift_matrix[entry] -= slope * record[shift];
+        gradient.drift_matrix[block * by_applied.drift_matrix.len() + entry] -= slope * record[shift];
         by_record[shift] -= slope * drift;
     }
 }

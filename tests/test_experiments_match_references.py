@@ -16,9 +16,10 @@ from switchsde._kernel.engine import Engine, Settings, log_likelihood
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.objective import Objective
+from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import specify
-from switchsde._learn.search.race import Search
+from switchsde._learn.search.race import Race
 
 pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 
@@ -185,7 +186,8 @@ def test_the_gradient_of_each_family_matches_finite_differences(name):
     elif name == "camera":
         recordings = [one.replace(exposure=1) for one in recordings]
     spec, rng = specify(recordings, options_of(None, **FAMILIES[name])), np.random.default_rng(0)
-    start = Search(spec, 1, 1, lambda _: None).finalists(rng)[0] | {"noise_scales": np.ones(spec.modes)}
+    race = Race(Stages(spec, Samples(recordings, spec.frame), 1, 1, lambda _: None), spec, {}, rng)
+    start = race.finalists()[0].parameters | {"noise_scales": np.ones(spec.modes)}
     settings = Settings(1.0, margin=UNBROKEN, grouping=Grouping(2), anchored=bool(spec.motion))
     layout = Layout(spec, start)
     objective = Objective(layout, Samples(recordings, spec.frame), settings, None, whole=True)

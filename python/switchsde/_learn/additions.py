@@ -1,7 +1,7 @@
 """What a fit may add to the published model, as one table, and the loop that tests its rows.
 
-An addition starts at the peak of the model that it contains. Its first pass gives its score test. Only those
-that pass are climbed, and the best is kept if it pays its price and its modes stay levels.
+An addition starts at the peak of the model that it contains. Its first pass gives its score test. The most
+promising is climbed, and is kept if it pays its price and its modes stay levels.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +15,7 @@ from switchsde._learn.ascent.solution import FIRST_LAGS, Solution
 from switchsde._learn.family.derived import surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
-from switchsde._learn.search.starts import level_starts
+from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
 from switchsde._learn.witness import has_level_outside, reads_bursts_as_noise
 
 Starts = Iterator[tuple[Spec, Parameters]]
@@ -24,7 +24,7 @@ _MOST_LAGS = 64
 # Cell by cell, the filter's own error is up to this many nats a row, and no smaller gain can be trusted.
 _ERROR_IN_CELLS = 1e-3
 # Slow noise starts at this share of the fast noise's deviation, with a memory of about thirty samples.
-_WANDER_SHARE, _WANDER_RATE = 0.3, 0.03
+_WANDER_SHARE, _WANDER_RATE = 0.15, 0.03
 # Per sample. Faster than this it is not slow noise: it gives slack to brief stays, and pulls their level in.
 _FAST_WANDER = 0.15
 
@@ -79,9 +79,11 @@ def _levels_in_slow_noise(best: Solution) -> Starts:
     """Yields fresh starts at levels, for when the state has gone to slow noise and the modes to its jumps."""
     spec, p = best.spec, best.parameters
     if "wander" in spec.tried and spec.sortable:
-        lags = {"lag_weights": np.eye(1, FIRST_LAGS + 1)} if "lag_weights" in p else {}
+        added, seen = first_filter(spec) if "lag_weights" in p else {}, list[Parameters]()
         for start in level_starts(spec, np.random.default_rng(0), slow=False):
-            yield spec, _with_wander(start | lags, 1.0)
+            if not any(same_levels(start, other) for other in seen):
+                seen.append(start)
+                yield spec, _with_wander(dressed(spec, start, added), 1.0)
 
 
 def _with_wander(p: Parameters, share: float) -> Parameters:
@@ -112,10 +114,12 @@ class Growth:
     def __init__(self) -> None:
         self.plain: Solution | None = None
         self.bursts, self._lost, self._refused = False, False, set[Addition]()
+        # These rows gained nothing on the present share.
+        self._idle = set[Addition]()
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        self.plain, self._lost = self.plain or best, has_level_outside(best)
+        self.plain, self._lost, self._idle = self.plain or best, has_level_outside(best), set()
         while True:
             rescue = self._lost and _RESCUE not in self._refused
             row, found = self._winner(best, [_RESCUE] if rescue else TABLE)
@@ -137,24 +141,23 @@ class Growth:
         return taken
 
     def _winner(self, best: Solution, rows: Iterable[Addition]) -> tuple[Addition | None, Solution]:
-        """Returns the row that gains most over its price, and its solution; or None and `best`."""
+        """Returns the most promising row that pays its price, and its solution; or None and `best`."""
         least = 0.0 if best.settings.grouping.groups else _ERROR_IN_CELLS
         trials = [
-            (row, best.rival(Layout(*start)), max(row.toll, least * row.noisy) * best.rows)
+            (row, best.rival(Layout(*start)), best.merit + max(row.toll, least * row.noisy) * best.rows)
             for row in rows
-            if row not in self._refused
+            if row not in self._refused | self._idle
             for start in row.starts(best)
         ]
         trials.sort(key=lambda trial: trial[2] - trial[1].merit - trial[1].ascent.hope)
-        winner: tuple[Addition | None, Solution] = None, best
-        mark = best.merit
-        for row, trial, toll in trials:
-            if not trial.contend(mark + toll, row.patience).merit > mark + toll:
+        self._idle |= {row for row, trial, mark in trials if not row.patience and trial.is_beaten(mark)}
+        for row, trial, mark in trials:
+            if not trial.contend(mark, row.patience).merit > mark:
+                self._idle.add(row)
                 continue
             lost = has_level_outside(trial) and (row is _RESCUE or not has_level_outside(best))
-            if lost or trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
-                self._refused.add(row)
-                self._lost |= lost and "wander" in trial.parameters
-            else:
-                winner, mark = (row, trial), trial.merit - toll
-        return winner
+            if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
+                return row, trial
+            self._refused.add(row)
+            self._lost |= lost and "wander" in trial.parameters
+        return None, best

@@ -19,11 +19,15 @@ FLAT = 0.1
 # With fewer blocks than this for each coordinate, their outer product would be mostly chance.
 BLOCKS_PER_COORDINATE = 3
 # Older changes of the gradient come from too far away to mend the present outer product.
-_SECANTS = 8
+_SECANTS = 4
+# One that shows under this share of the expected curvature is from a convex part, and is left out.
+_LEAST_BEND = 0.05
 # A step that meets more walls than this ends there, since each wall costs a solve.
 _MOST_WALLS = 40
 # A step is shortened at most this many times, each time to between these shares of its length.
-_RETRIES, _SHORTER = 8, (0.1, 0.5)
+_RETRIES, _SHORTER = 10, (0.3, 0.6)
+# A step that gains under the first share of its promise shortens the next. One over the second lengthens it.
+_POOR, _GOOD = 0.25, 0.6
 # Along a flat ridge the promise is never kept. So an ascent also ends when each of so many steps has gained
 # less than its tolerance on average, or than this many nats.
 _CRAWL, _CRAWLING_GAIN = 5, 1e-3
@@ -61,7 +65,7 @@ class Ascent:
     ) -> None:
         self.objective, self.theta, self._box, self._radial = objective, theta, box, radial
         self.point = objective(theta)
-        self.history, self._secants, self._length = [self.value], list[tuple[Floats, Floats]](), 1.0
+        self.history, self._secants, self._radius = [self.value], list[tuple[Floats, Floats]](), _STRIDE
         self.inverse = guess() if self.point.information is None else np.zeros((0, 0))
         self._plan()
 
@@ -84,34 +88,37 @@ class Ascent:
         return self.promise < tolerance
 
     def _advance(self) -> bool:
-        """Takes the planned step, or as much of it as gains."""
-        slope, length = self._step @ self.point.gradient, self._length
+        """Takes one step that gains. A step that loses still tells of the curvature, and shortens the next."""
         for retry in range(_RETRIES):
-            theta = (self.theta + length * self._step).clip(*self._box)
-            point = self.objective(theta)
-            if (gain := point.value - self.value) > 0:
-                # Without an outer product, a step that was too long will be so again.
-                kept = 1.25 if retry else 2.0
-                self._length = min(1.0, kept * length) if point.information is None else 1.0
-                break
-            length *= float(np.clip(slope * length / (2 * (slope * length - gain)), *_SHORTER))
-        else:
-            return False
-        self._secants.append((theta - self.theta, self.point.gradient - point.gradient))
-        self.theta, self.point = theta, point
-        self.history.append(point.value)
-        self._plan()
-        return True
+            step, promise = self._newton(self._radius)
+            theta, slope = (self.theta + step).clip(*self._box), step @ self.point.gradient
+            point, length = self.objective(theta), np.abs(step).max()
+            gain, change = point.value - self.value, self.point.gradient - point.gradient
+            secant = np.isfinite(gain) and step @ change > _LEAST_BEND * 2 * (slope - promise)
+            if gain > 0:
+                self.theta, self.point = theta, point
+                self.history.append(point.value)
+            if not gain > _POOR * promise:
+                self._radius = length * float(np.clip(slope / (2 * (slope - gain)), *_SHORTER))
+            elif gain > _GOOD * promise and not retry:
+                self._radius = min(max(self._radius, 2 * length), _STRIDE)
+            self._plan((step, change) if secant else None)
+            if gain > 0:
+                return True
+        return False
 
-    def _plan(self) -> None:
+    def _plan(self, secant: tuple[Floats, Floats] | None = None) -> None:
+        """Sets the curvature and the promise at the present point."""
         _, gradient, information = self.point
+        fresh = [] if secant is None else [secant]
         if information is not None:
+            fresh = self._secants = [*self._secants, *fresh][-_SECANTS:]
             # A root that is heading for 0 has a curvature that its vanishing scores do not show.
             inward = np.divide(-gradient, self.theta, out=0 * gradient, where=self._radial & (self.theta != 0))
             self.inverse = np.linalg.inv(information + np.diag(FLAT + inward.clip(0)))
-        for moved, change in self._secants[-1 if information is None else -_SECANTS :]:
+        for moved, change in fresh:
             self.inverse = _bent(self.inverse, moved, change)
-        self._step, self.promise = self._newton(_STRIDE)
+        self.promise = self._newton(_STRIDE)[1]
 
     def _newton(self, stride: float) -> tuple[Floats, float]:
         """Returns the best step within the box and the stride, and what it would gain.
@@ -142,8 +149,6 @@ class Ascent:
 def _bent(inverse: Floats, moved: Floats, change: Floats) -> Floats:
     """Returns the inverse curvature after the BFGS update for one step and its change of the gradient."""
     bend = moved @ change
-    if not bend > FLAT / 10 * (moved @ moved):
-        return inverse
     image = inverse @ change / bend
     pair = np.array([moved, (1 + change @ image) / (2 * bend) * moved - image])
     return np.asarray(inverse + pair.T @ pair[::-1])

@@ -102,18 +102,21 @@ class Solution:
 
         With no patience, its first pass alone may rule it out. That is the score test.
         """
-        ascent, tolerance = self.ascent, NEAR * len(self.layout)
-        guessed, most = ascent.point.information is None, min(self.iterations, _MOST_ITERATIONS)
-        patience = _GUESSED_PATIENCE * max(patience, 1) if guessed else patience
-        while len(ascent.history) <= most and np.isfinite(ascent.value):
-            if len(ascent.history) > patience and self.merit < mark:
-                # An ascent gains less in its next steps than it did in the latter half of those so far.
-                recent = ascent.value - ascent.history[len(ascent.history) // 2]
-                if self.merit + recent + (_GUESSED_REACH if guessed else _REACH) * ascent.hope < mark:
-                    break
-            if ascent.run(1, tolerance):
+        while len(self.ascent.history) <= min(self.iterations, _MOST_ITERATIONS):
+            if self.is_beaten(mark, patience) or self.ascent.run(1, NEAR * len(self.layout)):
                 break
         return self
+
+    def is_beaten(self, mark: float, patience: int = 0) -> bool:
+        """Whether it has had `patience` iterations, and a merit of `mark` seems out of its reach."""
+        history, guessed = self.ascent.history, self.ascent.point.information is None
+        if not np.isfinite(history[-1]):
+            return True
+        if len(history) <= (_GUESSED_PATIENCE * max(patience, 1) if guessed else patience) or self.merit > mark:
+            return False
+        # An ascent gains less in its next steps than it did in the last third of those so far.
+        recent = history[-1] - history[2 * len(history) // 3]
+        return self.merit + recent + (_GUESSED_REACH if guessed else _REACH) * self.ascent.hope < mark
 
 
 def resolving(p: Parameters, so_far: Settings, *, even: bool) -> Settings:

@@ -27,11 +27,14 @@ _GROWTH = 8
 _STRETCHES = 32
 # These rows of a stretch only give the others their lags and their context.
 _LEAD = 64
-# The blocks of scores: for each parameter, in all, and the fewest rows in one.
-_BLOCKS_EACH, _BLOCKS, _BLOCK_ROWS = 8, (64, 512), 32
-# Windows begin with this margin. While a fit learns, it grows until their seams are within the first
-# number, or it is an eighth of a share's stretches. At the peak they are within the second.
+# There are this many blocks of scores for each parameter. Their number and their rows stay within the limits:
+# more give a truer curvature, but each pays for a margin.
+_BLOCKS_EACH, _BLOCKS, _BLOCK_ROWS = 8, (64, 1024), (32, 512)
+# Windows begin with this margin. It grows until their seams are within the second number while a fit learns,
+# and within the third at the peak.
 _MARGIN, _ROUGH_SEAM, _SEAM = 16, 0.1, 1e-6
+# A seam worse than this says nothing of the margin that is needed. No guess at that leaves fewer windows.
+_LOST_SEAM, _LEAST_WINDOWS = 0.3, 256
 # Rows so few cost little, so they get a far finer seam.
 _FEW_ROWS, _FINE_SEAM = 1000, 1e-11
 # In standard units. A stationary law any wider stands for a state that has none.
@@ -101,7 +104,7 @@ class Stages:
         tolerance = tolerance or (NEAR * len(layout) if rough else self._tolerance(layout, samples.rows))
         fresh = not rough or samples is not earlier.objective.engine.samples
         while True:
-            settings = self._needed(found, samples)
+            settings = self._needed(found, samples, rough)
             if fresh or settings != found.settings:
                 guess = found.ascent.inverse * found.rows / samples.rows
                 # What one share put at 0 may not be 0 on the next, and at 0 there is no slope.
@@ -117,16 +120,19 @@ class Stages:
             # The data may be better described by a model with no stationary law.
             fresh = left > 0 and moving and np.abs(found.parameters["initial_cov"]).max() > _WIDEST_LAW
             settled &= not fresh
-            if not fresh and (not stopped or self._needed(found, samples) == found.settings):
+            if not fresh and (not stopped or self._needed(found, samples, rough) == found.settings):
                 return found
 
-    def _needed(self, found: Solution, samples: Samples) -> Settings:
+    def _needed(self, found: Solution, samples: Samples, rough: bool) -> Settings:
         """Returns the settings that a model calls for, where it now is."""
         settings, seam = resolving(found.parameters, found.settings, even=samples.even), found.objective.engine.seam
-        widest = max(samples.rows // (_BLOCKS[0] * 2), _MARGIN)
-        if settings.margin == settings.widest_margin and seam > _ROUGH_SEAM and 2 * settings.margin <= widest:
-            settings = replace(settings, margin=2 * settings.margin, widest_margin=2 * settings.margin)
-        return settings
+        if settings.margin < settings.widest_margin:
+            return settings
+        # Disagreement falls exponentially with the margin.
+        times = np.log(_ROUGH_SEAM if rough else settings.tolerance) / np.log(np.clip(seam, 1e-99, _LOST_SEAM))
+        margin = settings.margin * 2 ** int(np.ceil(np.log2(max(times, 1))))
+        margin = min(margin, max(samples.rows // _LEAST_WINDOWS, settings.margin))
+        return replace(settings, margin=margin, widest_margin=margin)
 
     def _begun(
         self,
@@ -144,15 +150,13 @@ class Stages:
         moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
         # Lags that are added later will need their blocks too.
         count = len(layout) + (layout.count("filters") if rough else 0)
-        blocks = self.settings.blocks or int(np.clip(_BLOCKS_EACH * count, *_BLOCKS))
-        blocks = min(blocks, samples.rows // _BLOCK_ROWS)
+        blocks = self.settings.blocks or int(np.clip(max(_BLOCKS_EACH * count, samples.rows / _BLOCK_ROWS[1]), *_BLOCKS))
+        blocks = min(blocks, samples.rows // _BLOCK_ROWS[0])
         scored = blocks >= BLOCKS_PER_COORDINATE * len(layout) and sweep is engine.log_likelihood
         settings = replace(
             resolving((law or spec.wide_law()) | p, settings, even=samples.even),
             blocks=blocks * scored,
             widest_margin=settings.margin if rough else self.settings.widest_margin,
-            # A checked seam needs more context than a rough one did.
-            margin=settings.margin * (2 if settings.margin == settings.widest_margin and not rough else 1),
             readouts=self.settings.readouts,
             marked=spec.marked,
         )

@@ -1,6 +1,6 @@
 """Finds the highest peaks on the first share of the data, from as few of the starts as will do."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,20 +8,20 @@ from switchsde._base.errors import InputError
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import moves, patches, tracks, within
-from switchsde._learn.search.starts import dressed, starts
+from switchsde._learn.search.starts import dressed, same_levels, starts
 
 # Two ascents within this many nats are on one peak. A rival within the second may still win on more data.
 SAME, CLOSE = 1.0, 8.0
 # A start has this many iterations to show its promise. Those of a scheme begin further from their peaks.
 _PATIENCE, _SCHEME_PATIENCE = 3, 6
-# In nats for each row. A start this far behind the likeliest is not expected to beat two that agree.
-_FAR = 0.05
-# A start leads to a known peak if each level is within this share of the least gap between the peak's.
-_SAME_LEVEL = 0.25
+# The race ends once so many starts agree on the best peak. It takes one more while the next start is within
+# the second number of the likeliest, in nats for each row.
+_AGREEING, _FAR = 2, 0.05
+# Two starts at the same levels are one if their relaxations are within this share.
+_SAME_PACE = 0.6
 # Past this much work in a pass, K n² (n + K) for each row, only the best two starts are run.
 _COSTLY = 2e6
 # With no more modes than this, starts that agree have not all missed the same one.
@@ -41,20 +41,20 @@ class Race:
 
     def finalists(self, extra: Sequence[Parameters] = ()) -> list[Solution]:
         """Returns the best solution, and the best on another peak if that is close. `extra` starts all run."""
-        spec, agreed = self._spec, True
+        spec = self._spec
         if spec.motion:
-            self._among(tracks.starts(spec, self._rng))
+            entrants, patience = tracks.starts(spec, self._rng), _PATIENCE
         elif spec.sortable:
-            agreed = self._among(starts(spec, self._rng)) and spec.modes <= _FEW_MODES
+            entrants, patience = starts(spec, self._rng), _PATIENCE
         else:
-            for start in self._ranked(self._laid_out())[0]:
-                self._enter(start, _SCHEME_PATIENCE)
+            entrants, patience = self._laid_out(), _SCHEME_PATIENCE
+        agreed = self._among(entrants, patience) and spec.modes <= _FEW_MODES
         for start in extra:
             self._enter(start, _SCHEME_PATIENCE)
-        if not agreed and spec.modes > 2 and not self._costly:
+        if not agreed and spec.modes > 2 and spec.sortable and not spec.motion and not self._costly:
             self._rearrange()
         best, *others = self._field
-        return [best, *[one for one in others if SAME < best.merit - one.merit < CLOSE][:1]]
+        return [best, *[one for one in others if SAME < best.merit - _reach(one) < CLOSE][:1]]
 
     @property
     def _costly(self) -> bool:
@@ -70,37 +70,34 @@ class Race:
         order = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
         return [found[i] for i in order], int((values > values.max() - _FAR * self._samples.rows).sum())
 
-    def _among(self, entrants: Iterable[Parameters]) -> bool:
-        """Runs the likeliest starts first, and says whether two of them agreed on the best peak."""
-        ranked, near = self._ranked(entrants)
-        agreed = False
+    def _among(self, entrants: Iterable[Parameters], patience: int) -> bool:
+        """Runs the likeliest starts first, until enough agree on the best peak. Says whether any two did."""
+        (ranked, near), matched, entered = self._ranked(entrants), 0, list[Parameters]()
         for place, start in enumerate(ranked[: min(near, 2)] if self._costly else ranked):
-            if agreed and place >= near:
+            agreeing = matched + sum(_reach(one) > self._field[0].merit - SAME for one in self._field)
+            if agreeing >= _AGREEING + (place < near):
                 break
-            if self._field and self._leads_to(start, self._field[0]):
-                agreed = True
-                continue
-            self._enter(start, _PATIENCE)
-            agreed = place > 0 and self._field[0].merit - self._field[1].merit < SAME
-        return agreed
+            if self._field and self._same_levels(start, self._field[0].parameters):
+                matched = 1
+            elif not any(self._same_levels(start, other) and _as_quick(start, other) for other in entered):
+                self._enter(start, patience)
+                entered.append(start)
+        return matched + sum(_reach(one) > self._field[0].merit - SAME for one in self._field) >= _AGREEING
 
-    def _leads_to(self, start: Parameters, peak: Solution) -> bool:
-        """Whether only levels tell the modes apart, and the start has those of the peak."""
+    def _same_levels(self, start: Parameters, other: Parameters) -> bool:
+        """Whether only levels tell the modes apart, and a start has those of another model."""
         spec = self._spec
-        if spec.dimensions > 1 or spec.shared != SHAREABLE or spec.modes == 1:
-            return False
-        ours, theirs = (np.sort(set_points(p)[:, 0]) for p in (start, peak.parameters))
-        return bool(np.abs(ours - theirs).max() < _SAME_LEVEL * np.diff(theirs).min())
+        return spec.dimensions == 1 and spec.shared == SHAREABLE and spec.sortable and same_levels(start, other)
 
     def _enter(self, start: Parameters, patience: int) -> None:
         layout = Layout(self._spec, start)
         if self._field:
-            found = self._field[0].rival(layout).contend(self._field[0].merit - SAME, patience)
+            found = self._field[0].rival(layout).contend(self._field[0].merit + SAME, patience)
         else:
             found = self._stages.begin(layout, self._samples).contend()
         self._field = sorted([*self._field, found], key=lambda one: -one.merit)
 
-    def _laid_out(self) -> Iterable[Parameters]:
+    def _laid_out(self) -> Iterator[Parameters]:
         """Yields starts for a scheme, from what a plainer model finds."""
         spec, rng = self._spec, self._rng
 
@@ -130,6 +127,15 @@ class Race:
                 self._field = [x for x in self._field if x is best or _flickers(best) or not _flickers(x)]
             if self._field[0].merit < best.merit + CLOSE / 2:
                 break
+
+
+def _reach(found: Solution) -> float:
+    """Returns about the merit that it would have at its peak."""
+    return found.merit + min(found.ascent.hope, CLOSE)
+
+
+def _as_quick(start: Parameters, other: Parameters) -> bool:
+    return bool(np.allclose(start["drift_matrix"], other["drift_matrix"], _SAME_PACE, 0))
 
 
 def _flickers(found: Solution) -> bool:

@@ -41,6 +41,8 @@ _APART = 4.0
 _FASTEST_POLE = 2.0
 # Under lags, a step starts with this lag in samples, and this share of a surprise is kept by the state.
 _FIRST_LAG, _FIRST_GAIN = 2.0, 0.8
+# Two models have the same levels if these are within this share of the least gap between them.
+_SAME_LEVEL = 0.25
 
 
 def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
@@ -108,6 +110,12 @@ def dressed(spec: Spec, start: Parameters, added: Parameters) -> Parameters:
     weights = weights_of(weights / weights[0, 0], response)
     own = expanded(response, weights[0, 0], start["observation_matrix"].item(), k)
     return start | drifting(own.pop("relaxation"), set_points(start)) | own | {"lag_weights": weights}
+
+
+def same_levels(start: Parameters, other: Parameters) -> bool:
+    """Whether a start has the levels of another model, and so would lead to the same peak."""
+    ours, theirs = (np.sort(set_points(p)[:, 0]) for p in (start, other))
+    return len(ours) > 1 and bool(np.abs(ours - theirs).max() < _SAME_LEVEL * np.diff(theirs).min())
 
 
 def _shown(spec: Spec) -> tuple[Ints, Signal]:

@@ -13,15 +13,14 @@ from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres
-from switchsde._fitting.alternate import learn_cleaned
 from switchsde._fitting.cluster import placement
+from switchsde._fitting.corrections.loop import learn_corrected
 from switchsde._fitting.diagnosis import diagnosed
-from switchsde._fitting.transient import learn_swept
 from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
-from switchsde._learn.coupled import learn
 from switchsde._learn.bleaching import with_dark_modes
+from switchsde._learn.coupled import learn
 from switchsde._learn.mixture.learn import learn as learn_mixture
 from switchsde._learn.options import (
     Options,
@@ -154,13 +153,7 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            cleaned = partial(learn_cleaned, learn=final, coupled=coupled)
-            found = (
-                learn_swept(recordings, options, cleaned)
-                if options.transient
-                else cleaned(recordings, options)
-            )
-            return diagnosed(found, options)
+            return diagnosed(learn_corrected(recordings, options, final, coupled), options)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:

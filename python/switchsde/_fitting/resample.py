@@ -17,8 +17,8 @@ from switchsde._fitting.replica import replicas
 from switchsde._infer.refine import refined
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.newton import FLAT
-from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.sandwich import effective_count
+from switchsde._learn.ascent.solution import Solution
 from switchsde._models.model import Model
 from switchsde._results.spread import Draws
 from switchsde._signal.baseline import centred

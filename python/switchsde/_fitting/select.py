@@ -14,10 +14,12 @@ from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit_quietly, options_of
 from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.search import MOST_MODES, Search
-from switchsde._infer.setup import Setup
-from switchsde._kernel.groups import Grouping
+from switchsde._fitting.scoring import log_likelihoods
 from switchsde._kernel.samples import spans
 from switchsde._learn.options import Options
+from switchsde._learn.search import moves
+from switchsde._models.model import Model
+from switchsde._models.parameters import STORED
 from switchsde._models.scheme import Scheme
 from switchsde._results.result import Fit
 from switchsde._results.summary import table
@@ -25,6 +27,8 @@ from switchsde._results.summary import table
 _STRETCHES = 48
 # In nats for each sample, against the grid solver.
 _FILTER_ERROR = 0.001
+# In nats. An ascent may end this far from its peak, so only a fit that is further behind has missed it.
+_BEHIND = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,9 +125,11 @@ def select(
             "select needs the refined likelihood of the coupled method; the others cannot compare models"
         )
 
+    if levels is not None and common.bleaching:
+        raise InputError("levels does not support bleaching; leave one of the two out")
     search = None if levels is None else Search(found, levels, counts[-1], common, progress)
     fits = _series(found, counts, common, progress, search)
-    scores, free = _on_one_grid(fits), [fit.n_parameters for fit in fits]
+    scores, free = log_likelihoods(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
     columns["converged"] = [fit.converged for fit in fits]
@@ -166,36 +172,28 @@ def _series(
     progress: bool | None,
     search: Search | None,
 ) -> list[Fit]:
-    if search:
-        return [fit_quietly(recordings, search.options_for(count), progress) for count in counts]
+    """Returns a fit for each count. None scores below the one before it, which it could have copied."""
     fits: list[Fit] = []
     for count in counts:
-        smaller = fits[-1].model if fits and fits[-1].model.n_modes == count - 1 else None
-        fits.append(
-            fit_quietly(recordings, replace(options, scheme=Scheme(count), smaller=smaller), progress)
-        )
+        smaller = fits[-1] if fits else None
+        if search:
+            given = search.options_for(count)
+        else:
+            split = smaller.model if smaller and count - 1 in counts else None
+            given = replace(options, scheme=Scheme(count), smaller=split)
+        fits.append(fit_quietly(recordings, given, progress))
+        if smaller and not search and fits[-1].log_likelihood < smaller.log_likelihood - _BEHIND:
+            again = fit_quietly(recordings, replace(given, start=_with_copies(smaller, count)), progress)
+            fits[-1] = max(fits[-1], again, key=lambda fit: fit.log_likelihood)
     return fits
 
 
-def _on_one_grid(fits: Sequence[Fit]) -> list[float]:
-    """Each fit's log-likelihood, under the finest settings that any of them needed."""
-    step = min(fit._step for fit in fits)
-    data = [[posterior.corrected for posterior in fit.posteriors] for fit in fits]
-    setups = [
-        Setup.of(fit.model, parts[0], step=step, threads=fit._threads)
-        for fit, parts in zip(fits, data, strict=True)
-    ]
-    twinned = any(setup.settings.twinned for setup in setups)
-    groupings = [setup.settings.grouping for setup in setups]
-    by_switch = Grouping(max((one.groups for one in groupings if not one.classes), default=1))
-    # Groups by the time spent are each model's own. If one model is too large for groups, none has them.
-    common = [by_switch.finer(one) if all(x.groups for x in groupings) else Grouping() for one in groupings]
-    return [
-        setup._replace(settings=replace(setup.settings, twinned=twinned, grouping=grouping)).log_likelihood(
-            parts
-        )
-        for setup, grouping, parts in zip(setups, common, data, strict=True)
-    ]
+def _with_copies(fit: Fit, count: int) -> Model:
+    """Returns the same process with so many live modes, of which the new ones copy the commonest."""
+    model, live = fit.model, fit._live if fit.bleaching else fit.model.n_modes
+    modes = np.insert(np.arange(model.n_modes), live, [model.stationary_probs[:live].argmax()] * (count - live))
+    arrays = {name: array for name in STORED if (array := getattr(model, name)) is not None}
+    return model.replace(**moves.taking(arrays, modes))
 
 
 def _divide(recordings: Sequence[Recording]) -> tuple[list[Recording], list[Recording]]:

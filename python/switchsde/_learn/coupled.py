@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from switchsde._base.checks import Floats, Ints
+from switchsde._base.checks import Ints
 from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import bound, log_likelihood
@@ -22,12 +22,11 @@ from switchsde._learn.equalise import equalised, first_table
 from switchsde._learn.family.derived import normalised, set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec, specify
-from switchsde._learn.incomplete import learn_incomplete
-from switchsde._learn.readouts import Readouts, together
 from switchsde._learn.options import Options
-from switchsde._learn.search.redraw import has_many_peaks, redrawn
+from switchsde._learn.readouts import Readouts, together
 from switchsde._learn.search import moves
 from switchsde._learn.search.race import SAME, Race
+from switchsde._learn.search.redraw import has_many_peaks, redrawn
 from switchsde._learn.search.starts import dressed, first_filter
 from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, without_lags
@@ -36,7 +35,6 @@ from switchsde._models.motion import speeds
 from switchsde._models.parameters import ADDITIONS, LAW
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
-from switchsde._signal import holes
 
 Placement = Callable[[Sequence[Recording], Frame], Samples]
 """Decides where the passes over all the data run."""
@@ -67,31 +65,9 @@ _LOOKS_DARK = (
 
 
 def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: Placement = Samples) -> Fit:
+    """Returns the fit of recordings that need no correction, or have had it."""
     table = first_table(recordings, options.per_recording) if options.per_recording else None
     spec = specify(recordings if table is None else equalised(recordings, table), options)
-    lagged = spec.lags or (options.start is not None and options.start.n_lags and options.lags != 0)
-    if (
-        table is None
-        and (lagged or ("lag_weights" in spec.tried and spec.smooth))
-        and holes.are_common(recordings)
-    ):
-
-        def on_complete(filled: Sequence[Recording], given: Options) -> Fit:
-            return _learn(filled, specify(filled, given), given, tick, place)
-
-        return learn_incomplete(recordings, spec, options, on_complete)
-    return _learn(recordings, spec, options, tick, place, table)
-
-
-def _learn(
-    recordings: Sequence[Recording],
-    spec: Spec,
-    options: Options,
-    tick: Tick,
-    place: Placement,
-    table: Floats | None = None,
-) -> Fit:
-    """`table` guesses what each recording has of its own. `spec` is then for those equalised by it."""
     alike = recordings if table is None else equalised(recordings, table)
     stages = Stages(spec, place(alike, spec.frame), options.threads, options.max_iterations, tick)
     growth, readouts = Growth() if options.deciding else None, None
@@ -124,7 +100,9 @@ def _learn(
         model=model,
         method="coupled",
         converged=optimum.converged,
-        log_likelihood=float(history[-1] if options.refine else engine.run(log_likelihood, found).objectives[0]),
+        log_likelihood=float(
+            history[-1] if options.refine else engine.run(log_likelihood, found).objectives[0]
+        ),
         history=history,
         shared=tuple(name for name in spec.shared if name != "diffusion" or not optimum.layout.tied),
         fixed=tuple(options.fixed or ()),
@@ -159,7 +137,9 @@ def _near_peak(stages: Stages, options: Options, growth: Growth | None) -> Solut
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
     for samples in shares or [stages.samples]:
-        best = stages.climb(best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True)
+        best = stages.climb(
+            best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True
+        )
         for rival in rivals:
             rival = best.rival(Layout(spec, rival.parameters)).contend(best.merit, _RIVAL_PATIENCE)
             best, rivals = rival if rival.merit > best.merit + SAME else best, []

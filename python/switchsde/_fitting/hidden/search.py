@@ -63,7 +63,9 @@ class Search:
         peak = self._plain._errors
         assert isinstance(peak, Peak)
         self._peak, spec = peak, replace(peak.layout.spec, held=_by_mode(peak.layout.spec.held, peak.order))
-        recordings = equalised(peak.recordings, own) if (own := self._plain._readouts) is not None else peak.recordings
+        recordings = (
+            equalised(peak.recordings, own) if (own := self._plain._readouts) is not None else peak.recordings
+        )
         self._samples = Samples(stretches(recordings, _ROWS, _STRETCH), spec.frame)
         self._trials: dict[Any, Trial] = {}
         self._spec, p = spec, moves.taking(peak.layout.parameters(peak.theta), peak.order)
@@ -105,7 +107,7 @@ class Search:
         return tuple(one.graph.scheme for one in near)
 
     def _is_by_level(self, name: str, value: Any) -> bool:
-        each = TABLE[name].axes.startswith("K") and np.shape(value)[:1] == (self._levels,)
+        each = name in TABLE and TABLE[name].axes.startswith("K") and np.shape(value)[:1] == (self._levels,)
         return each and (np.ndim(value) == len(TABLE[name].axes) or self._spec.dimensions == 1)
 
     def _ranked(self, size: int) -> list[Trial]:
@@ -134,9 +136,7 @@ class Search:
             mark = max((one.merit for one in self._ranked(len(graph.levels))), default=-np.inf) - _ALIKE
             self._tried(graph, source.parameters, source.graph.levels, mark)
 
-    def _tried(
-        self, graph: Graph, p: Parameters, levels: Ints, mark: float
-    ) -> Trial:
+    def _tried(self, graph: Graph, p: Parameters, levels: Ints, mark: float) -> Trial:
         """From the graph's rates, and the rest of `p`, whose modes are at `levels`."""
         spec = replace(self._spec, scheme=graph.scheme, held=_by_mode(self._spec.held, graph.levels))
         start = _by_mode(p, np.searchsorted(levels, graph.levels)) | {"rates": graph.rates}

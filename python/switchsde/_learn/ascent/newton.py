@@ -82,7 +82,9 @@ class Ascent:
         """Takes steps until less than `tolerance` is left to gain, and says whether it got there."""
         for _ in range(iterations):
             recent = self.history[-1 - _CRAWL :]
-            crawling = len(recent) > _CRAWL and self.value - recent[0] < _CRAWL * max(tolerance, _CRAWLING_GAIN)
+            crawling = len(recent) > _CRAWL and self.value - recent[0] < _CRAWL * max(
+                tolerance, _CRAWLING_GAIN
+            )
             if self.promise < tolerance or crawling or not self._advance():
                 return True
         return self.promise < tolerance
@@ -114,7 +116,9 @@ class Ascent:
         if information is not None:
             fresh = self._secants = [*self._secants, *fresh][-_SECANTS:]
             # A root that is heading for 0 has a curvature that its vanishing scores do not show.
-            inward = np.divide(-gradient, self.theta, out=0 * gradient, where=self._radial & (self.theta != 0))
+            inward = np.divide(
+                -gradient, self.theta, out=0 * gradient, where=self._radial & (self.theta != 0)
+            )
             self.inverse = np.linalg.inv(information + np.diag(FLAT + inward.clip(0)))
         for moved, change in fresh:
             self.inverse = _bent(self.inverse, moved, change)

@@ -112,7 +112,10 @@ class Solution:
         history, guessed = self.ascent.history, self.ascent.point.information is None
         if not np.isfinite(history[-1]):
             return True
-        if len(history) <= (_GUESSED_PATIENCE * max(patience, 1) if guessed else patience) or self.merit > mark:
+        if (
+            len(history) <= (_GUESSED_PATIENCE * max(patience, 1) if guessed else patience)
+            or self.merit > mark
+        ):
             return False
         # An ascent gains less in its next steps than it did in the last third of those so far.
         recent = history[-1] - history[2 * len(history) // 3]

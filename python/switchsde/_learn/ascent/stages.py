@@ -125,11 +125,16 @@ class Stages:
 
     def _needed(self, found: Solution, samples: Samples, rough: bool) -> Settings:
         """Returns the settings that a model calls for, where it now is."""
-        settings, seam = resolving(found.parameters, found.settings, even=samples.even), found.objective.engine.seam
+        settings, seam = (
+            resolving(found.parameters, found.settings, even=samples.even),
+            found.objective.engine.seam,
+        )
         if settings.margin < settings.widest_margin:
             return settings
         # Disagreement falls exponentially with the margin.
-        times = np.log(_ROUGH_SEAM if rough else settings.tolerance) / np.log(np.clip(seam, 1e-99, _LOST_SEAM))
+        times = np.log(_ROUGH_SEAM if rough else settings.tolerance) / np.log(
+            np.clip(seam, 1e-99, _LOST_SEAM)
+        )
         margin = settings.margin * 2 ** int(np.ceil(np.log2(max(times, 1))))
         margin = min(margin, max(samples.rows // _LEAST_WINDOWS, settings.margin))
         return replace(settings, margin=margin, widest_margin=margin)
@@ -150,7 +155,9 @@ class Stages:
         moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
         # Lags that are added later will need their blocks too.
         count = len(layout) + (layout.count("filters") if rough else 0)
-        blocks = self.settings.blocks or int(np.clip(max(_BLOCKS_EACH * count, samples.rows / _BLOCK_ROWS[1]), *_BLOCKS))
+        blocks = self.settings.blocks or int(
+            np.clip(max(_BLOCKS_EACH * count, samples.rows / _BLOCK_ROWS[1]), *_BLOCKS)
+        )
         blocks = min(blocks, samples.rows // _BLOCK_ROWS[0])
         scored = blocks >= BLOCKS_PER_COORDINATE * len(layout) and sweep is engine.log_likelihood
         settings = replace(
@@ -164,7 +171,9 @@ class Stages:
         objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)
         found = Solution.begun(objective, self.iterations, theta, guess)
         if not np.isfinite(found.ascent.value):
-            raise InputError("the data have no finite likelihood at the start; check the units of start and fixed")
+            raise InputError(
+                "the data have no finite likelihood at the start; check the units of start and fixed"
+            )
         return replace(found, stationary=law is not None)
 
     def _tolerance(self, layout: Layout, rows: int) -> float:

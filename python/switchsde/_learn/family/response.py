@@ -40,7 +40,9 @@ class Response:
         size = math.sqrt(surprise) / abs(start["lag_weights"][0, 0] if "lag_weights" in start else 1)
         sizes = np.array([_LAG_SIZE, _GAIN_SIZE, _SURPRISE_SIZE * size])
         information = [_STEP_INFORMATION / (_LAG_SIZE + lag) ** 2, _STEP_INFORMATION / gain, 2 / size**2]
-        self.roots: Roots = roots_of(np.array([lag, gain, size]), sizes, [lags[1], 1, 1e6], False, information)
+        self.roots: Roots = roots_of(
+            np.array([lag, gain, size]), sizes, [lags[1], 1, 1e6], False, information
+        )
         self.least, self._floor, self._modes = np.array([lags[0], 0, 0]), floor, len(start["rates"])
 
     def value(self, roots: Floats) -> Floats:

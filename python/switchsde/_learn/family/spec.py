@@ -195,7 +195,9 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
     if likelihood == "poisson":
         check_counts(recordings)
 
-    found = survey(recordings, max(_FIRST_ROWS // min(n, 2), _ROWS_PER_MODE * k), counted=likelihood == "poisson")
+    found = survey(
+        recordings, max(_FIRST_ROWS // min(n, 2), _ROWS_PER_MODE * k), counted=likelihood == "poisson"
+    )
     if found.present < 5 * k + 3:
         raise InputError(
             f"{found.present} samples are too few to carry {k} modes; ask for fewer, or give more data"

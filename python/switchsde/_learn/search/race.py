@@ -66,7 +66,9 @@ class Race:
         found = [dressed(self._spec, start, self._added) for start in entrants]
         values = np.array([self._stages.value(start, self._samples, self._spec.marked) for start in found])
         if not np.isfinite(values).any():
-            raise InputError("no start gives these data a finite likelihood; check the units of what is fixed")
+            raise InputError(
+                "no start gives these data a finite likelihood; check the units of what is fixed"
+            )
         order = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
         return [found[i] for i in order], int((values > values.max() - _FAR * self._samples.rows).sum())
 
@@ -87,7 +89,9 @@ class Race:
     def _same_levels(self, start: Parameters, other: Parameters) -> bool:
         """Whether only levels tell the modes apart, and a start has those of another model."""
         spec = self._spec
-        return spec.dimensions == 1 and spec.shared == SHAREABLE and spec.sortable and same_levels(start, other)
+        return (
+            spec.dimensions == 1 and spec.shared == SHAREABLE and spec.sortable and same_levels(start, other)
+        )
 
     def _enter(self, start: Parameters, patience: int) -> None:
         layout = Layout(self._spec, start)

@@ -91,7 +91,9 @@ def level_starts(spec: Spec, rng: np.random.Generator, *, slow: bool = True) -> 
 
 def first_filter(spec: Spec) -> Parameters:
     """Returns the lag weights that whiten the quiet stretches, unless some are held, and the noise left."""
-    weights = spec.held["lag_weights"] if "lag_weights" in spec.held else first_weights(spec, spec.lags or None)
+    weights = (
+        spec.held["lag_weights"] if "lag_weights" in spec.held else first_weights(spec, spec.lags or None)
+    )
     return {"lag_weights": weights, "noise_cov": quiet_noise(spec, weights) ** 2}
 
 
@@ -104,7 +106,11 @@ def dressed(spec: Spec, start: Parameters, added: Parameters) -> Parameters:
     weights, noise, k = added["lag_weights"], added["noise_cov"], len(start["rates"])
     if not has_response(spec) or "lag_weights" in spec.held:
         back = np.linalg.pinv(start["observation_matrix"])
-        own = {"diffusion": start["diffusion"] * _STIR + back * noise @ back.T} if len(back) == len(noise) else {}
+        own = (
+            {"diffusion": start["diffusion"] * _STIR + back * noise @ back.T}
+            if len(back) == len(noise)
+            else {}
+        )
         return start | own | {"lag_weights": weights, "noise_cov": noise / 2}
     response = np.array([_FIRST_LAG, _FIRST_GAIN, np.sqrt(noise[0]) / weights[0, 0]])
     weights = weights_of(weights / weights[0, 0], response)

@@ -1,14 +1,11 @@
-"""Learns a model together with what must be taken out of its recordings."""
+"""Spikes, a baseline and hum: what is added to each recording from outside."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
 from switchsde._fitting.checks.drift import has_step
 from switchsde._fitting.sketch import share_of, sketch
@@ -17,7 +14,6 @@ from switchsde._infer.setup import log_likelihood_of
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
-from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal.baseline import centred, first_guesses, shifted
 from switchsde._signal.correction import Correction
@@ -25,55 +21,57 @@ from switchsde._signal.fixes import wild_fixes
 from switchsde._signal.outliers import unsupported
 from switchsde._signal.track import noise_size
 
-Learner = Callable[[Sequence[Recording], Options], Fit]
-
-_ROUNDS, _SEARCH_ITERATIONS, _WARM_ITERATIONS, _MOST_GUESSES = 8, 24, 8, 3
-_UNSETTLED = (
-    "The baseline or the hum was still changing when the fit ended, so it may have traded places with the "
-    "modes. Look at posterior.baseline and posterior.hum, and give baseline a longer time scale."
-)
+# So many first guesses at a baseline are refined at most.
+_MOST_GUESSES = 3
+# Two guesses within this many deviations of the noise are one.
+_ALIKE = 0.3
 
 
-def learn_cleaned(recordings: Sequence[Recording], options: Options, learn: Learner, coupled: Learner) -> Fit:
-    """`learn` makes the fit that is returned, and `coupled` those on the way to it."""
-    cleaning = options.cleaning
-    cleaning.check(recordings, options.likelihood)
-    fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
-    still = any(not np.any(fixed[name]) for name in ("drift_matrix", "relaxation") if name in fixed)
-    moving = (options.motion or still) and options.likelihood != "poisson"
-    spikes = wild_fixes(recordings) if moving else unsupported(recordings, options.likelihood)
-    corrections = [Correction(rows) for rows in spikes]
-    settled = True
-    if options.method == "mixture":
-        # The model on the way must be one that the mixture can start from.
-        coupled = partial(_as_published, coupled)
-    if cleaning:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            corrections = _first_guess(recordings, corrections, options)
-            model, corrections, settled = _alternate(recordings, corrections, options, coupled)
-        options = replace(options, start=model) if options.method == "coupled" else options
-    fit = learn(_applied(recordings, corrections), options)
-    freedom = sum(correction.freedom for correction in corrections)
-    if cleaning.baseline and not _levels_held(options):
-        freedom = max(freedom - recordings[0].n_channels, 0)
-    return replace(
-        fit,
-        recordings=tuple(recordings),
-        n_parameters=fit.n_parameters + freedom,
-        warnings=fit.warnings + (() if settled else (_UNSETTLED,)),
-        _findings=fit._findings + (() if settled else (Finding("unsettled", _UNSETTLED),)),
-        baseline=cleaning.baseline,
-        mains=cleaning.mains,
-        n_outliers=sum(len(correction.outliers) for correction in corrections),
-        _corrections=tuple(corrections),
-        _errors=replace(fit._errors, corrections=tuple(corrections))
-        if isinstance(fit._errors, Peak)
-        else fit._errors,
+class Interference:
+    """Spikes are always set aside. A baseline and hum are estimated if the options ask for them."""
+
+    warning = (
+        "The baseline or the hum was still changing when the fit ended, so it may have traded places with "
+        "the modes. Look at posterior.baseline and posterior.hum, and give baseline a longer time scale."
     )
 
+    def __init__(self, recordings: Sequence[Recording], options: Options) -> None:
+        options.cleaning.check(recordings, options.likelihood)
+        fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
+        still = any(not np.any(fixed[name]) for name in ("drift_matrix", "relaxation") if name in fixed)
+        moving = (options.motion or still) and options.likelihood != "poisson"
+        spikes = wild_fixes(recordings) if moving else unsupported(recordings, options.likelihood)
+        self._options, self._corrections = options, [Correction(rows) for rows in spikes]
+        self.settled = 3 * SETTLED if options.cleaning else np.inf
+        if options.cleaning:
+            self._corrections = _first_guess(recordings, self._corrections, options)
 
-def _as_published(learn: Learner, recordings: Sequence[Recording], options: Options) -> Fit:
-    return learn(recordings, replace(options, lags=0, noise="shared"))
+    def apply(self, recordings: Sequence[Recording]) -> list[Recording]:
+        return _applied(recordings, self._corrections)
+
+    def improve(self, fit: Fit, recordings: Sequence[Recording], *, searched: bool) -> float:
+        align = searched and (len(recordings) > 1 or _levels_held(self._options))
+        self._corrections, moved = _improved(
+            fit.model, recordings, self._corrections, self._options, align=align
+        )
+        return moved
+
+    def recorded(self, fit: Fit) -> Fit:
+        cleaning, corrections = self._options.cleaning, tuple(self._corrections)
+        freedom = sum(correction.freedom for correction in corrections)
+        if cleaning.baseline and not _levels_held(self._options):
+            freedom = max(freedom - fit.model.n_channels, 0)
+        return replace(
+            fit,
+            n_parameters=fit.n_parameters + freedom,
+            baseline=cleaning.baseline,
+            mains=cleaning.mains,
+            n_outliers=sum(len(correction.outliers) for correction in corrections),
+            _corrections=corrections,
+            _errors=replace(fit._errors, corrections=corrections)
+            if isinstance(fit._errors, Peak)
+            else fit._errors,
+        )
 
 
 def _first_guess(
@@ -124,28 +122,6 @@ def _best_baseline(
     return model, max(found, key=merit) if len(found) > 1 else found[0]
 
 
-def _alternate(
-    recordings: Sequence[Recording], corrections: list[Correction], options: Options, learn: Learner
-) -> tuple[Model, list[Correction], bool]:
-    """A model near the best one, the corrections under it, and whether they have settled."""
-    brief = replace(options, max_iterations=min(options.max_iterations, _SEARCH_ITERATIONS), refine=True)
-    unsearched = np.inf
-    for _ in range(_ROUNDS):
-        # A model found under a very different correction may have spent modes on its errors.
-        search = unsearched > 0.5
-        if search:
-            model, unsearched = learn(_applied(recordings, corrections), brief).model, 0.0
-        else:
-            warm = replace(brief, start=model, max_iterations=_WARM_ITERATIONS, deciding=False)
-            model = learn(_applied(recordings, corrections), warm).model
-        align = search and (len(recordings) > 1 or _levels_held(options))
-        corrections, moved = _improved(model, recordings, corrections, options, align=align)
-        unsearched += moved
-        if moved < 3 * SETTLED:
-            break
-    return model, corrections, moved < 10 * SETTLED
-
-
 def _improved(
     model: Model,
     recordings: Sequence[Recording],
@@ -155,7 +131,7 @@ def _improved(
     align: bool,
     rounds: int = 4,
 ) -> tuple[list[Correction], float]:
-    """With how far they moved on average, against the deviation of the residuals."""
+    """Returns better corrections, and how far they moved on average, against the deviation of the residuals."""
     cleaning, threads, found = options.cleaning, options.threads, []
     for one, correction in zip(recordings, corrections, strict=True):
         placed = aligned(model, one, correction, threads)[1] if align and cleaning.baseline else correction
@@ -173,7 +149,9 @@ def _improved(
 def _alike(
     recordings: Sequence[Recording], one: list[Correction], other: list[Correction], noise: Floats
 ) -> bool:
-    return all((distance(*three) <= 0.3 * noise).all() for three in zip(recordings, one, other, strict=True))
+    return all(
+        (distance(*three) <= _ALIKE * noise).all() for three in zip(recordings, one, other, strict=True)
+    )
 
 
 def _applied(recordings: Sequence[Recording], corrections: Sequence[Correction]) -> list[Recording]:

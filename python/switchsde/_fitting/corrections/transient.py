@@ -1,6 +1,5 @@
-"""Learns a model together with a waveform that all the sweeps of one protocol share."""
+"""A waveform that all the sweeps of one protocol share."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,95 +9,78 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, condition
-from switchsde._fitting.alternate import Learner
 from switchsde._infer.online import OnlineFilter
 from switchsde._infer.refine import Rough, followed, path_residuals
 from switchsde._infer.runs import levels_at
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
-from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 from switchsde._signal.correction import Correction, Curve, elapsed
 from switchsde._signal.waveform import Wave, common_wave, first_waves, wave_under
 
 # With fewer sweeps, an opening cannot be told from the waveform.
 _LEAST_SWEEPS = 4
-_ROUNDS, _SEARCHED_ROUNDS, _ITERATIONS = 12, 2, 24
-# As a share of the noise: a smaller change of the waveform moves no rate.
-_SETTLED = 0.02
 # Conditions that change more often than this are a ramp.
 _MOST_STEPS = 8
-_UNSETTLED = (
-    "The transient was still changing when the fit ended, so it may have traded places with the modes. "
-    "Look at posterior.baseline, and give more sweeps of each protocol."
-)
 
 
-def learn_swept(recordings: Sequence[Recording], options: Options, learn: Learner) -> Fit:
-    if recordings[0].n_channels > 1:
-        raise InputError("transient takes sweeps of one channel; choose the current")
-    groups = _protocols(recordings)
-    stacks = [_stacked([recordings[i].values for i in group]) for group in groups]
+class Transient:
+    settled = 0.02
+    warning = (
+        "The transient was still changing when the fit ended, so it may have traded places with the modes. "
+        "Look at posterior.baseline, and give more sweeps of each protocol."
+    )
 
-    def less(waves: Sequence[Wave]) -> list[Recording]:
-        own = {i: wave.values for group, wave in zip(groups, waves, strict=True) for i in group}
+    def __init__(self, recordings: Sequence[Recording], options: Options) -> None:
+        if recordings[0].n_channels > 1:
+            raise InputError("transient takes sweeps of one channel; choose the current")
+        self._options, self._groups = options, _protocols(recordings)
+        self._longest = [max((recordings[i] for i in group), key=len) for group in self._groups]
+        count, stacks = int(options.scheme._levels.max()) + 1, self._stacks(recordings)
+        # The first waveform is rough, and more so if the levels move. A model then finds it afresh.
+        self._afresh = 2 if options.scheme._depends.linear.any() else 1
+        if self._afresh == 1:
+            waves = first_waves(stacks, count)
+        else:
+            waves = [_by_steps(*pair, count) for pair in zip(stacks, self._longest, strict=True)]
+        self._waves = _anchored(waves, self._longest)
+
+    def _stacks(self, recordings: Sequence[Recording]) -> list[Floats]:
+        return [_stacked([recordings[i].values for i in group]) for group in self._groups]
+
+    def apply(self, recordings: Sequence[Recording]) -> list[Recording]:
+        own = {i: wave.values for group, wave in zip(self._groups, self._waves, strict=True) for i in group}
         return [one.replace(values=one.values - own[i][: len(one)]) for i, one in enumerate(recordings)]
 
-    with warnings.catch_warnings(action="ignore"):
-        count, same = int(options.scheme._levels.max()) + 1, not options.scheme._depends.linear.any()
-        firsts = [max((recordings[i] for i in group), key=len) for group in groups]
-        waves = (
-            first_waves(stacks, count)
-            if same
-            else [_by_steps(*pair, count) for pair in zip(stacks, firsts, strict=True)]
+    def improve(self, fit: Fit, recordings: Sequence[Recording], *, searched: bool) -> float:
+        if self._afresh and not fit.per_recording:
+            pairs = zip(self._stacks(recordings), self._longest, strict=True)
+            waves = [_under(fit.model, *pair, self._options.threads) for pair in pairs]
+            self._waves, self._afresh = _anchored(waves, self._longest), self._afresh - 1
+            return np.inf
+        models = fit.models if fit.per_recording else [fit.model] * len(recordings)
+        left = _left(models, self.apply(recordings), self._groups, self._options)
+        better = [common_wave(own + wave.values) for own, wave in zip(left, self._waves, strict=True)]
+        change = np.concatenate(
+            [new.values - old.values for new, old in zip(better, self._waves, strict=True)]
         )
-        waves = _anchored(waves, firsts)
-        brief, model = (
-            replace(options, max_iterations=min(options.max_iterations, _ITERATIONS)),
-            options.start,
+        self._waves = _anchored(better, self._longest)
+        return float(change.std() / np.mean([np.nanstd(own) for own in left]))
+
+    def recorded(self, fit: Fit) -> Fit:
+        corrections, pairs = list(fit._corrections), list(zip(self._groups, self._waves, strict=True))
+        for group, wave in pairs:
+            for i in group:
+                corrections[i] = _with_wave(corrections[i], fit.recordings[i], wave, counted=i == group[0])
+        shared = tuple((group, wave.freedom) for group, wave in pairs)
+        return replace(
+            fit,
+            n_parameters=fit.n_parameters + sum(wave.freedom for wave in self._waves),
+            transient=True,
+            _errors=replace(fit._errors, waves=shared) if isinstance(fit._errors, Peak) else fit._errors,
+            _corrections=tuple(corrections),
         )
-        for done in range(_ROUNDS):
-            warm = done >= _SEARCHED_ROUNDS
-            model = learn(
-                less(waves), replace(brief, start=model if warm else options.start, deciding=not warm)
-            ).model
-            if not warm and not (done and same):
-                waves = [
-                    _under(model, stack, one, options.threads)
-                    for stack, one in zip(stacks, firsts, strict=True)
-                ]
-                continue
-            corrected = less(waves)
-            left = _left(model, corrected, groups, options)
-            better = [common_wave(own + wave.values) for own, wave in zip(left, waves, strict=True)]
-            changes = [new.values - old.values for new, old in zip(better, waves, strict=True)]
-            change, waves = np.concatenate(changes), better
-            if (moved := change.std() / np.mean([np.nanstd(own) for own in left])) < _SETTLED:
-                break
-    assert model is not None
-    anchored = _anchored(waves, firsts)
-    shift = (waves[0].values - anchored[0].values)[0] @ np.linalg.pinv(model.observation_matrix).T
-    waves = anchored
-    fit = learn(
-        less(waves),
-        replace(options, start=model.replace(set_points=model.set_points + shift, noise_scales=1)),
-    )
-    corrections = list(fit._corrections)
-    shared = tuple((group, wave.freedom) for group, wave in zip(groups, waves, strict=True))
-    for group, wave in zip(groups, waves, strict=True):
-        for i in group:
-            corrections[i] = _with_wave(corrections[i], recordings[i], wave, counted=i == group[0])
-    return replace(
-        fit,
-        recordings=tuple(recordings),
-        n_parameters=fit.n_parameters + sum(wave.freedom for wave in waves),
-        warnings=fit.warnings + (() if moved < 5 * _SETTLED else (_UNSETTLED,)),
-        _findings=fit._findings + (() if moved < 5 * _SETTLED else (Finding("unsettled", _UNSETTLED),)),
-        transient=True,
-        _errors=replace(fit._errors, waves=shared) if isinstance(fit._errors, Peak) else fit._errors,
-        _corrections=tuple(corrections),
-    )
 
 
 def _by_steps(stack: Floats, sweep: Recording, count: int) -> Wave:
@@ -148,14 +130,14 @@ def _stacked(sweeps: Sequence[Floats]) -> Floats:
 
 
 def _left(
-    model: Model, sweeps: Sequence[Recording], groups: list[list[int]], options: Options
+    models: Sequence[Model], sweeps: Sequence[Recording], groups: list[list[int]], options: Options
 ) -> list[Floats]:
     """For each protocol, the stack of what the modes leave.
 
     A level trades with the waveform where most sweeps are at it, and taking turns would hardly move either.
     But how sweeps differ from their mean owes nothing to the waveform, so the levels are first set by that.
     """
-    tables = [_stacked([_beside_levels(model, sweeps[i], options) for i in group]) for group in groups]
+    tables = [_stacked([_beside_levels(models[i], sweeps[i], options) for i in group]) for group in groups]
     apart = np.concatenate([np.nan_to_num(x - np.nanmean(x, axis=0)).reshape(-1, x.shape[2]) for x in tables])
     steps = np.linalg.lstsq(apart[:, 1:], apart[:, 0])[0]
     return [x[..., :1] - x[..., 1:] @ steps[:, None] for x in tables]

@@ -16,11 +16,13 @@ from switchsde._learn.family.derived import surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
-from switchsde._learn.witness import has_level_outside, reads_bursts_as_noise
+from switchsde._learn.witness import has_level_outside, may_follow_noise, reads_bursts_as_noise
 
 Starts = Iterator[tuple[Spec, Parameters]]
 
 _MOST_LAGS = 64
+# In nats for each row.
+_LARGE_GAIN = 0.02
 # Cell by cell, the filter's own error is up to this many nats a row, and no smaller gain can be trusted.
 _ERROR_IN_CELLS = 1e-3
 # Slow noise starts at this share of the fast noise's deviation, with a memory of about thirty samples.
@@ -99,8 +101,8 @@ TABLE = (
     Addition(_own_diffusions, 2e-4),
     Addition(_slow_noise, 1e-3),
 )
-# This is tried where a level has left the data, in the best model or in one that would have beaten it.
-_RESCUE = Addition(_levels_in_slow_noise, 0.0, patience=6)
+# This is tried where the state may have gone to slow noise, in the best model or in one that would beat it.
+_RESCUE = Addition(_levels_in_slow_noise, 1e-3, patience=6)
 
 
 class Growth:
@@ -119,7 +121,7 @@ class Growth:
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        self.plain, self._lost, self._idle = self.plain or best, has_level_outside(best), set()
+        self.plain, self._lost, self._idle = self.plain or best, may_follow_noise(best), set()
         while True:
             rescue = self._lost and _RESCUE not in self._refused
             row, found = self._winner(best, [_RESCUE] if rescue else TABLE)
@@ -130,6 +132,8 @@ class Growth:
                 # Where one kind of unequal noise takes up the bursts, any other may slide there too.
                 best = best.rival(Layout(self.plain.spec, self.plain.parameters)).contend()
             elif row:
+                # A large gain may uncover others.
+                self._idle = set() if found.merit - best.merit > _LARGE_GAIN * best.rows else self._idle
                 best, self.plain = found, found if best is self.plain and not row.noisy else self.plain
             elif not self._lost or _RESCUE in self._refused:
                 return best
@@ -149,7 +153,7 @@ class Growth:
             if row not in self._refused | self._idle
             for start in row.starts(best)
         ]
-        trials.sort(key=lambda trial: trial[2] - trial[1].merit - trial[1].ascent.hope)
+        trials.sort(key=lambda trial: trial[2] - trial[1].merit - trial[1].hope)
         self._idle |= {row for row, trial, mark in trials if not row.patience and trial.is_beaten(mark)}
         for row, trial, mark in trials:
             if not trial.contend(mark, row.patience).merit > mark:
@@ -158,6 +162,6 @@ class Growth:
             lost = has_level_outside(trial) and (row is _RESCUE or not has_level_outside(best))
             if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                 return row, trial
-            self._refused.add(row)
+            self._idle.add(row)
             self._lost |= lost and "wander" in trial.parameters
         return None, best

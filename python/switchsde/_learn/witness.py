@@ -18,6 +18,8 @@ _SAME_LEVEL = 0.3
 _SETTLING = 3.0
 # A mode with this share of the time shows in any sample of the data.
 _VISITED = 0.01
+# In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
+_SLOW_LAG = 3.0
 
 
 def has_level_outside(found: Solution) -> bool:
@@ -29,6 +31,11 @@ def has_level_outside(found: Solution) -> bool:
         levels = levels[stationary.mode_law(p["rates"]) > _VISITED]
     shown = np.ptp(values, axis=0) > 0
     return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())
+
+
+def may_follow_noise(found: Solution) -> bool:
+    """Whether the state may have gone to slow noise: it is slow, or a level has left the data."""
+    return has_level_outside(found) or bool(np.abs(found.parameters["drift_matrix"]).max() * _SLOW_LAG < 1)
 
 
 def reads_bursts_as_noise(before: Solution, after: Solution) -> bool:

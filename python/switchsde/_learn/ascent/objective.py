@@ -80,6 +80,8 @@ class Objective:
     def _ceiling(self, p: Parameters) -> float:
         """Returns a bound far above any true value, which only rounding in a wild state can pass."""
         noise, samples = p["noise_cov"], self.engine.samples
+        if self.layout.spec.likelihood == "poisson":
+            return 0.0
         if (
             self.layout.spec.dimensions == 1
             or "lag_weights" in p

@@ -86,6 +86,17 @@ class Solution:
         each = max(np.log(self.spec.rows) / 2 * rows / self.spec.rows, _LEAST_LAG_PRICE)
         return float(self.ascent.value - (len(self.layout) - lags) * np.log(rows) / 2 - lags * each)
 
+    @property
+    def hope(self) -> float:
+        """What climbing is expected to gain.
+
+        A few odd blocks can swell the outer product and hide a gain, so a start is judged by the model's own
+        information too.
+        """
+        gradient, own = self.ascent.point.gradient, self.layout.information * self.rows + 1
+        inside = (self.ascent.theta != self.layout.box).all(axis=0) & (len(self.ascent.history) == 1)
+        return max(self.ascent.hope, float((gradient**2 / own)[inside].max(initial=0)) / 2)
+
     def rival(self, layout: Layout) -> "Solution":
         """Returns another model at its start, on the same samples and settings, so that merits compare."""
         own, settings = self.objective, self.settings
@@ -119,7 +130,7 @@ class Solution:
             return False
         # An ascent gains less in its next steps than it did in the last third of those so far.
         recent = history[-1] - history[2 * len(history) // 3]
-        return self.merit + recent + (_GUESSED_REACH if guessed else _REACH) * self.ascent.hope < mark
+        return self.merit + recent + (_GUESSED_REACH if guessed else _REACH) * self.hope < mark
 
 
 def resolving(p: Parameters, so_far: Settings, *, even: bool) -> Settings:

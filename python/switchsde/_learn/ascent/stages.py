@@ -103,12 +103,14 @@ class Stages:
         left = self.iterations if iterations is None else min(iterations, self.iterations)
         tolerance = tolerance or (NEAR * len(layout) if rough else self._tolerance(layout, samples.rows))
         fresh = not rough or samples is not earlier.objective.engine.samples
+        # What the way here needed may be finer than this model does.
+        settings = self._needed(found, samples, rough)
+        settings = replace(settings, grouping=Grouping(), step=np.inf) if fresh else settings
         while True:
-            settings = self._needed(found, samples, rough)
             if fresh or settings != found.settings:
                 guess = found.ascent.inverse * found.rows / samples.rows
                 # What one share put at 0 may not be 0 on the next, and at 0 there is no slope.
-                least = np.minimum(np.sqrt(np.abs(np.diag(guess))), 1) / 2
+                least = np.minimum(np.sqrt(np.abs(np.diag(guess))), 1) / 2 * (found.rows != samples.rows)
                 theta = found.ascent.theta
                 theta = np.where(layout.radial & (np.abs(theta) < least), least, theta)
                 found = self._begun(layout, theta, guess, samples, settings, rough, settled, sweep)
@@ -120,7 +122,8 @@ class Stages:
             # The data may be better described by a model with no stationary law.
             fresh = left > 0 and moving and np.abs(found.parameters["initial_cov"]).max() > _WIDEST_LAW
             settled &= not fresh
-            if not fresh and (not stopped or self._needed(found, samples, rough) == found.settings):
+            settings = self._needed(found, samples, rough)
+            if not fresh and (not stopped or settings == found.settings):
                 return found
 
     def _needed(self, found: Solution, samples: Samples, rough: bool) -> Settings:

@@ -28,6 +28,7 @@ class Layout:
         box: (2, coordinates): the least and the greatest θ.
         radial: which entries of θ have a stationary point at 0 by symmetry alone.
         tied: whether each mode's noise scale applies to the diffusion too.
+        information: about the Fisher information in each entry at the start, for each row.
         places: which entries belong to each block.
     """
 
@@ -57,7 +58,7 @@ class Layout:
             ends[0, self.places["response"]], self._response = response.least, response
         self.radial, self.box = radial.astype(bool), np.arcsinh(ends / self._size)
         self.start = np.arcsinh(roots / self._size).clip(*self.box)
-        self._information = information * (self._size * np.cosh(self.start)) ** 2
+        self.information = information * (self._size * np.cosh(self.start)) ** 2
 
     def __len__(self) -> int:
         return len(self.start)
@@ -74,7 +75,7 @@ class Layout:
 
     def covariance(self, rows: int) -> Floats:
         """Returns a rough inverse of minus the Hessian at the start."""
-        spec, diagonal = self.spec, rows * self._information + 1
+        spec, diagonal = self.spec, rows * self.information + 1
         if spec.dimensions == 1 or spec.isotropic or spec.scheme._copies or spec.likelihood == "poisson":
             return np.diag(1 / diagonal)
         p, total = self.parameters(self.start), np.zeros((len(self) + 1, len(self) + 1))

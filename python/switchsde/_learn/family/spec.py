@@ -34,7 +34,7 @@ _ROWS_PER_LAG, _FEWEST_TRIED_LAGS = 4, 16
 _FEW_AXES, _VALUES_PER_PARAMETER = 4, 10
 # A model with more than this, and with under two values for each, would take minutes to describe nothing.
 _FEW_PARAMETERS = 500
-# The first share of the data has this many rows, or half as many for a costlier state, and so many a mode.
+# The first share of the data has this many rows, or half as many for a costlier model, and so many a mode.
 _FIRST_ROWS, _ROWS_PER_MODE = 2**14, 1500
 
 
@@ -196,7 +196,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         check_counts(recordings)
 
     found = survey(
-        recordings, max(_FIRST_ROWS // min(n, 2), _ROWS_PER_MODE * k), counted=likelihood == "poisson"
+        recordings, max(_FIRST_ROWS // (1 + (n > 1 or options.method == "mixture")), _ROWS_PER_MODE * k), counted=likelihood == "poisson"
     )
     if found.present < 5 * k + 3:
         raise InputError(

@@ -87,7 +87,7 @@ def test_each_wcp_record_has_its_own_range(tmp_path):
     fields = {"VER": 9, "RTIME": "01/02/2020 10:00:00", "NC": 2, "NR": 2, "NBH": 1024, "NBA": 2, "NBD": 2}
     fields |= {"NP": 256, "ADCMAX": 32767, "DT": 0.001}
     for i, (name, unit) in enumerate([("Im", "pA"), ("Vm", "mV")]):
-        fields |= {f"YN{i}": name, f"YU{i}": unit, f"YG{i}": 0.01, f"YZ{i}": 0, f"YO{i}": i, f"YR{i}": 0}
+        fields |= {f"YN{i}": name, f"YU{i}": unit, f"YG{i}": 0.01, f"YZ{i}": 0, f"YO{i}": i, f"YR{i}": -1}
     records = [
         struct.pack("<8s4s5f", b"ACCEPTED", b"TEST", 0, 0, 0.001, span, 10).ljust(1024, b"\0")
         + COUNTS.tobytes()
@@ -95,7 +95,8 @@ def test_each_wcp_record_has_its_own_range(tmp_path):
     ]
     (tmp_path / "a.wcp").write_bytes(header(1024, **fields) + b"".join(records))
     for one, expected in zip(read(tmp_path / "a.wcp"), WcpFile(str(tmp_path / "a.wcp")), strict=True):
-        assert_allclose(one.values.T, expected, rtol=1e-6)
+        # myokit divides the range by the largest count, and WinWCP by one more.
+        assert_allclose(one.values.T * 32768 / 32767, expected, rtol=1e-6)
         assert (one.dt, one.units, one.lazy) == (0.001, ("pA", "mV"), True)
 
 
@@ -262,7 +263,6 @@ def test_zipped_text(tmp_path):
 @pytest.mark.parametrize(
     ("name", "head", "module"),
     [
-        ("a.dat", b"DAT2\0", "myokit.formats.heka"),
         ("a.ibw", b"\5\0", "igor2.binarywave"),
         ("a.tdms", b"TDSm", "nptdms"),
         ("a.pod5", b"\x8bPOD\r\n", "pod5"),
@@ -287,7 +287,7 @@ def test_importing_the_package_loads_no_formats_library():
     assert not loaded & {
         "h5py",
         "neo",
-        "myokit",
+        "openpyxl",
         "pyarrow",
         "pod5",
         "nptdms",

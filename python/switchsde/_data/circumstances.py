@@ -11,16 +11,17 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.clock import Clock
+from switchsde._data.units import seconds_of
 
 # Stamps and exposures are rounded apart, so a full frame can seem this much longer than its gap.
 FULL_FRAME = 1.02
 
 
-def exposure_of(exposure: Any, clock: Clock) -> float | None:
+def exposure_of(exposure: Any, clock: Clock, unit: str | None) -> float | None:
     if exposure is None or (np.ndim(exposure) == 0 and exposure == 0):
         return None
     if hasattr(exposure, "total_seconds") or isinstance(exposure, np.timedelta64):
-        exposure = exposure / np.timedelta64(1, "s")
+        exposure = exposure / np.timedelta64(1, "s") / (seconds_of(unit) or 1)
     length = checks.positive("exposure", exposure)
     gap = clock.dt or np.diff(clock.offsets if clock.offsets is not None else []).min(initial=np.inf)
     if length > FULL_FRAME * gap:

@@ -35,6 +35,11 @@ class Clock:
             gaps[:1] = 0.0
         return gaps
 
+    def counted_in(self, size: float) -> "Clock":
+        """The same times, in a unit that is `size` of the present one."""
+        offsets = None if self.offsets is None else self.offsets / size
+        return Clock(self.origin / size, self.dt and self.dt / size, offsets)
+
     def select(self, rows: range) -> "Clock":
         if self.dt is not None:
             return Clock(self.origin + rows.start * self.dt, self.dt * rows.step)

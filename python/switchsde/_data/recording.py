@@ -18,6 +18,7 @@ from switchsde._data import circumstances
 from switchsde._data.clock import Clock, clock_of
 from switchsde._data.geography import Projection
 from switchsde._data.lazy import Lazy, refuse_infinite, source_of
+from switchsde._data.units import SECONDS, unit_for_dates
 
 # The arguments of `Recording` that are plain data, and alike in all its slices.
 LABELS = ("units", "time_unit", "channels", "name", "exposure", "condition_units")
@@ -29,7 +30,8 @@ class Recording:
     Args:
         values: (N,) or (N, channels); NaN or a mask marks a missing sample. A memory map or an HDF5
             dataset is not copied, and is read a slice at a time.
-        times: (N,), never decreasing. Dates become seconds since the first, and durations seconds.
+        times: (N,), never decreasing. Dates count from the first. They and durations are counted in
+            `time_unit`, which is seconds by default.
         dt, start: the spacing and first time of regular samples, in place of `times`. With neither `dt`
             nor `times`, a pandas index of dates or floats gives the times; else time counts samples.
         errors: known standard deviations of the samples, broadcast against `values`.
@@ -93,7 +95,7 @@ class Recording:
                 "time_unit": str(time_unit) if time_unit else None,
                 "channels": tuple(map(str, _labels("channels", channels, width))),
                 "name": None if name is None else str(name),
-                "exposure": circumstances.exposure_of(exposure, clock),
+                "exposure": circumstances.exposure_of(exposure, clock, time_unit),
                 "_conditions": held,
                 "_condition_units": circumstances.units_of(condition_units, held),
                 "_known": circumstances.known_of(known_modes, rows),
@@ -236,7 +238,7 @@ class Recording:
             # Irregular times pass on as they are held, since adding their origin would round their gaps.
             origin = self._clock.origin + (copy.start - self.start)
             vars(copy)["_clock"] = Clock(origin, None, self._clock.offsets)
-        vars(copy)["exposure"] = circumstances.exposure_of(exposure, copy._clock)
+        vars(copy)["exposure"] = circumstances.exposure_of(exposure, copy._clock, copy.time_unit)
         vars(copy)["_projection"] = self._projection if copy.units == self.units else None
         return copy
 
@@ -391,9 +393,12 @@ def _clock(rows: int, times: Any, dt: Any, start: Any, unit: str | None) -> tupl
         else:
             seconds = False
         clock = Clock(float(origin), checks.positive("dt", dt))
-    if seconds and unit not in (None, "s"):
-        raise InputError(f"dates and durations are turned into seconds; leave out time_unit={unit!r}")
-    return clock, "s" if seconds else unit
+    if not seconds:
+        return clock, unit
+    unit = unit_for_dates(unit)
+    clock = clock.counted_in(SECONDS[unit])
+    # A start is a plain number, and so is in the recording's unit already.
+    return clock if times is not None else Clock(float(origin), clock.dt), unit
 
 
 def _errors(value: ArrayLike, data: Floats | Lazy) -> Floats:

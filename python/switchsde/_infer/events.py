@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._infer.runs import levels_at
+from switchsde._infer.unbroken import are_cut
 from switchsde._models.model import Model
 
 Events = np.recarray[tuple[int], np.dtype[Any]]
@@ -16,10 +17,12 @@ Events = np.recarray[tuple[int], np.dtype[Any]]
 _GROWTH = 1.2
 
 
-def tabulate(chunks: Iterable[Floats], model: Model, recording: Recording, tick: float) -> Events:
+def tabulate(
+    chunks: Iterable[Floats], model: Model, recording: Recording, tick: float, parts: Ints
+) -> Events:
     """From the runs that `_core.likeliest_path` found in consecutive chunks of a recording.
 
-    There may be millions, so the table grows in place.
+    There may be millions, so the table grows in place. `parts` are the recording's unbroken ones.
     """
     shape = () if model.n_channels == 1 else (model.n_channels,)
     fields = [("start", "f8"), ("duration", "f8"), ("mode", "i8"), ("level", "f8", shape)]
@@ -42,7 +45,7 @@ def tabulate(chunks: Iterable[Floats], model: Model, recording: Recording, tick:
         # No view may outlive a resize.
         del table
     events.resize(count, refcheck=False)
-    events["censored"][[0, -1]] = True
+    events["censored"] = are_cut(events["samples"], parts)
     return events.view(np.recarray)
 
 

@@ -22,6 +22,7 @@ from switchsde._infer.marginals import GaussianSums, Marginals, Paths, core_dime
 from switchsde._infer.online import Filtered, OnlineFilter
 from switchsde._infer.runs import by_runs
 from switchsde._infer.setup import Setup, suited_to
+from switchsde._infer.unbroken import unbroken_parts
 from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows, smoothed_chain
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
@@ -205,8 +206,8 @@ class Posterior:
         """The most likely path of the mode that makes no forbidden switch, as a NumPy record array.
 
         Each stay has a `start`, `duration`, `mode`, the mode's `level`, a `confidence` (the mean probability
-        of the mode over the stay) and its number of `samples`. The first and last are `censored`: the
-        recording's ends cut them off.
+        of the mode over the stay) and its number of `samples`. A stay is `censored` if its length is not
+        known, because it reaches an end of the recording or a stretch with no samples.
         """
         return self._events.copy()
 
@@ -351,7 +352,11 @@ class Posterior:
 
     @cached_property
     def _events(self) -> Events:
-        return tabulate(self._runs(), self.model, self.corrected, self._setup.frame.tick)
+        return tabulate(self._runs(), self.model, self.corrected, self._setup.frame.tick, self._unbroken)
+
+    @cached_property
+    def _unbroken(self) -> Ints:
+        return unbroken_parts(self.corrected, self.model)
 
     def _runs(self) -> Iterator[Floats]:
         mode = None

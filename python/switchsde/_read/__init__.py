@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from switchsde._base import checks
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
-from switchsde._read import choose, circumstances
+from switchsde._read import choose, circumstances, pixels
 from switchsde._read.formats import FORMAT_OPTIONS, Format, format_of
 from switchsde._read.request import Report, Request
 from switchsde._read.table import Key, option
@@ -43,6 +43,7 @@ def read(
     known_modes: Key | None = None,
     exposure: float | None = None,
     exclude: Sequence[tuple[float, float]] | None = None,
+    pixel_size: float | Sequence[float] | None = None,
 ) -> list[Recording]:
     """The recordings in a file, one for each sweep or trace.
 
@@ -55,7 +56,8 @@ def read(
         columns: the signal columns, or ``"all"``.
         time: the column of times.
         dt: the spacing of the rows, in place of any times in the file. With neither, time counts samples.
-        time_unit: the unit of `dt`, or of times whose unit the file does not state.
+        time_unit: the unit of `dt`, or of times whose unit the file does not state. Dates are counted in
+            it, such as ``"h"`` or ``"d"``, and by default in seconds.
         id: the columns that tell the traces of a long table apart, or ``"none"``.
         errors: columns of known standard deviations, one for each signal column or one for all.
         separate: make each signal column a recording of its own.
@@ -70,6 +72,7 @@ def read(
         known_modes: a column of modes' numbers, empty or −1 where the mode is not known.
         exposure: as for `Recording`.
         exclude: pairs of times, between which samples are read as missing.
+        pixel_size: the µm in a pixel, for all axes or for each. Positions and their `errors` become µm.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     report = Report()
@@ -94,6 +97,12 @@ def recordings_in(path: str | os.PathLike[str], options: dict[str, Any], report:
         request.skip = checks.whole("skip", request.skip, 0, 2**62)
     if request.dt is not None:
         request.dt = checks.positive("dt", request.dt)
+    if not isinstance(request.time_unit, str | None):
+        raise InputError(
+            f"{option('time_unit')} must name a unit, such as 's' or 'h', not {request.time_unit!r}"
+        )
+    if request.pixel_size is not None:
+        request.pixel_size = pixels.checked_size(request.pixel_size)
     try:
         kind = format_of(request.file, raw=request.dtype is not None)
         report.format = kind.name

@@ -11,6 +11,7 @@ import numpy as np
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_CHANNELS
 from switchsde._data.lazy import Fetched, Hdf5, Lazy, Mapped, Source
+from switchsde._data.units import seconds_of
 from switchsde._read import names
 from switchsde._read.request import Request
 from switchsde._read.table import Column, Table, column_of, name_and_unit, option, stored, text_of
@@ -23,6 +24,8 @@ _HERTZ = {"hz": 1.0, "khz": 1e3}
 _CHANNEL_NAMES = re.compile(r"(channel|column)(names|labels)|channels|columns")
 # A matrix may hold more traces than a recording has channels, but a Column is made for each.
 _MOST_COLUMNS = 64 * MAX_CHANNELS
+# Stamps that software took jitter about the hardware's clock, but their mean step is within this share of it.
+_SAME_STEP = 0.02
 
 
 def is_clock(variable: Variable) -> bool:
@@ -153,18 +156,37 @@ class Surroundings:
         if self._named["time"]:
             near = [v for level in levels for v in level]
             return Timing(), self._asked_for("time", variable, near, [variable])
-        if variable.timing is not None:
-            return variable.timing, []
+        own = variable.timing or Timing()
+        if variable.timing is not None and not own.is_default:
+            self._note_rival(variable, own, levels[0])
+            return own, []
         stated = _spacing(list(variable.attributes.items()))
         for level in levels:
             clocks = [v for v in level if v in self._clocks and _share_an_axis(v, variable)]
             stated = stated or _spacing([(v.name, v.array) for v in level if v.size == 1])
             fitting = [v for v in clocks if v.size in variable.shape]
-            if fitting or (clocks and not stated):
+            if fitting or (clocks and not stated and not own.is_default):
                 return Timing(), fitting or clocks
             if stated:
                 return stated, []
-        return Timing(), []
+        return own, []
+
+    def _note_rival(self, variable: Variable, own: Timing, neighbours: list[Variable]) -> None:
+        """Says so if a vector of times beside the signal disagrees with the spacing that it states."""
+        for rival in neighbours if own.dt and self._request.dt is None else ():
+            if rival in self._clocks and rival.size == variable.size:
+                column = vector_column(rival)
+                times = column.glance()
+                if len(times) < 2:
+                    continue
+                step = np.ptp(times) / (len(times) - 1)
+                theirs, ours = seconds_of("s" if column.kind == "date" else column.unit), seconds_of(own.unit)
+                step *= theirs / ours if theirs and ours else 1
+                if not np.isclose(step, own.dt or 0, rtol=_SAME_STEP, atol=0):
+                    self._request.report.note(
+                        f"the file's spacing of {own.dt:g} is used, though the times in {rival.path!r} are "
+                        f"{step:.4g} apart; to use those, name them with {option('time')}"
+                    )
 
     def _note_stranger(self, variable: Variable, rows: int) -> None:
         listed = self._listed_times if variable.place.positions else None

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from switchsde._base.errors import InputError
+from switchsde._data.geography import axes_of
 from switchsde._data.recording import Recording
-from switchsde._read import circumstances, ids, serial, traces, trackers
+from switchsde._read import circumstances, ids, pixels, serial, traces, trackers
 from switchsde._read.request import Request
 from switchsde._read.rounding import printed_grid
 from switchsde._read.table import Table, option
@@ -43,6 +44,8 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
         report.roles = roles
     if not signals:
         known = [] if everything or time in table.signals else [i for i in table.signals if i in free]
+        if not known and not everything and not request.separate and request.pixel_size is not None:
+            known = pixels.positions(table, free)
         signals = known or _signal_columns(
             table, _without(free, table.guests), together=everything or request.separate
         )
@@ -50,9 +53,12 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
     roles |= dict.fromkeys(signals, "signal")
     if request.id is None:
         ids.note_others(table, _without(free, signals), group, report)
+    ids.note_lookalikes(table, group, report)
 
     if time is not None:
         table = serial.with_dates(table, time, request)
+    if request.pixel_size is not None:
+        table = pixels.in_micrometres(table, request, signals, errors)
     name = ":".join(filter(None, (request.file.name, table.name)))
     if not request.separate:
         yield from traces.split(table, request, signals, errors, clocks, group, name)
@@ -75,11 +81,17 @@ def _numeric(table: Table, columns: list[int]) -> list[int]:
 def _signal_columns(table: Table, free: list[int], *, together: bool) -> list[int]:
     numeric = _numeric(table, free)
     if not numeric:
+        if empty := [i for i, column in enumerate(table.columns) if column.kind == "empty" and column.label]:
+            raise InputError(
+                f"no column of numbers is left for the signal, and column {table.show(empty)} is empty; "
+                "if it holds formulas, open the workbook and save it, so that it holds their values too"
+            )
         raise InputError(
             f"no column of numbers is left for the signal; the columns are "
             f"{table.show(range(len(table.columns)))}. Choose with {option('columns')}"
         )
-    if len(numeric) > 1 and not together:
+    is_track = len(numeric) == 2 and axes_of([table.columns[i].name for i in numeric], (None, None))
+    if len(numeric) > 1 and not together and not is_track:
         raise InputError(
             f"the signal could be column {table.show(numeric)}; choose by name or position with "
             f"{option('columns')}, or give 'all' there to take them together"

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -69,7 +70,9 @@ def _listed(request: Request) -> tuple[dict[str, Any], dict[str, str]]:
         files, *columns = format_of(path, raw=False).tables(inner)[0].columns
         names = [str(name).strip() for name in files.labels()]
         rows = [i for i, name in enumerate(names) if (path.parent / name).resolve() == request.file.resolve()]
-        rows = rows or [i for i, name in enumerate(names) if name in (request.file.name, request.file.stem)]
+        # macOS stores the accents in a file's name apart from their letters.
+        own = {normalize("NFC", name) for name in (request.file.name, request.file.stem)}
+        rows = rows or [i for i, name in enumerate(names) if normalize("NFC", name) in own]
         if len(rows) != 1:
             raise InputError(
                 f"the first column of {path.name} must name this file once, not {len(rows)} times"

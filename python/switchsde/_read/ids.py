@@ -1,7 +1,9 @@
 """Find the column that tells the traces of a long table apart."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from switchsde._base.errors import InputError
 from switchsde._read import names
 from switchsde._read.numbers import MISSING
 from switchsde._read.request import Report
-from switchsde._read.table import Column, Table, option
+from switchsde._read.table import Column, Table, folded, listing, option
 
 NO_ID = -1
 # With a new value in every row, these number the rows of one trace.
@@ -35,6 +37,10 @@ def codes_of(table: Table, columns: Sequence[int]) -> tuple[Ints, list[str]]:
 def _coded(column: Column) -> tuple[Ints, list[str]]:
     distinct, codes = np.unique(column.labels(), return_inverse=True)
     labels = [f"{x:.15g}" if isinstance(x, float) else str(x) for x in distinct.tolist()]
+    if not all(map(str.isascii, labels)):
+        # An accent may be stored with its letter or after it, and no editor shows which.
+        composed, same = np.unique([normalize("NFC", label) for label in labels], return_inverse=True)
+        labels, codes = composed.tolist(), same[codes]
     # Among names, NA may be somebody's initials.
     missing = re.compile(MISSING if column.kind == "number" else "")
     absent = np.array([bool(missing.fullmatch(label)) for label in labels])
@@ -82,6 +88,25 @@ def note_others(table: Table, free: list[int], group: list[int], report: Report)
             report.note(
                 f"column {table.show([i])} changes within a trace; "
                 f"if it tells traces apart, give {both!r} as {option('id')}"
+            )
+
+
+def note_lookalikes(table: Table, group: list[int], report: Report) -> None:
+    """Says so if ids differ only in ways that a slip of typing or a change of keyboard would give."""
+    for i in (i for i in group if table.columns[i].kind == "text"):
+        spellings = defaultdict(list)
+        for label in sorted(set(table.columns[i].labels().tolist())):
+            spellings[folded(label)].append(label)
+        alike = [own for own in spellings.values() if len(own) > 1]
+        same = [own for own in alike if len({normalize("NFC", label) for label in own}) == 1]
+        if same:
+            pairs = listing([" and ".join(map(ascii, own)) for own in same])
+            report.note(f"the ids {pairs} are the same letters in two forms of Unicode, and are read as one")
+        if apart := [own for own in alike if own not in same]:
+            report.note(
+                f"the ids {listing([' and '.join(map(repr, own)) for own in apart])} differ only in case, "
+                "spacing or the form of a letter, and are read as separate traces; if they are one, spell "
+                "them alike"
             )
 
 

@@ -8,14 +8,19 @@ from itertools import repeat
 from typing import Any, NamedTuple
 
 from switchsde._base.errors import InputError
+from switchsde._data.units import TIME_UNITS
 from switchsde._read.dates import STAMP
 from switchsde._read.numbers import MISSING, NUMBER, tidy
-from switchsde._read.table import TIME_UNITS, UNIT, Kind, option
+from switchsde._read.table import UNIT, Kind, option
 
 COMMENT = re.compile(r"[ \t]*(?:#(?!N/A|NV\b|DIV/0!|VALUE!|NUM!|REF!|NAME\?)|%|//|!|;(?=[; ]*[A-Za-z]))")
 # In order of preference. A space stands for any run of blanks, and the last for no separator at all.
 _SEPARATORS = ("\t", ";", "|", ",", " ", "\x1f")
+# A quote counts only at the edge of a cell. Elsewhere it may stand for inches or seconds.
+_CELLS_OF = r'(?:(?<![^\t;|, ])"(?:[^"]++|"")*+"(?![^\t;|, ])|[^"]++|(?<=[^\t;|, ])")*+'
+_CLOSED, _LEFT_OPEN = re.compile(_CELLS_OF), re.compile(rf'{_CELLS_OF}"(?:[^"]++|"")*+')
 _MISSING = re.compile(MISSING)
+OPENING_LINES = 1000
 # Lines and cells that are enough to judge a separator by.
 _LINES, _CELLS = 60, 40
 # TrackMate's header is the tallest known: three rows of names, and one of units.
@@ -54,6 +59,7 @@ def kind_of(cell: str) -> Kind:
 
 
 def layout_of(lines: list[str], decimal: str | None, known_separator: str | None = None) -> Layout:
+    lines = _unwrapped(lines)
     # A long run of lines that start with a number is past any title or header.
     starts = "".join("n" if re.match(r'\s*"?[-+]?\.?\d', line) else "-" for line in lines)
     if (run := starts.find("n" * 2 * _LINES)) >= 0:
@@ -66,10 +72,31 @@ def layout_of(lines: list[str], decimal: str | None, known_separator: str | None
         raise InputError(
             f"no rows of numbers were found up to line {len(lines):,}; "
             f"if the table starts later, pass over the rest with {option('skip')}"
+            if len(lines) == OPENING_LINES
+            else "no rows of numbers were found in the whole file; check that it holds the samples"
         )
     if separator == "," and scores[","][0] == scores["\x1f"][0]:
         separator = _comma_role(lines, content, decimal)
     return _arrange(lines, content, separator)
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Each row whose quoted cells hold line breaks, on its first line. Its others are left blank."""
+    whole, first = list(lines), 0
+    while first < len(lines):
+        row, last = lines[first], first
+        while (
+            _LEFT_OPEN.fullmatch(row)
+            and not COMMENT.match(row)
+            and last + 1 < min(len(lines), first + _LINES)
+        ):
+            last += 1
+            row += " " + lines[last]
+        if last > first and _CLOSED.fullmatch(row):
+            whole[first : last + 1] = [row] + [""] * (last - first)
+            first = last
+        first += 1
+    return whole
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -177,9 +204,7 @@ def _header(
 ) -> Layout:
     """`spare` allows a header that does not name the first column, as R writes one."""
     comments = [line.lstrip("#%/!; \t") for line in lines[:start] if COMMENT.match(line)]
-    wrapped = len(above) > 1 and lines[above[-1]].count('"') % 2 == 1
-    opening = next((i for i in above[-2::-1] if lines[i].count('"') % 2), None) if wrapped else None
-    plain = [lines[i] for i in above] if opening is None else [" ".join(lines[opening : above[-1] + 1])]
+    plain = [lines[i] for i in above]
     for candidates in (plain[-_HEADER_ROWS:], comments[-2:], comments[:1]):
         heads = [_names(line, separator, width, spare=spare) for line in candidates]
         if not heads or heads[-1] is None:

@@ -58,6 +58,7 @@ class Request:
     known_modes: Key | None = None
     exposure: float | None = None
     exclude: Any = None
+    pixel_size: Any = None
     report: Report = field(default_factory=Report)
     # Closed once the recordings are made.
     resources: ExitStack = field(default_factory=ExitStack)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from switchsde._base.checks import Floats
+from switchsde._data.units import TIME_UNITS
 from switchsde._read import names
 from switchsde._read.request import Request
 from switchsde._read.rounding import last_digit, printed_grid
@@ -22,13 +23,18 @@ _SECOND_DECIMALS = 4
 def with_dates(table: Table, time: int, request: Request) -> Table:
     """The table with its times in seconds since the first, as other dates are, if they are serial dates."""
     column = table.columns[time]
-    if table.lines is None or column.kind != "number" or column.unit or request.time_unit or request.dt:
+    if table.lines is None or column.kind != "number" or column.unit or request.dt:
         return table
     days, name = column.glance(), names.plain(column.name)
     if not len(days) or not _FIRST_DAY < days.min() <= days.max() < _LAST_DAY:
         return table
     certain = "date" in name or "datum" in name or table.tracker == "Movebank"
-    if not certain:
+    if request.time_unit:
+        # Days are what the numbers are already, and seconds since midnight are as large as they are.
+        unit = TIME_UNITS.get(request.time_unit)
+        if not certain or unit == "d" or (unit == "s" and not _steps_like_dates(days)):
+            return table
+    elif not certain:
         if "time" not in name:
             return table
         doubt, likely = f"column {table.show([time])} states no unit", _steps_like_dates(days)

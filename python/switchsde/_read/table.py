@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 from typing import Any, Literal
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,19 +20,6 @@ from switchsde._data.lazy import Lazy, Mapped
 Key = str | int
 Kind = Literal["number", "date", "text", "empty"]
 
-TIME_UNITS = {
-    spelling: unit
-    for unit, spellings in {
-        "s": "s sec secs second seconds",
-        "ms": "ms msec millisecond milliseconds",
-        "µs": "us µs μs usec microsecond microseconds",
-        "ns": "ns nanosecond nanoseconds",
-        "min": "min mins minute minutes",
-        "h": "h hr hrs hour hours",
-        "d": "d day days",
-    }.items()
-    for spelling in spellings.split()
-}
 UNIT = r"(?:[fpnuµμmk](?:[AVNSms]|Hz)|Hz|s|sec|seconds|min|minutes|hours|days|deg|a\.u\.)"
 # Rows looked at to judge a column that may be too long to load.
 GLANCE = 2000
@@ -126,7 +114,7 @@ class Table:
         count = len(self.columns)
         if isinstance(key, str):
             names = [[c.label] for c in self.columns], [[c.name] for c in self.columns]
-            folds: list[Callable[[str], str]] = [str.strip, _folded]
+            folds: list[Callable[[str], str]] = [str.strip, folded]
             for spellings in (names, [[list(c.aliases) for c in self.columns]]):
                 for fold, known in product(folds, spellings):
                     found = [i for i, own in enumerate(known) if fold(key) in filter(None, map(fold, own))]
@@ -236,5 +224,6 @@ def listing(items: Sequence[str]) -> str:
     return ", ".join(items[:24]) + (f" and {len(items) - 24} more" if len(items) > 24 else "")
 
 
-def _folded(name: str) -> str:
-    return " ".join(name.casefold().split())
+def folded(name: str) -> str:
+    """The same for names that differ only in case, spacing or their form of Unicode."""
+    return " ".join(normalize("NFKC", name).casefold().split())

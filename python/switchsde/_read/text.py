@@ -15,11 +15,9 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._read import dates
 from switchsde._read import numbers as _numbers
-from switchsde._read.layout import Layout, kind_of, layout_of
+from switchsde._read.layout import OPENING_LINES, Layout, kind_of, layout_of
 from switchsde._read.rows import columns_of
 from switchsde._read.table import Column, Kind, Table, stored
-
-_OPENING_LINES = 1000
 
 
 class Style(NamedTuple):
@@ -37,7 +35,7 @@ def table(text: str, style: Style, skip: int = 0) -> Table:
         return islice(chain.from_iterable(run.split("\n") for run in _numbers.runs_of(text)), start, None)
 
     try:
-        layout = layout_of(list(islice(lines(skip), _OPENING_LINES)), style.decimal, style.separator)
+        layout = layout_of(list(islice(lines(skip), OPENING_LINES)), style.decimal, style.separator)
         start = skip + layout.start
         if (
             style.decimal != ","

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from switchsde._base.errors import InputError
+from switchsde._data.units import TIME_UNITS, unit_for_dates
 from switchsde._read import ids, names
 from switchsde._read.request import Request
 from switchsde._read.rounding import printed_grid
-from switchsde._read.table import GLANCE, TIME_UNITS, Column, Table, option
+from switchsde._read.table import GLANCE, Column, Table, option
 
 
 class Clocks(NamedTuple):
@@ -160,7 +161,9 @@ def unit_of_time(table: Table, request: Request, time: int | None) -> str | None
         column = table.columns[time]
         spelled = TIME_UNITS.get(column.name.lower()) if len(column.name) > 1 else None
         written = TIME_UNITS.get((column.unit or "").lower(), column.unit)
-        stated = "s" if column.kind == "date" else written or spelled
+        if column.kind == "date":
+            return unit_for_dates(given)
+        stated = written or spelled
         if not stated and not given and (counts(column) or (time == 0 and _is_index(table, whole=True))):
             return "frames" if names.is_frame(column.name) else "samples"
     elif table.dt is None and given:

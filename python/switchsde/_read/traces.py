@@ -10,6 +10,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.lazy import Lazy
 from switchsde._data.recording import Recording
+from switchsde._data.units import SECONDS
 from switchsde._read import circumstances, ids
 from switchsde._read.request import Report, Request
 from switchsde._read.rounding import printed_grid
@@ -66,6 +67,8 @@ def split(
                 f"column {table.show([order])} gives the rows no order, so they keep that of the file"
             )
     exact = time is not None and counts(table.columns[time])
+    dated = time is not None and table.columns[time].kind == "date" and dt is None
+    size = SECONDS[labels["time_unit"]] if dated else 1.0
     for own in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1):
         unbroken = (np.diff(own) == 1).all()
         values = values if unbroken else _loaded(values)
@@ -74,7 +77,7 @@ def split(
             values[kept],
             errors=None if sizes is None else sizes[kept],
             name=f"{name}:{names[codes[own[0]]]}" if group else name,
-            **(regular if times is None else _clock(times[kept], dt, exact=exact)),
+            **(regular if times is None else _clock(times[kept], dt, size, exact=exact)),
             **labels,
             **beside(kept),
         )
@@ -132,9 +135,9 @@ def _in_order(table: Table, time: int, rows: Ints, codes: Ints, names: list[str]
     return ordered
 
 
-def _clock(times: Floats, frame_time: float | None, *, exact: bool) -> dict[str, Any]:
-    """Times that count frames are `exact`: they were never rounded."""
+def _clock(times: Floats, frame_time: float | None, size: float, *, exact: bool) -> dict[str, Any]:
+    """In a unit that is `size` of the file's. Counts of frames are `exact`: they were never rounded."""
     if frame_time is not None:
         return {"times": times * frame_time}
     grid = None if exact else printed_grid(times)
-    return {"times": times} if grid is None else {"start": grid[0], "dt": grid[1]}
+    return {"times": times / size} if grid is None else {"start": grid[0] / size, "dt": grid[1] / size}

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._read.names import plain
-from switchsde._read.table import Table
+from switchsde._read.pixels import with_depth
+from switchsde._read.table import Table, stored
 
 
 class Tracker(NamedTuple):
@@ -17,6 +18,8 @@ class Tracker(NamedTuple):
         ids: in order of preference.
         units: those that the program always uses and does not write.
         loose: whether its rows may belong to no track, or share a time.
+        mark: a column that only this program writes, if its other names are common ones.
+        untracked: the id that it gives to a row in no track.
     """
 
     name: str
@@ -25,11 +28,14 @@ class Tracker(NamedTuple):
     ids: tuple[str, ...]
     units: dict[str, str]
     loose: bool = True
+    mark: str | None = None
+    untracked: int | None = None
 
 
 _TRACKERS = (
     Tracker("TrackMate", ("positionx", "positiony", "positionz"), "positiont", ("trackid",), {}),
-    Tracker("trackpy", ("x", "y", "z"), "", ("particle",), {}, loose=False),
+    Tracker("quot", ("x", "y"), "", ("trajectory",), {}, mark="subproblemntraj", untracked=-1),
+    Tracker("trackpy", ("x", "y", "z"), "", ("particle", "trajectory"), {}, loose=False),
     Tracker(
         "Movebank",
         ("locationlong", "locationlat"),
@@ -51,7 +57,7 @@ def recognised(table: Table) -> Table:
         group = next((places[name] for name in tracker.ids if name in places), None)
         # Without its id, only a name as peculiar as the program's own for time identifies a table.
         known = tracker.time in places or (group is not None and "frame" in places)
-        if known and all(name in places for name in tracker.positions[:2]):
+        if known and all(name in places for name in (*tracker.positions[:2], tracker.mark) if name):
             return _described(table, tracker, places, group)
     return table
 
@@ -66,9 +72,10 @@ def _described(table: Table, tracker: Tracker, places: dict[str, int], group: in
     time = places.get(tracker.time)
     if time is not None and columns[time].unit == "frame":
         columns[time] = replace(columns[time], stated_unit="frames")
-    signals = [places[name] for name in tracker.positions if name in places]
-    # A flat image is exported with a constant depth.
-    signals = signals[:2] + [i for i in signals[2:] if len(np.unique(columns[i].numbers())) > 1]
+    signals = with_depth(table, [places[name] for name in tracker.positions if name in places])
+    if group is not None and tracker.untracked is not None:
+        numbers = columns[group].numbers()[:, None]
+        columns[group] = stored(columns[group].label, np.where(numbers == tracker.untracked, np.nan, numbers))
     return replace(
         table,
         columns=columns,

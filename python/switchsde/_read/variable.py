@@ -23,12 +23,16 @@ class Rank(IntEnum):
 
 
 class Timing(NamedTuple):
-    """A signal's own clock: a spacing, or a function that gives its column of times."""
+    """A signal's own clock: a spacing, or a function that gives its column of times.
+
+    One that `is_default` is what the format writes where none was set, so any other clock comes first.
+    """
 
     dt: float | None = None
     unit: str | None = None
     start: float = 0.0
     times: Callable[[], Column] | None = None
+    is_default: bool = False
 
 
 class Place(NamedTuple):
@@ -52,6 +56,7 @@ class Variable:
             does not give them.
         channels: whether the columns of a matrix are channels rather than traces, where the format says.
         refusal: what it is, if it can be no signal.
+        caveat: what to warn of, if it is read.
     """
 
     path: str
@@ -71,6 +76,7 @@ class Variable:
     channels: bool | None = None
     rank: Rank = Rank.PLAIN
     refusal: str | None = None
+    caveat: str | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -36,6 +36,8 @@ def tables(found: Iterable[Variable], request: Request) -> list[Table]:
     groups = _chosen(variables, numeric, set(clocks), request)
     chosen = [v for group in groups for v in group]
     report.used |= {v.path for v in chosen}
+    for caveat in filter(None, (v.caveat for v in chosen)):
+        report.note(caveat)
     patterns = dict.fromkeys(v.pattern for v in chosen)
     asked = set(_matching(variables, str(request.key))) if request.key is not None else set()
     gaps = [v for p in patterns for v in lists[p] if not _is_numeric(v) and (not asked or v in asked)]

@@ -50,12 +50,12 @@ def of_motion(fit: "Fit", numbers: Numbers) -> str:
     length, rate, velocity = fit.units[0], per_time(fit.time_unit), fit.motion == "velocity"
     speed, spread = (f"{length}{power}{rate[1:]}" if length and rate else None for power in ("", "²"))
     heads = [with_unit("speed", speed), with_unit("relaxation", rate)] * velocity
-    heads += [with_unit("diffusion coefficient", spread), "occupancy", with_unit("dwell time", fit.time_unit)]
-    rows, shares = [["mode", *heads, "95% interval" * bool(numbers.errors)]], occupancies(fit, numbers)
+    dwell_heads, *dwells = numbers.dwell_times(fit.time_unit)
+    heads += [with_unit("diffusion coefficient", spread), "occupancy", *dwell_heads]
+    rows, shares = [["mode", *heads]], occupancies(fit, numbers)
     for i, name in enumerate(fit.scheme.names):
         own = [numbers.value("speeds", i), numbers.value("relaxation", i, -1, -1)] if velocity else []
-        dwell = numbers.value("dwell_times", i), numbers.interval("dwell_times", i)
-        rows.append([name, *own, numbers.value("diffusion_coefficients", i), shares[i], *dwell])
+        rows.append([name, *own, numbers.value("diffusion_coefficients", i), shares[i], *dwells[i]])
     return table(rows)
 
 

@@ -90,13 +90,12 @@ def _modes(fit: "Fit", numbers: Numbers) -> str:
     heads = [
         with_unit(kind if len(shown) == 1 else f"{kind} of {fit.channels[c]}", fit.units[c]) for c in shown
     ]
-    interval = "95% interval" if numbers.errors else ""
-    rows = [["mode", *heads, "occupancy", with_unit("dwell time", fit.time_unit), interval]]
+    dwell_heads, *dwells = numbers.dwell_times(fit.time_unit)
+    rows = [["mode", *heads, "occupancy", *dwell_heads]]
     occupancies = more.occupancies(fit, numbers)
     for i, name in enumerate(fit.scheme.names):
         levels = [numbers.value("levels", i, c) for c in shown]
-        dwell = numbers.value("dwell_times", i), numbers.interval("dwell_times", i)
-        rows.append([name, *levels, occupancies[i], *dwell])
+        rows.append([name, *levels, occupancies[i], *dwells[i]])
     return table(rows)
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from switchsde._data.units import readable
 from switchsde._models.model import Model
 from switchsde._models.uncertainty import Uncertainty
 
@@ -21,10 +22,18 @@ class Numbers:
         self.model, self.errors = model, uncertainty.errors if uncertainty else {}
         self.intervals = uncertainty.intervals(0.95) if uncertainty else {}
 
-    def value(self, name: str, *index: int) -> str:
+    def value(self, name: str, *index: int, size: float = 1.0) -> str:
         value = float(getattr(self.model, name)[index]) + 0.0
         error = self.errors[name][index] if name in self.errors else 0.0
-        return self.text(value, error)
+        return self.text(value / size, error / size)
+
+    def dwell_times(self, unit: str | None) -> list[list[str]]:
+        """Two columns of a table, with their headings: the dwell time of each mode, and its interval."""
+        unit, size = readable(unit, self.model.dwell_times)
+        return [[with_unit("dwell time", unit), "95% interval" * bool(self.errors)]] + [
+            [self.value("dwell_times", i, size=size), self.interval("dwell_times", i, size=size)]
+            for i in range(self.model.n_modes)
+        ]
 
     @staticmethod
     def text(value: float, error: float) -> str:
@@ -34,11 +43,11 @@ class Numbers:
         digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
         return f"{digits_of(value, digits)} ± {digits_of(error, 2)}"
 
-    def interval(self, name: str, *index: int) -> str:
+    def interval(self, name: str, *index: int, size: float = 1.0) -> str:
         error = self.errors[name][index] if name in self.errors else math.nan
         if not 0 < error < math.inf:
             return "held" if error == 0 and self.model.n_modes > 1 else ""
-        low, high = (ends[index] for ends in self.intervals[name])
+        low, high = (ends[index] / size for ends in self.intervals[name])
         digits = 3 + (
             max(math.floor(math.log10(max(abs(low), abs(high)) / (high - low) / 5)), 0)
             if low < high < math.inf

@@ -12,9 +12,11 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
+from switchsde._data.units import readable
 from switchsde._infer.posterior import Posterior
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
+from switchsde._signal.correction import elapsed
 from switchsde._simulation.simulate import simulate_like
 from switchsde.plot._source import Result, mode_labels, posteriors_of, under
 from switchsde.plot._style import INK, axes, colours, decimal_ticks, label, legend, note
@@ -23,7 +25,7 @@ _SIMULATED_VALUES, _MOST_SIMULATIONS = 2**21, 100
 
 
 def dwell_times(result: Result, ax: Axes | None = None, *, mode: int | str = 0, missed: bool = True) -> Axes:
-    """The stays at one mode's level in logarithmic bins, without those that a recording's ends cut off.
+    """The stays at one mode's level in logarithmic bins, without those that are censored.
 
     Modes that share a level count as one. The curve is the model's density of stays. No idealisation sees
     the briefest of them, and missing one joins its neighbours, so the bars fall short of the curve on the
@@ -40,11 +42,12 @@ def dwell_times(result: Result, ax: Axes | None = None, *, mode: int | str = 0, 
 
 
 class _Found(NamedTuple):
-    """The stays in some recordings."""
+    """The stays in some recordings, and the length of each part between their missing stretches."""
 
     levels: Ints
     durations: Floats
     complete: Ints
+    lengths: Floats
 
 
 class Stays:
@@ -56,6 +59,8 @@ class Stays:
         self.seen = self._found(self.posteriors)
         copies = simulated(self.posteriors) if missed and len(self.seen.complete) else []
         self.simulated = self._found(copies) if copies else None
+        if self.simulated is not None and not self.simulated.lengths.any():
+            self.simulated = None
 
     def draw(self, ax: Axes, level: int) -> Axes:
         inside, recording = self.levels == level, self.posteriors[0].recording
@@ -71,9 +76,9 @@ class Stays:
 
         times = np.geomspace(edges[0] / 2, edges[-1], 120)
         density, mean = stay_density(self.model, inside, times)
-        lengths = np.array([one.recording.duration for one in self.posteriors])
-        # A stay of length t is complete only if it starts at least t before its recording ends.
-        room = (lengths - times[:, None]).clip(0).sum(axis=1) / lengths.sum()
+        lengths = self.seen.lengths
+        # A stay of length t is complete only if it starts at least t before the samples break off.
+        room = np.array([(lengths - time).clip(0).sum() for time in times]) / lengths.sum()
         count = self.seen.durations[self.seen.levels == level].sum() / mean
         # Under several conditions, no one curve is the model's.
         if not self.model.conditions and all(
@@ -83,7 +88,7 @@ class Stays:
                 times, count * room * density * times * np.log(10), color=INK, lw=1.2
             )
         if self.simulated is not None:
-            share = self.seen.durations.sum() / self.simulated.durations.sum()
+            share = lengths.sum() / self.simulated.lengths.sum()
             expected = np.histogram(_complete(self.simulated, level), edges)[0] * share / decades
             centres = np.sqrt(edges[1:] * edges[:-1])
             (self.key["model, as detected"],) = ax.plot(centres, expected, "o", ms=3.5, mfc="white", mec=INK)
@@ -94,19 +99,23 @@ class Stays:
         roots = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top**0.5))
         ax.yaxis.set_major_locator(FixedLocator((roots**2).tolist()))
         ax.set(xscale="log", xlim=(times[0], times[-1]), ylim=(0, top), ylabel="stays per decade")
-        decimal_ticks(ax.xaxis)
-        ax.set_xlabel(label("dwell time", recording.time_unit))
+        unit, size = readable(recording.time_unit, self.model.dwell_times)
+        decimal_ticks(ax.xaxis, size)
+        ax.set_xlabel(label("dwell time", unit))
         return ax
 
     def _found(self, posteriors: Sequence[Posterior]) -> _Found:
-        levels, durations, cut = [], [], []
+        levels, durations, cut, lengths = [], [], [], []
         for posterior in posteriors:
             events = posterior._events
             firsts = np.flatnonzero(np.diff(self.levels[events["mode"]], prepend=-1))
             levels.append(self.levels[events["mode"][firsts]])
-            durations.append(np.add.reduceat(events["duration"], firsts))
+            spans = elapsed(posterior.corrected, posterior._unbroken)
+            lengths.append(spans[:, 1] - spans[:, 0])
+            durations.append(_observed(np.add.reduceat(events["duration"], firsts), spans))
             cut.append(np.logical_or.reduceat(events["censored"], firsts))
-        return _Found(np.concatenate(levels), np.concatenate(durations), np.flatnonzero(~np.concatenate(cut)))
+        complete = np.flatnonzero(~np.concatenate(cut))
+        return _Found(np.concatenate(levels), np.concatenate(durations), complete, np.concatenate(lengths))
 
     def _edges(self, durations: Floats) -> Floats:
         """Durations are whole cells, and often whole samples, so bins are whole samples, cut mid-cell."""
@@ -142,6 +151,18 @@ def stay_density(model: Model, inside: np.ndarray, times: Floats) -> tuple[Float
     entry = entry / entry.sum()
     mean = float(entry @ np.linalg.solve(-within, np.ones(len(within))))
     return np.asarray(entry @ expm(times[:, None, None] * within) @ exits).clip(0), mean
+
+
+def _observed(durations: Floats, spans: Floats) -> Floats:
+    """How much of each of these consecutive stays lies within the spans of time."""
+    if not len(spans):
+        return 0 * durations
+    lengths = spans[:, 1] - spans[:, 0]
+    totals = np.cumsum(lengths)
+    so_far = np.interp(
+        np.cumsum(durations), spans.ravel(), np.column_stack([totals - lengths, totals]).ravel()
+    )
+    return np.diff(so_far, prepend=0)
 
 
 def _complete(found: _Found, level: int) -> Floats:

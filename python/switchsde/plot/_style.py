@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
@@ -55,13 +55,18 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], *, above: bo
     ax.legend(handles, labels, fontsize="small", borderaxespad=0.1, columnspacing=1.2, **place)
 
 
-def decimal_ticks(axis: Axis) -> None:
-    """Labels a logarithmic axis with ordinary numbers, at 1, 2 and 5 if it spans few decades."""
+def decimal_ticks(axis: Axis, size: float = 1.0) -> None:
+    """Labels a logarithmic axis with ordinary numbers, at 1, 2 and 5 if it spans few decades.
+
+    The labels count in units of `size`.
+    """
     low, high = axis.get_view_interval()
-    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    axis.set_major_formatter(lambda value, _: f"{value / size:g}".replace("-", "−"))
     axis.set_minor_locator(NullLocator())
     if axis.get_scale() == "log":
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,), numticks=6))
+        ticks = LogLocator(subs=(1, 2, 5) if high < 30 * low else (1,), numticks=6)
+        places = size * np.asarray(ticks.tick_values(low / size, high / size))
+        axis.set_major_locator(ticks if size == 1 else FixedLocator(places.tolist()))
 
 
 def note(ax: Axes, text: str) -> Axes:

@@ -38,6 +38,13 @@ def _lags(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _sizes(text: str) -> list[float]:
+    try:
+        return [float(size) for size in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number of µm; write 0.16, or 0.16,0.16,0.5") from None
+
+
 def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
@@ -50,7 +57,15 @@ READING: Flags = {
     "columns": {**_SEVERAL, "help": "the signal: names, positions from 0, 'a,b' or all"},
     "time": {"metavar": "COLUMN", "help": "the column of times"},
     "dt": {"type": float, "help": "the spacing of the rows, in place of the file's times"},
-    "time_unit": {"metavar": "UNIT", "help": "the unit of --dt, or of times that state none"},
+    "time_unit": {
+        "metavar": "UNIT",
+        "help": "the unit of --dt, or of times that state none; or one to count dates in, such as d",
+    },
+    "pixel_size": {
+        "type": _sizes,
+        "metavar": "MICRONS",
+        "help": "the size of a pixel, to give positions in µm; or one for each axis, as in 0.16,0.16,0.5",
+    },
     "id": {
         "metavar": "COLUMN",
         "help": "what tells the traces of a long table apart: a column, 'a,b' or none",

@@ -11,6 +11,7 @@ from switchsde._base.decode import HEAD_BYTES
 from switchsde._base.errors import InputError
 from switchsde._read import variables
 from switchsde._read.formats import (
+    axograph,
     axon,
     delimited,
     excel,
@@ -25,6 +26,7 @@ from switchsde._read.formats import (
     raw,
     strathclyde,
     tdms,
+    trackmate,
 )
 from switchsde._read.request import Request
 from switchsde._read.table import Table
@@ -71,6 +73,8 @@ _FORMATS = (
     Format("WinWCP", strathclyde.wcp, rb"VER=(?=.*\nNBD=).*\0", (".wcp",), ()),
     Format("WinEDR", strathclyde.edr, rb"VER=(?=.*\nNBH=).*\0", (".edr",), ()),
     Format("HEKA PatchMaster", heka.tables, rb"DAT[12A]\0"),
+    Format("AxoGraph", axograph.tables, rb"AxGr\0|axgx\0", (".axgd", ".axgx"), ()),
+    Format("TrackMate XML", delimited.plain, rb"(?:\xef\xbb\xbf)?" + trackmate.OPENING.encode(), (), ()),
     Format("Igor wave", _container(igor.wave), None, (".ibw",)),
     Format("Igor experiment", _container(igor.experiment), None, (".pxp",)),
     Format("TDMS", _container(tdms.channels), rb"TDSm", (".tdms",)),
@@ -84,6 +88,9 @@ _FORMATS = (
     Format("netCDF", _container(netcdf.classic), rb"CDF[\x01\x02]"),
     Format("workbook", excel.tables, _ZIP, (), _SHEET_OPTIONS, r"xl/workbook\..*|content\.xml"),
     Format("workbook", excel.tables, rb"\xd0\xcf\x11\xe0", (), _SHEET_OPTIONS),
+    _refused("a Word or PowerPoint document", "copy its table to a workbook", _ZIP)._replace(
+        member=r"word/document\.xml|ppt/presentation\.xml"
+    ),
     Format("zip", delimited.zipped, _ZIP, (), _SHEET_OPTIONS),
     Format("gzip", delimited.unpacker("gzip"), rb"\x1f\x8b", (), _TEXT_OPTIONS),
     Format("bzip2", delimited.unpacker("bz2"), rb"BZh\d1AY", (), _TEXT_OPTIONS),
@@ -92,6 +99,10 @@ _FORMATS = (
     _refused("netCDF with 64-bit data", "convert it with: nccopy -k nc4", rb"CDF\x05"),
     _refused("a list of photons", "count them in bins of time", rb"PQTTTR", (".ht3", ".pt3", ".pt2")),
     _refused("an image", "track or measure it first", rb"II\*\0|MM\0\*|\x89PNG|\xff\xd8\xff"),
+    _refused("a PDF or RTF document", "save its table as plain text", rb"%PDF-|\{\\rtf"),
+    _refused("a web page", "download it again, or save its table as CSV", rb"(?i)\s*<(?:!doctype )?html"),
+    _refused("a pointer of Git LFS", "fetch the file with: git lfs pull", rb"version https://git-lfs"),
+    _refused("what macOS keeps beside a file", "name the file without the ._", rb"\0\x05\x16\x07\0\x02"),
     _refused("JSON", "save the samples as CSV, NPY or HDF5", None, (".json",)),
 )
 
@@ -105,6 +116,8 @@ def format_of(file: Path, *, raw: bool) -> Format:
         head = stream.read(HEAD_BYTES)
     if not head:
         raise InputError("the file is empty")
+    if re.fullmatch(r"~\$.*\.xls[xmb]?", file.name):
+        raise InputError("Excel keeps this file while a workbook is open; name the workbook, without the ~$")
     if raw:
         return _RAW
     for kind in _FORMATS:

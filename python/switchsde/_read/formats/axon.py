@@ -15,7 +15,7 @@ from switchsde._base.errors import InputError
 from switchsde._base.optional import need
 from switchsde._data.lazy import Lazy, Mapped
 from switchsde._read import text as _text
-from switchsde._read.formats import neo
+from switchsde._read.formats.sweeps import Channel, parsed_by_neo, sweep
 from switchsde._read.layout import rows_of
 from switchsde._read.request import Request
 from switchsde._read.table import Column, Table, as_keys
@@ -30,12 +30,11 @@ def abf(request: Request) -> list[Table]:
 
     file = request.file
     total = _stated_samples(file)
-    reader = neo.parsed(AxonRawIO(str(file)))
-    info = parse_axon_soup(str(file))
-    channels = reader.header["signal_channels"]
-    gains, step = _gains(channels, info), 1 / reader.get_signal_sampling_rate(0)
+    reader, info = AxonRawIO(str(file)), parse_axon_soup(str(file))
+    channels = _untelegraphed(parsed_by_neo(reader), reader.header["signal_channels"]["id"], info)
+    step = 1 / reader.get_signal_sampling_rate(0)
 
-    sizes = [reader.get_signal_size(0, sweep, 0) for sweep in range(reader.segment_count(0))]
+    sizes = [reader.get_signal_size(0, i, 0) for i in range(reader.segment_count(0))]
     episodes = int(info["lActualEpisodes"])
     if info.get("protocol", info)["nOperationMode"] == _EPISODIC and len(sizes) == 1 < episodes:
         # Some exporters leave out the table of sweeps.
@@ -49,7 +48,7 @@ def abf(request: Request) -> list[Table]:
     samples = Mapped(np.memmap(file, stored_as["dtype"], "r", stored_as["file_offset"], shape))
 
     tables = [
-        neo.sweep(Lazy(samples, range(end - size, end)), channels, gains, step, i if len(sizes) > 1 else None)
+        sweep(Lazy(samples, range(end - size, end)), channels, step, i if len(sizes) > 1 else None)
         for i, (size, end) in enumerate(zip(sizes, np.cumsum(sizes), strict=True))
         if size
     ]
@@ -64,8 +63,8 @@ def abf(request: Request) -> list[Table]:
 def _with_command(file: Path, tables: list[Table], sweeps: list[int]) -> list[Table]:
     """neo would give a protocol's ramps and trains as steps."""
     reader, found = need("pyabf", "the command waveform of an ABF file").ABF(str(file)), []
-    for table, sweep in zip(tables, sweeps, strict=True):
-        reader.setSweep(sweep)
+    for table, number in zip(tables, sweeps, strict=True):
+        reader.setSweep(number)
         with warnings.catch_warnings(action="ignore"):
             values = np.array(reader.sweepC, np.float64)
         if values.shape != table.columns[0].load().shape[:1] or not np.isfinite(values).all():
@@ -92,13 +91,12 @@ def _stated_samples(file: Path) -> int:
     return int(sections[10][2])
 
 
-def _gains(channels: Any, info: dict[str, Any]) -> Any:
-    gains = channels["gain"].copy()
+def _untelegraphed(channels: list[Channel], ids: Any, info: dict[str, Any]) -> list[Channel]:
     if info["fFileVersionNumber"] < 2 and info["lDataSectionPtr"] <= 4 and info["nDataFormat"] == 0:
         # A short header has no telegraph fields, so what neo took for them were samples.
-        ids = channels["id"].astype(int)
-        gains *= np.where(info["nTelegraphEnable"][ids] == 1, info["fTelegraphAdditGain"][ids], 1)
-    return gains
+        factors = np.where(info["nTelegraphEnable"] == 1, info["fTelegraphAdditGain"], 1)[ids.astype(int)]
+        return [one._replace(scale=one.scale * factor) for one, factor in zip(channels, factors, strict=True)]
+    return channels
 
 
 def atf(text: str, style: _text.Style) -> list[Table]:
@@ -122,13 +120,13 @@ def atf(text: str, style: _text.Style) -> list[Table]:
     if signals != names * sweeps:
         return [whole]
     tables = []
-    for sweep in range(sweeps):
+    for number in range(sweeps):
         own = [
             replace(column, label=name, stated_unit=column.unit)
-            for name, column in zip(names, columns[1 + sweep * len(names) :], strict=False)
+            for name, column in zip(names, columns[1 + number * len(names) :], strict=False)
         ]
         # Time goes last, so that channels have the same positions as in the ABF file.
-        name = str(sweep) if sweeps > 1 else None
+        name = str(number) if sweeps > 1 else None
         tables.append(
             Table([*own, columns[0]], name, time=len(own), signals=range(len(own)), lines=whole.lines)
         )

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from switchsde._base.optional import need
+from switchsde._data.units import TIME_UNITS
 from switchsde._read.request import Request
-from switchsde._read.table import TIME_UNITS, text_of
+from switchsde._read.table import text_of
 from switchsde._read.variable import Timing, Variable, joined
 
 # By version, the sizes of its sections that a wave states after its first two bytes.

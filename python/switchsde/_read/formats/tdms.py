@@ -7,8 +7,9 @@ import numpy as np
 
 from switchsde._base.optional import need
 from switchsde._data.lazy import Fetched, stamp
+from switchsde._data.units import TIME_UNITS
 from switchsde._read.request import Request
-from switchsde._read.table import TIME_UNITS, text_of
+from switchsde._read.table import text_of
 from switchsde._read.variable import Timing, Variable, joined, number_in
 
 
@@ -39,7 +40,9 @@ def _timing(stated: dict[str, Any]) -> Timing | None:
     if not (step := number_in(stated, "wf_increment")):
         return None
     unit = text_of(stated.get("wf_xunit_string")) or "s"
-    return Timing(step, TIME_UNITS.get(unit, unit), number_in(stated, "wf_start_offset") or 0.0)
+    start = number_in(stated, "wf_start_offset") or 0.0
+    # LabVIEW gives a plain array an increment of 1.
+    return Timing(step, TIME_UNITS.get(unit, unit), start, is_default=step == 1)
 
 
 def _open(path: str) -> Any:

@@ -108,6 +108,12 @@ def test_serial_dates_convert_too_and_other_units_are_refused(read):
         sw.Recording(POINTS[0], DATES, time_unit="frames")
 
 
+def test_longitude_comes_first_whatever_the_order_of_the_columns(read):
+    (one,) = read(fixes(DATES).replace("lon,lat", "lat,lon"))
+    assert one.channels == ("lon", "lat")
+    assert_array_equal(one.values, POINTS[0, :, 1::-1])
+
+
 def test_ids_that_look_alike_are_named(read):
     with pytest.warns(sw.FitWarning, match=re.escape(r"'Zoe\u0308' and 'Zo\xeb' are the same letters")):
         (one,) = read(fixes(DATES, ["Zoe\u0308", "Zo\u00eb"] * 3))

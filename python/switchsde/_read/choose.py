@@ -90,8 +90,11 @@ def _signal_columns(table: Table, free: list[int], *, together: bool) -> list[in
             f"no column of numbers is left for the signal; the columns are "
             f"{table.show(range(len(table.columns)))}. Choose with {option('columns')}"
         )
-    is_track = len(numeric) == 2 and axes_of([table.columns[i].name for i in numeric], (None, None))
-    if len(numeric) > 1 and not together and not is_track:
+    if len(numeric) == 2 and not together:
+        axes = axes_of([table.columns[i].name for i in numeric], (None, None))
+        if axes is not None:
+            return [numeric[axis] for axis in axes]
+    if len(numeric) > 1 and not together:
         raise InputError(
             f"the signal could be column {table.show(numeric)}; choose by name or position with "
             f"{option('columns')}, or give 'all' there to take them together"

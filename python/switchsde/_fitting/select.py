@@ -191,7 +191,9 @@ def _series(
 def _with_copies(fit: Fit, count: int) -> Model:
     """Returns the same process with so many live modes, of which the new ones copy the commonest."""
     model, live = fit.model, fit._live if fit.bleaching else fit.model.n_modes
-    modes = np.insert(np.arange(model.n_modes), live, [model.stationary_probs[:live].argmax()] * (count - live))
+    modes = np.insert(
+        np.arange(model.n_modes), live, [model.stationary_probs[:live].argmax()] * (count - live)
+    )
     arrays = {name: array for name in STORED if (array := getattr(model, name)) is not None}
     return model.replace(**moves.taking(arrays, modes))
 

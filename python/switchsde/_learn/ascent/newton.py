@@ -19,7 +19,9 @@ FLAT = 0.1
 # With fewer blocks than this for each coordinate, their outer product would be mostly chance.
 BLOCKS_PER_COORDINATE = 3
 # Older changes of the gradient come from too far away to mend the present outer product.
-_SECANTS = 4
+_SECANTS = 8
+# The outer product is first scaled to agree with the latest, within these limits.
+_SCALES = (0.3, 1e3)
 # One that shows under this share of the expected curvature is from a convex part, and is left out.
 _LEAST_BEND = 0.05
 # A step that meets more walls than this ends there, since each wall costs a solve.
@@ -119,7 +121,10 @@ class Ascent:
             inward = np.divide(
                 -gradient, self.theta, out=0 * gradient, where=self._radial & (self.theta != 0)
             )
-            self.inverse = np.linalg.inv(information + np.diag(FLAT + inward.clip(0)))
+            curvature = information + np.diag(FLAT + inward.clip(0))
+            # Where the model's noise is wrong, all the scores are too large or too small alike.
+            ratios = [moved @ change / (moved @ curvature @ moved) for moved, change in fresh[-1:]]
+            self.inverse = np.linalg.inv(curvature * np.clip(ratios or 1, *_SCALES))
         for moved, change in fresh:
             self.inverse = _bent(self.inverse, moved, change)
         self.promise = self._newton(_STRIDE)[1]

@@ -11,9 +11,13 @@ from switchsde._kernel.engine import Engine, Settings, Sweep
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.newton import BLOCKS_PER_COORDINATE, Point
+from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._models import initial
 from switchsde._models.parameters import LAW
+
+# The filter cannot follow counts toward a level whose logarithm is further from 0 than this.
+_WIDEST_LOG_RATE = 50.0
 
 
 class Objective:
@@ -81,7 +85,8 @@ class Objective:
         """Returns a bound far above any true value, which only rounding in a wild state can pass."""
         noise, samples = p["noise_cov"], self.engine.samples
         if self.layout.spec.likelihood == "poisson":
-            return 0.0
+            logs = set_points(p) @ p["observation_matrix"].T + p["observation_offset"]
+            return 0.0 if np.abs(logs).max() < _WIDEST_LOG_RATE else -np.inf
         if (
             self.layout.spec.dimensions == 1
             or "lag_weights" in p

@@ -196,7 +196,9 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         check_counts(recordings)
 
     found = survey(
-        recordings, max(_FIRST_ROWS // (1 + (n > 1 or options.method == "mixture")), _ROWS_PER_MODE * k), counted=likelihood == "poisson"
+        recordings,
+        max(_FIRST_ROWS // (1 + (n > 1 or options.method == "mixture")), _ROWS_PER_MODE * k),
+        counted=likelihood == "poisson",
     )
     if found.present < 5 * k + 3:
         raise InputError(

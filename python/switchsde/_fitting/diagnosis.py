@@ -5,21 +5,22 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from switchsde._base.errors import FitWarning
-from switchsde._fitting.checks.amplitudes import misplaced, wild
-from switchsde._fitting.checks.blame import blamed
-from switchsde._fitting.checks.drift import SLIP, has_step, hides_drift, unsettled
+from switchsde._fitting.checks import drift, limits, modes
+from switchsde._fitting.checks.amplitudes import wrong_amplitudes
+from switchsde._fitting.checks.differences import described
 from switchsde._fitting.checks.ends import dark_ends
 from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.holes import selective_holes
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.maps import distorted_track
-from switchsde._fitting.checks.spectrum import coloured
-from switchsde._fitting.checks.stays import of_stays
-from switchsde._fitting.checks.steadiness import unsteady
+from switchsde._fitting.checks.spectrum import correlated_residuals
+from switchsde._fitting.checks.stays import wrong_stays
+from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
-from switchsde._fitting.modes import of_modes
+from switchsde._fitting.checks.tails import wild_samples
 from switchsde._fitting.resample import Resampler
-from switchsde._infer.residuals import DRIFT, hum, mismatch
+from switchsde._infer.oscillation import oscillation
+from switchsde._infer.residuals import mismatch
 from switchsde._infer.values import of_values, set_aside
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.sandwich import Sandwich
@@ -27,20 +28,21 @@ from switchsde._learn.options import Options
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 
-# What makes a parameter seem to come and go, though the process is steady.
+# These compare the data with their replica. Each fault can also fail those after it.
+_COMPARISONS = selective_holes, wild_samples, wrong_amplitudes, wrong_stays, correlated_residuals
+# These symptoms make a family of parameters seem to come and go, though the process is steady.
 _MIMICS = {"rate": "stays", "noise": "wild-samples"}
 
 
 def diagnosed(fit: Fit, options: Options) -> Fit:
-    """The fit with its findings, and with the ways to its intervals."""
+    """Returns the fit with its findings, and with the ways to its intervals."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        evidence = Evidence.of(fit, options.seed)
+        evidence = Evidence(fit, options)
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
-        faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings)]
-        modes = list(of_modes(evidence))
+        faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings, evidence.noise)]
+        of_modes = [one for one in _of_modes(evidence) if one]
         # A fault of the recorder would fail the other checks too.
-        found += faults or _misfits(evidence, options, {one.kind for one in modes})
-        found += modes
+        found += (faults or _misfits(evidence, {one.kind for one in of_modes})) + of_modes
     kinds = {one.kind for one in found}
     # A check may have found what a learner did.
     told = kinds & {"stays", "wrapped"}
@@ -50,17 +52,27 @@ def diagnosed(fit: Fit, options: Options) -> Fit:
         return fit
     apart = "recordings-differ" in kinds
     resampler = Resampler(peak, fit.model, fit.recordings, options.cleaning, options.threads, apart)
-    return replace(fit, _robust=Sandwich(peak, apart), _resample=resampler)
+    return replace(fit, _robust=Sandwich(peak, apart, evidence.whole_scores), _resample=resampler)
 
 
-def _misfits(evidence: Evidence, options: Options, doubts: set[str]) -> list[Finding]:
-    """The first serious cause, or else symptom, and the first note before it. `doubts` are of the modes."""
-    if message := mismatch(evidence.setup, evidence.data):
+def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
+    """Yields what is wrong with the fitted modes themselves. All of it is reported."""
+    fit, empty = evidence.fit, modes.empty_modes(evidence)
+    yield modes.spare_modes(evidence, empty)
+    yield from limits.at_limits(evidence, empty)
+    yield limits.undetermined(evidence)
+    if fit.method == "coupled" and not (fit.model.conditions or any(x.exposure for x in fit.recordings)):
+        yield from (modes.unequal_noise(evidence), modes.loose_bound(evidence))
+
+
+def _misfits(evidence: Evidence, of_modes: set[str]) -> list[Finding]:
+    """Returns the first serious cause, or else symptom, and the first note before it."""
+    if message := mismatch(evidence.data, evidence.noise):
         return [Finding("mismatch", message)]
-    checks = () if evidence.replica is None else (selective_holes, wild, misplaced, of_stays, coloured)
+    checks = _COMPARISONS if evidence.can_simulate() else ()
     symptoms = {one.kind: one for check in checks if (one := check(evidence))}
     notes: list[Finding] = []
-    for one in filter(None, _accounts(evidence, options, symptoms, doubts)):
+    for one in filter(None, _causes(evidence, symptoms, of_modes)):
         if one.severity == "note":
             notes.append(one)
         elif not (notes and one.kind in ("amplitudes", "correlated") and notes[0].kind not in symptoms):
@@ -68,41 +80,34 @@ def _misfits(evidence: Evidence, options: Options, doubts: set[str]) -> list[Fin
     return notes[:1]
 
 
-def _accounts(
-    evidence: Evidence, options: Options, symptoms: dict[str, Finding], doubts: set[str]
-) -> Iterator[Finding | None]:
-    """Each can bring about those after it. Some are sought only if something is amiss, to name its cause."""
-    fit, moving, empty = evidence.fit, unsteady(evidence), no_switches(evidence)
-    if moving and moving.erratic and _MIMICS.get(moving.change.family) in symptoms:
-        moving = None
-    amiss, place = bool(doubts or symptoms or moving or empty), moving.place if moving else None
+def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]) -> Iterator[Finding | None]:
+    """Yields findings, each of which can bring about the next. Some are sought only to explain another."""
+    fit, differs, unswitched = evidence.fit, strongest_difference(evidence), no_switches(evidence)
+    if differs and differs.erratic and _MIMICS.get(differs.change.family) in symptoms:
+        differs = None
+    place, family = (differs.place, differs.change.family) if differs else (None, None)
+    amiss = bool(of_modes or symptoms or differs or unswitched)
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
-    if message := hum(evidence.rough, evidence.data, options.cleaning):
+    if message := oscillation(evidence.data, evidence.noise, evidence.options.cleaning.mains):
         yield Finding("hum", message)
-    if not fit.transient and any(has_step(fit.model, one) for one in fit._corrections):
-        yield Finding("baseline-step", SLIP)
-    change = moving and blamed(evidence, moving)
-    if place == "sweep":
-        yield change
-    if (
-        # Slow noise can take up a drift, and leave nothing else amiss.
-        (amiss or fit.model.wander.any())
-        and not (fit.baseline or evidence.structured)
-        and place != "recordings"
-        and hides_drift(evidence.setup, evidence.recordings, options)
-    ):
-        yield Finding("drift", DRIFT, parameter="baseline")
-    yield unsettled(evidence, misfit=amiss)
-    if doubts & {"level-outside", "limit"}:
+    yield drift.baseline_step(evidence)
+    if differs and place == "sweep":
+        yield described(evidence, differs)
+    # Slow noise can take up a drift, and leave nothing else amiss.
+    if (amiss or fit.model.wander.any()) and place != "recordings":
+        yield drift.hidden_drift(evidence)
+    yield drift.unsettled(evidence, misfit=amiss)
+    if of_modes & {"level-outside", "limit"}:
         return
     if place != "recordings":
-        yield empty
+        yield unswitched
     # More levels would follow a baseline or a trend. But one level that strays for a while may be two.
-    offset = moving is not None and moving.change.family == "offset"
-    strays = moving is None or moving.erratic or (place, moving.change.family) == ("stretch", "level")
-    level, throughout = missing_level(evidence, misfit=amiss, split=strays and not offset)
+    strays = differs is None or differs.erratic or (place, family) == ("stretch", "level")
+    level, throughout = missing_level(evidence, misfit=amiss, split=strays and family != "offset")
     # Recordings at different heights make peaks too.
-    throughout &= not (offset and place == "recordings")
-    yield from (level, change) if throughout else (change, level)
-    yield from (empty, *symptoms.values())
+    if throughout and (place, family) != ("recordings", "offset"):
+        yield level
+    if differs and place != "sweep":
+        yield described(evidence, differs)
+    yield from (level, unswitched, *symptoms.values())

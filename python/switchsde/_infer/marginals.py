@@ -57,7 +57,7 @@ class Marginals:
     @property
     def signal(self) -> Floats:
         """(N, channels): the mean of a new sample at each time."""
-        linear = self.mean @ self.model.observation_matrix.T + self.model.observation_offset
+        linear = np.dot(self.mean, self.model.observation_matrix.T) + self.model.observation_offset
         if self.model.likelihood != "poisson":
             return linear
         return np.asarray(np.exp((linear + self._spread() / 2).clip(-_WIDEST_LOG, _WIDEST_LOG)))
@@ -79,7 +79,8 @@ class Marginals:
 
     def _spread(self) -> Floats:
         matrix = self.model.observation_matrix
-        return np.asarray(((matrix @ self.cov) * matrix).sum(axis=2).clip(0))
+        pairs = (matrix[:, :, None] * matrix[:, None]).reshape(len(matrix), -1)
+        return np.asarray(np.dot(self.cov.reshape(len(self.cov), pairs.shape[1]), pairs.T).clip(0))
 
     def __len__(self) -> int:
         return len(self.times)

@@ -43,17 +43,27 @@ class Filtered(Marginals):
     def of(cls, model: Model, frame: Frame, recording: Recording, records: Floats) -> Self:
         """`recording` holds the samples as the core saw them."""
         now, values = Marginals.unpack(model, frame, recording.times, records), recording.values
-        mean, cov = frame.state(*moments(records[:, model.n_modes + width(model) :], model))
-        before = replace(now, mean=mean, cov=cov)
-        known = 0 if recording.errors is None else recording.errors**2
-        if model.likelihood == "poisson":
-            spread = before.signal_std
-        else:
-            spread = np.sqrt(before._spread() + (noise_variance(model) + known) * records[:, -2:-1])
-        densities = records[:, -1] - ~np.isnan(values) @ np.log(frame.scale)
-        return cls(
-            model, now.times, now.mode_probs, now.mean, now.cov, (values - before.signal) / spread, densities
+        residuals = standardised(
+            model, frame, values, 0 if recording.errors is None else recording.errors**2, records
         )
+        densities = records[:, -1] - ~np.isnan(values) @ np.log(frame.scale)
+        return cls(model, now.times, now.mode_probs, now.mean, now.cov, residuals, densities)
+
+
+def standardised(
+    model: Model, frame: Frame, values: Floats, known: Floats | float, records: Floats
+) -> Floats:
+    """Returns the errors of the forecasts in the filter's `records`, in standard deviations.
+
+    `known` is the variance that the samples are known to have beyond the model's noise.
+    """
+    state = frame.state(*moments(records[:, model.n_modes + width(model) :], model))
+    # Neither the times nor the modes enter a forecast of the signal.
+    before = Marginals(model, np.empty(0), np.empty((0, model.n_modes)), *state)
+    if model.likelihood == "poisson":
+        return (values - before.signal) / before.signal_std
+    variance = before._spread() + (noise_variance(model) + known) * records[:, -2:-1]
+    return np.asarray((values - before.signal) / np.sqrt(variance))
 
 
 class OnlineFilter:

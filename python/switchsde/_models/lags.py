@@ -34,12 +34,12 @@ def noise_covariances(model: Model, dt: float, count: int) -> Floats:
     drift, diffusion = (np.tensordot(probs, x, 1) * dt for x in (model.drift_matrix, model.diffusion))
     # A state that does not settle is made to, too slowly to show within `count`.
     drift = drift - max(np.linalg.eigvals(drift).real.max() + 1 / _RESPONSE, 0) * np.eye(n)
-    step, spread, found = expm(drift), solve_continuous_lyapunov(drift, -diffusion) @ matrix.T, []
-    for _ in range(count):
-        found.append(np.diag(matrix @ spread))
-        spread = step @ spread
-    found[0] = found[0] + np.diag(model.noise_cov) * (probs @ model.noise_scales)
-    return np.array(found)
+    step, spreads = expm(drift), (solve_continuous_lyapunov(drift, -diffusion) @ matrix.T)[None]
+    while len(spreads) < count:
+        spreads, step = np.concatenate([spreads, step @ spreads]), step @ step
+    found = np.einsum("ca,lac->lc", matrix, spreads[:count])
+    found[0] += np.diag(model.noise_cov) * (probs @ model.noise_scales)
+    return np.asarray(found)
 
 
 def recorded_noise(model: Model, dt: float) -> Floats:

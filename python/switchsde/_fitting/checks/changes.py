@@ -1,14 +1,11 @@
 """The ways in which a process may differ from one place to another."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from switchsde._base.checks import Floats
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.evidence import MOST_CHANNELS, Evidence
 from switchsde._kernel.frame import Parameters
 from switchsde._models.stationary import generator
 
@@ -21,93 +18,80 @@ _GAP_SHARE, _DEVIATIONS = 0.04, (0.4, 1.0)
 _MOST_GAIN = 0.1
 # A rate with fewer switches in all the data cannot be seen to change.
 _FEWEST_SWITCHES = 8
-# Each change costs a pass over the data.
-_MOST_RATES, _MOST_LEVELS, _MOST_CHANNELS = 8, 8, 4
+# Only this many rates, and this many levels, are tried, since each costs the others some of their power.
+_MOST_OF_A_FAMILY = 8
 
 Family = Literal["offset", "gain", "level", "noise", "rate"]
 
 
 class Change(NamedTuple):
-    """`moved` gives the parameters after so many least changes.
-
-    If there are `parts`, it is nearly the sum of those other changes, by name and weight, and its scores cost
-    no pass.
-    """
+    """A least change takes these `steps`, which for noise and rates are in the parameters' logarithms."""
 
     family: Family
     name: str
-    moved: Callable[[Parameters, float], Parameters]
-    parts: tuple[tuple[str, float], ...] = ()
+    steps: Parameters
+
+    def moved(self, p: Parameters, amount: float) -> Parameters:
+        """Returns the parameters after so many least changes."""
+        if self.family == "rate":
+            return p | {"rates": generator(p["rates"] * np.exp(amount * self.steps["rates"]))}
+        if self.family == "noise":
+            return p | {name: p[name] * np.exp(amount * step) for name, step in self.steps.items()}
+        return p | {name: p[name] + amount * step for name, step in self.steps.items()}
 
 
 def changes(evidence: Evidence) -> Iterator[Change]:
-    """Those that move more things come first."""
-    fit = evidence.fit
+    """Yields changes of the parameters of `evidence.scores`. Those that move more things come first."""
+    fit, modes = evidence.fit, np.argsort(evidence.order)
     if evidence.walks:
-        for level in range(min(len(evidence.levels), _MOST_LEVELS)):
-            factors = {"diffusion": (evidence.groups == level)[:, None, None] * FACTOR}
-            yield Change("noise", f"diffusion of {evidence.named(level)}", partial(_scaled, factors))
+        for level in range(min(len(evidence.levels), _MOST_OF_A_FAMILY)):
+            steps = {"diffusion": FACTOR * (evidence.groups[modes] == level)[:, None, None]}
+            yield Change("noise", f"diffusion of {evidence.named(level)}", steps)
     else:
         yield from _of_levels(evidence)
-    if not evidence.walks and fit.model.likelihood != "poisson":
-        factors = dict.fromkeys(("diffusion", "noise_cov"), np.array(FACTOR))
-        yield Change("noise", "noise", partial(_scaled, factors))
+        if fit.model.likelihood != "poisson":
+            yield Change("noise", "noise", dict.fromkeys(("diffusion", "noise_cov"), np.array(FACTOR)))
 
-    duration = sum(one.duration for one in evidence.recordings)
     # Traces are often picked for lasting, so when they bleach says nothing of the molecule.
-    judged = np.outer(evidence.live, evidence.live)
+    judged, duration = np.outer(evidence.live, evidence.live), sum(x.duration for x in evidence.recordings)
     switches = evidence.occupancy[:, None] * fit.model.rates * duration * judged
-    busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_RATES]
+    busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_OF_A_FAMILY]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]
-    each = [Change("rate", f"rate {fit.scheme._label(*edge)}", partial(_quickened, edge)) for edge in edges]
-    if len(each) > 1:
-        parts = tuple((one.name, 1.0) for one in each)
-        yield Change("rate", "pace of switching", partial(_quickened, judged), parts)
-    yield from each
+    if len(edges) > 1:
+        yield Change("rate", "pace of switching", {"rates": FACTOR * judged[np.ix_(modes, modes)]})
+    for i, j in edges:
+        steps = {"rates": FACTOR * np.outer(modes == i, modes == j)}
+        yield Change("rate", f"rate {fit.scheme._label(i, j)}", steps)
 
 
 def _of_levels(evidence: Evidence) -> Iterator[Change]:
-    fit, p, frame = evidence.fit, evidence.setup.parameters, evidence.setup.frame
-    counts, channels = fit.model.likelihood == "poisson", range(min(len(frame.scale), _MOST_CHANNELS))
-    deviations = np.clip(_GAP_SHARE * evidence.gap, *_DEVIATIONS)
+    fit, p, frame = evidence.fit, evidence.scores.parameters, evidence.scores.blocks.frame
+    counts, deviations = fit.model.likelihood == "poisson", np.clip(_GAP_SHARE * evidence.gap, *_DEVIATIONS)
     # For counts, the model's signal is the logarithm of their mean.
-    least = deviations * (1 / evidence.noise.clip(1) if counts else evidence.noise / frame.scale)
-    steps = np.diag(least)
-
-    def of(channel: int) -> str:
-        return f" in {fit.channels[channel]!r}" if len(steps) > 1 else ""
-
-    each, moves = {}, np.linalg.pinv(p["observation_matrix"]) @ steps
-    if len(evidence.levels) > 1 and len(evidence.levels) * len(channels) <= _MOST_LEVELS:
-        for level, c in np.ndindex(len(evidence.levels), len(channels)):
-            pulls = -(p["drift_matrix"] @ moves[:, c]) * (evidence.groups == level)[:, None]
-            name = f"level of {evidence.named(level)}{of(c)}"
-            each[level, c] = Change("level", name, partial(_added, {"drift_offset": pulls}))
-    # The levels can follow any change of the channels only if the state has an axis for each.
-    whole = each if fit.model.n_dimensions >= len(channels) == len(steps) else {}
-    for c in channels:
-        family: Family = "gain" if counts else "offset"
-        name = "brightness" if counts else "baseline"
-        yield Change(family, name + of(c), partial(_added, {"observation_offset": steps[c]}))
+    steps = np.diag(deviations * (1 / evidence.noise.clip(1) if counts else evidence.noise / frame.scale))
+    names = [f" in {name!r}" * (len(steps) > 1) for name in fit.channels[:MOST_CHANNELS]]
+    for name, step in zip(names, steps, strict=False):
+        offset = {"observation_offset": step}
+        yield (
+            Change("gain", f"brightness{name}", offset)
+            if counts
+            else Change("offset", f"baseline{name}", offset)
+        )
     if not counts:
-        sizes = evidence.levels / evidence.noise / deviations
-        share = 1 / max(np.linalg.norm(sizes, axis=1).max(), 1 / _MOST_GAIN)
-        origin = p["observation_offset"] + frame.centre / frame.scale
+        furthest = np.linalg.norm(evidence.levels / evidence.noise / deviations, axis=1).max()
+        share, origin = (
+            1 / max(furthest, 1 / _MOST_GAIN),
+            p["observation_offset"] + frame.centre / frame.scale,
+        )
         gained = {"observation_matrix": share * p["observation_matrix"], "observation_offset": share * origin}
-        parts = tuple((one.name, share * sizes[at]) for at, one in whole.items())
-        yield Change("gain", "size of the signal", partial(_added, gained), parts)
-    yield from each.values()
-
-
-def _added(steps: dict[str, Floats], p: Parameters, amount: float) -> Parameters:
-    return p | {name: p[name] + amount * step for name, step in steps.items()}
-
-
-def _scaled(logs: dict[str, Floats], p: Parameters, amount: float) -> Parameters:
-    return p | {name: p[name] * np.exp(amount * log) for name, log in logs.items()}
-
-
-def _quickened(edges: tuple[int, int] | NDArray[np.bool_], p: Parameters, amount: float) -> Parameters:
-    rates = p["rates"].copy()
-    rates[edges] *= np.exp(amount * FACTOR)
-    return p | {"rates": generator(rates)}
+        yield Change("gain", "size of the signal", gained)
+    if 1 < len(evidence.levels) <= _MOST_OF_A_FAMILY / len(names):
+        moves, groups = (
+            np.linalg.pinv(p["observation_matrix"]) @ steps,
+            evidence.groups[np.argsort(evidence.order)],
+        )
+        for level, channel in np.ndindex(len(evidence.levels), len(names)):
+            pulls = -(p["drift_matrix"] @ moves[:, channel]) * (groups == level)[:, None]
+            yield Change(
+                "level", f"level of {evidence.named(level)}{names[channel]}", {"drift_offset": pulls}
+            )

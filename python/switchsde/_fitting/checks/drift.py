@@ -1,39 +1,55 @@
 """Drift that the modes have taken up, and switches that the baseline has."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.blame import REMEDIES
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.differences import REMEDIES
+from switchsde._fitting.checks.evidence import PLAIN_STAY, Evidence
 from switchsde._fitting.sketch import share_of, sketch
-from switchsde._infer.setup import Setup
+from switchsde._infer.residuals import DRIFT
 from switchsde._kernel.samples import stretches
-from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.finding import Finding
-from switchsde._signal.baseline import centred, trend
+from switchsde._signal.baseline import Blocks, centred, trend
 from switchsde._signal.correction import Correction
 from switchsde._signal.track import followed
 
 # A state that covers less of the way to its level than this, in an average stay, never gets there.
 _SETTLES = 0.2
-# In samples. Briefer stays are themselves the fault, and say nothing of the state.
-_LEAST_STAY = 10
 # The cosine between two directions that are taken to be one.
 _ALIGNED = 0.95
-# Enough of a recording for its mean.
+# This many rows of a recording are enough for its mean.
 _ROWS = 2**12
+# A baseline steps if it moves by this share of a gap between levels, and this many times its usual move.
+# With fewer knots it cannot step; and levels nearer than this share of their range are one.
+_STEP_SHARE, _TIMES_USUAL, _FEWEST_KNOTS, _SAME_LEVEL = 0.6, 5, 8, 0.1
+# A trend is a polynomial of this degree through this many means, of this many values in stretches this long.
+_DEGREE, _MEANS, _TREND_VALUES, _TREND_LENGTH = 5, 64, 2**19, 2**10
+# It holds this share of what it leaves of the means, and this share of all the variance.
+_OF_THE_REST, _OF_ALL = 0.6, 0.03
+# Recordings this long are judged, if those with a trend hold this share of the rows; this many at most.
+_LEAST_ROWS, _TRENDING_SHARE, _MOST_RECORDINGS = 512, 0.25, 8
+# In nats. A baseline must gain this much beyond its price, which a rough fit may gain by luck.
+_CLEAR_GAIN = 10
 
-SLIP = (
-    "The baseline makes a step about as large as the gap between two levels, so it may have taken a switch "
-    "for drift. Look at posterior.baseline; give baseline a longer time scale, or cut the recording there."
-)
+
+def baseline_step(evidence: Evidence) -> Finding | None:
+    """Returns a finding if an estimated baseline may have taken a switch for drift."""
+    fit = evidence.fit
+    if fit.transient or not any(has_step(fit.model, one) for one in fit._corrections):
+        return None
+    message = (
+        "The baseline makes a step about as large as the gap between two levels, so it may have taken a "
+        "switch for drift. Look at posterior.baseline; give baseline a longer time scale, or cut the "
+        "recording there."
+    )
+    return Finding("baseline-step", message)
 
 
 def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
-    """A relaxation near its limit of 0 lets the state carry an offset: each recording's own, or a drift."""
+    """Returns a finding if a slow state carries an offset: each recording's own, or a drift."""
     fit, model = evidence.fit, evidence.fit.model
     if {"relaxation", "drift_matrix"} & set(fit.fixed) or model.n_modes < 2 or model.motion:
         return None
@@ -41,8 +57,9 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
     slowest, along = np.abs(speeds).min(), model.observation_matrix @ axes[:, np.abs(speeds).argmin()].real
     durations = [one.duration for one in evidence.recordings]
     track = "If it is a track, give motion='walk'."
+    # Briefer stays are themselves the fault, and say nothing of the state.
     pace = min(
-        float(evidence.occupancy @ -np.diag(model.rates)), 1 / (_LEAST_STAY * evidence.setup.frame.tick)
+        float(evidence.occupancy @ -np.diag(model.rates)), 1 / (PLAIN_STAY * evidence.setup.frame.tick)
     )
     astray = misfit and slowest < _SETTLES * pace
     if len(durations) > 1 and (
@@ -68,7 +85,7 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
 
 
 def _stand_apart(recordings: Sequence[Recording]) -> bool:
-    """Whether their means differ more than those of each one's halves do."""
+    """Returns whether their means differ more than those of each one's halves do."""
     some = (one[:: len(one) // _ROWS + 1].values for one in recordings if len(one) > 1)
     means = np.ma.array(
         [[np.ma.masked_invalid(half).mean(axis=0) for half in np.array_split(x, 2)] for x in some]
@@ -79,50 +96,55 @@ def _stand_apart(recordings: Sequence[Recording]) -> bool:
 
 
 def has_step(model: Model, correction: Correction) -> bool:
-    """Whether the baseline moves by most of a gap between levels, far faster than it does elsewhere."""
+    """Returns whether the baseline moves by most of a gap between levels, far faster than elsewhere."""
     knots = correction.baseline_freedom // model.n_channels
-    if correction.baseline is None or knots < 8:
+    if correction.baseline is None or knots < _FEWEST_KNOTS:
         return False
     nodes = correction.baseline.values
     span = max(round(2 * len(nodes) / knots), 1)
     changes = nodes[span:] - nodes[:-span]
     sizes = np.linalg.norm(changes - np.median(changes, axis=0), axis=1)
     gaps = np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
-    gap = gaps[gaps > 0.1 * gaps.max()].min(initial=np.inf)
+    gap = gaps[gaps > _SAME_LEVEL * gaps.max()].min(initial=np.inf)
     # A recording may well begin or end with a brisk drift.
     inner = span // 2 <= sizes.argmax() < len(sizes) - span // 2
-    return bool(inner and sizes.max() > max(0.6 * gap, 5 * np.median(sizes)))
+    return bool(inner and sizes.max() > max(_STEP_SHARE * gap, _TIMES_USUAL * np.median(sizes)))
 
 
-def hides_drift(setup: Setup, recordings: Sequence[Recording], options: Options) -> bool:
-    """Whether the modes have taken up a trend. Slow switching looks like one too, so a fit must decide."""
-    if setup.model.likelihood == "poisson" or not setup.model.drift_matrix.any():
-        return False
-    trending = [one for one in recordings if len(one) >= 512 and _has_trend(one)]
-    if 4 * sum(map(len, trending)) < sum(map(len, recordings)):
-        return False
-    trending = sorted(trending, key=len)[-8:]
+def hidden_drift(evidence: Evidence) -> Finding | None:
+    """Returns a finding if the modes have taken up a trend. Slow switching looks so too; a fit decides."""
+    setup, recordings = evidence.setup, evidence.recordings
+    if evidence.fit.baseline or evidence.structured or evidence.walks or setup.model.likelihood == "poisson":
+        return None
+    trending = [one for one in recordings if len(one) >= _LEAST_ROWS and _has_trend(one)]
+    if sum(map(len, trending)) < _TRENDING_SHARE * sum(map(len, recordings)):
+        return None
+    trending = sorted(trending, key=len)[-_MOST_RECORDINGS:]
     parts, means = share_of(trending), [trend(one, 0.0) for one in trending]
-    mark, rows = setup.log_likelihood(parts) + 10, sum(map(len, parts))
+    mark, rows = setup.log_likelihood(parts) + _CLEAR_GAIN, sum(map(len, parts))
     # A baseline's price is paid by all the rows, and only a share of them is scored.
     price = np.log(rows) / 2 * rows / sum(map(len, trending))
-    tracks = [blocks.through(Correction(), followed(blocks.recording, 1, 0.5)) for blocks in means]
-    for guess in tracks, [blocks.fitted(Correction(), least=2) for blocks in means]:
+    for guess in _baselines(means):
         flat = share_of([c.apply(one) for one, c in zip(trending, centred(trending, guess), strict=True)])
         needed = mark + price * sum(correction.freedom for correction in guess)
-        if setup.log_likelihood(flat) > needed or sketch(flat, options)[1] > needed:
-            return True
-    return False
+        if setup.log_likelihood(flat) > needed or sketch(flat, evidence.options)[1] > needed:
+            return Finding("drift", DRIFT, parameter="baseline")
+    return None
+
+
+def _baselines(means: Sequence[Blocks]) -> Iterator[list[Correction]]:
+    """Yields one guess that follows the peaks of the histogram, and one that follows the local mean."""
+    yield [one.through(Correction(), followed(one.recording, 1, 0.5)) for one in means]
+    yield [one.fitted(Correction(), least=2) for one in means]
 
 
 def _has_trend(recording: Recording) -> bool:
-    """Whether a quintic in time holds more of the variance than the signal's memory accounts for."""
-    parts = stretches([recording], 2**19 // recording.n_channels, 2**8)
+    """Returns whether a polynomial in time holds more variance than the signal's memory accounts for."""
+    parts = stretches([recording], _TREND_VALUES // recording.n_channels, _TREND_LENGTH)
     values = np.concatenate([part.values for part in parts])
-    blocks = values[: len(values) // 64 * 64].reshape(64, -1, values.shape[1])
     centre = np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0).clip(1)
-    blocks = np.nan_to_num(blocks - centre)
-    means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, 64), 5)
+    blocks = np.nan_to_num(values[: len(values) // _MEANS * _MEANS] - centre).reshape(_MEANS, -1, len(centre))
+    means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, _MEANS), _DEGREE)
     left = (means - basis @ np.linalg.lstsq(basis, means)[0]).var(axis=0)
     held = means.var(axis=0) - left
-    return bool(((held > 0.6 * left) & (held > 0.03 * blocks.var(axis=(0, 1)))).any())
+    return bool(((held > _OF_THE_REST * left) & (held > _OF_ALL * blocks.var(axis=(0, 1)))).any())

@@ -15,11 +15,12 @@ _TAIL, _NEAR = 8, 2.5
 _DURING, _BEFORE = 0.8, 0.15
 # Such ends must be this many, this share of the recordings, and this many times as common as such starts.
 _FEWEST, _SHARE, _ODDS = 3, 0.2, 4
+# More recordings, trial levels or rows of each would only cost time.
 _MOST_RECORDINGS, _MOST_LEVELS, _MOST_ROWS = 64, 8, 2**12
 
 
 def dark_ends(evidence: Evidence) -> Finding | None:
-    """Judged on the samples as recorded, since a baseline would follow the ends."""
+    """Returns a finding from the samples as recorded, since a baseline would follow the ends."""
     recordings = evidence.fit.recordings
     long = [index for index, one in enumerate(recordings) if len(one) >= 4 * _TAIL]
     numbers = long[:: len(long) // _MOST_RECORDINGS + 1]
@@ -47,5 +48,6 @@ def dark_ends(evidence: Evidence) -> Finding | None:
 
 
 def _ends_so(near: Floats) -> bool:
+    """Returns whether the last rows are `near` a level, and few before them are."""
     length = int((near[::-1] - _DURING).cumsum().argmax()) + 1
     return _TAIL <= length <= len(near) - _TAIL and bool(near[:-length].mean() < _BEFORE)

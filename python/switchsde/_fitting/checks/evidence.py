@@ -1,8 +1,7 @@
-"""What the checks look at: a share of the data, and a replica of it that is treated alike."""
+"""The one record that every check reads: a share of the data, a replica of it, and the scores of all."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,56 +9,81 @@ from numpy.typing import NDArray
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
-from switchsde._fitting.replica import replicas, starts_anywhere
-from switchsde._infer.residuals import Reading, hum_length
+from switchsde._fitting.replica import is_walk, replicas, starts_anywhere
+from switchsde._infer.innovations import Innovations
+from switchsde._infer.oscillation import hum_length
 from switchsde._infer.setup import Setup
-from switchsde._infer.values import white_noise
+from switchsde._infer.values import least_distance, white_noise
+from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import stretches
+from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.ascent.scores import Blocks, Scores, between
 from switchsde._learn.evening import evened
+from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.finding import Severity
 from switchsde._results.result import Fit
+from switchsde._signal.whitening import Whitened
 
+# A check looks at this many channels, since each more would cost the others some of their power.
+MOST_CHANNELS = 4
+# Levels this many deviations apart, with stays of this many samples, can be counted whatever the noise is.
+PLAIN_GAP, PLAIN_STAY = 5.0, 10.0
+# From this many on, recordings are taken for sweeps, and their first blocks double from so many rows.
+SWEEPS, _FIRST_ROWS = 4, 4
 # The share is a sixteenth of the values, within these bounds, in at least this many stretches.
 _SHARE, _VALUES, _STRETCHES = 16, (2**16, 2**20), 8
 # Where each part must be simulated apart, at a fixed cost, a share of about this many is enough.
 _APART = 24
 # Checks compare, and so need the filter's law only roughly.
 _MARGINS, _SEAM = (16, 512), 0.02
+# The data are cut into about this many blocks, which is enough to place a fault. A block pays for its margin
+# too, so where that is long there are fewer, each of so many margins.
+_BLOCKS, _FEWEST_BLOCKS, _MARGINS_IN_BLOCK = 128, 32, 4
+# A shorter block has a score too far from Gaussian. Of more rows in all, only some blocks are read.
+_LEAST_ROWS, _MOST_ROWS = 32, 2**24
 # The idealised signal moves to a level once the filter is this sure of it.
 _SURE = 0.8
-# Levels this many deviations apart, with stays of this many samples, can be counted whatever the noise is.
-PLAIN_GAP, _PLAIN_STAY = 5.0, 10.0
 
 
-@dataclass(frozen=True, eq=False)
 class Evidence:
-    """`recordings` are the fit's, corrected, and made alike so that the one model of `setup` is for all."""
+    """What is known of how a fit meets its data. Each part is gathered once, when a check first asks for it.
 
-    fit: Fit
-    setup: Setup
-    recordings: list[Recording]
-    seed: int
+    Attributes:
+        recordings: the fit's, corrected, and made alike so that the one model of `setup` is for all.
+        groups: (K,), the number of each mode's level.
+        levels: (levels, channels), where those lie.
+        live: (K,), true of the modes that are not those of a dye that is out.
+        noise: (channels,), the deviation of one sample within a stay.
+        gap: the distance between the nearest levels, in those deviations; 0 if there is but one.
+        walks: whether the state has no pull toward a level.
+        structured: whether the user has said more of the levels than their number, or of the recordings.
+    """
 
-    @classmethod
-    def of(cls, fit: Fit, seed: int) -> Self:
-        recordings = [one.apply(raw) for one, raw in zip(fit._corrections, fit.recordings, strict=True)]
-        model = fit.model
+    def __init__(self, fit: Fit, options: Options) -> None:
+        self.fit, self.options, model = fit, options, fit.model
+        self.recordings = [one.apply(raw) for one, raw in zip(fit._corrections, fit.recordings, strict=True)]
+        common = model
         if fit._readouts is not None:
-            model, recordings = _alike(model, recordings, fit._readouts)
-        setup = Setup.of(model, max(recordings, key=len), step=fit._step, threads=fit._threads)
-        return cls(fit, setup, recordings, seed)
-
-    @cached_property
-    def rough(self) -> Setup:
-        least, most = _MARGINS
-        settings = replace(
-            self.setup.settings, margin=least, widest_margin=most, tolerance=_SEAM, marked=False
+            common, self.recordings = _alike(model, self.recordings, fit._readouts)
+        self.setup = Setup.of(common, max(self.recordings, key=len), step=fit._step, threads=fit._threads)
+        self.groups: Ints = fit.scheme._levels
+        self.levels: Floats = model.levels[np.unique(self.groups, return_index=True)[1]]
+        self.live: NDArray[np.bool_] = np.arange(model.n_modes) < (fit._live if fit.bleaching else np.inf)
+        self.noise: Floats = (
+            np.sqrt(model.stationary_probs @ model.levels).clip(0.5)
+            if model.likelihood == "poisson"
+            else white_noise(model, self.setup.frame.tick)
         )
-        return self.setup._replace(settings=settings)
+        self.walks = is_walk(model)
+        self.gap = 0.0 if self.walks else least_distance(self.levels / self.noise)
+        self.structured = bool(
+            fit.motion or model.conditions or fit.scheme._copies or fit.per_recording or fit.bleaching
+        )
 
     @cached_property
-    def data(self) -> Reading:
+    def data(self) -> Innovations:
+        """It is the filter's pass over a share of the data."""
         channels, least = self.fit.model.n_channels, hum_length(self.recordings)
         values = np.clip(sum(map(len, self.recordings)) * channels // _SHARE, *_VALUES)
         rows = max(int(values) // channels, least)
@@ -67,99 +91,95 @@ class Evidence:
         parts = [part for part in parts if part.exposure == parts[0].exposure]
         if not starts_anywhere(self.fit.model):
             parts = parts[:: min(len(parts) // _APART + 1, _STRETCHES)]
-        return Reading.of(self.rough, parts)
+        return Innovations(self._rough(_MARGINS[0]), parts)
 
     @cached_property
-    def replica(self) -> Reading | None:
-        """None if the model is unstable, and so makes no data at all."""
-        rough = self.rough._replace(settings=replace(self.rough.settings, margin=self.data.margin))
+    def replica(self) -> Innovations:
+        """It is the same pass over a simulation of that share. Ask only if `can_simulate`."""
+        model, rng = self.setup.model, np.random.default_rng(self.options.seed)
+        parts = replicas(model, self.data.parts, rng, joined=starts_anywhere(model))
+        return Innovations(self._rough(self.data.margin), parts)
+
+    def can_simulate(self) -> bool:
+        """Returns whether there is a replica. An unstable model makes no data at all."""
         try:
-            parts = replicas(rough.model, self.data.parts, np.random.default_rng(self.seed))
-            return Reading.of(rough, parts)
+            return bool(self.replica)
         except InputError:
-            return None
+            return False
 
     @cached_property
     def idealised(self) -> tuple[Ints, Ints]:
-        """The level of each row of the data and of the replica, or −1 before a part's first."""
-        assert self.replica is not None
-        return self._levels_in(self.data), self._levels_in(self.replica)
-
-    @property
-    def groups(self) -> Ints:
-        """(K,): each mode's level, by number."""
-        return self.fit.scheme._levels
+        """They are the level of each row of the data and of the replica, or −1 before a part's first."""
+        return self._idealised(self.data), self._idealised(self.replica)
 
     @cached_property
-    def levels(self) -> Floats:
-        """(levels, channels)"""
-        return self.fit.model.levels[np.unique(self.groups, return_index=True)[1]]
-
-    @cached_property
-    def walks(self) -> bool:
-        """Whether the state has no pull toward a level."""
-        return bool(self.fit.model.motion) or not self.fit.model.drift_matrix.any()
-
-    @property
-    def structured(self) -> bool:
-        """Whether the user has said more of the levels than their number, or of the recordings."""
-        fit = self.fit
-        return bool(
-            fit.motion or fit.model.conditions or fit.scheme._copies or fit.per_recording or fit.bleaching
+    def scores(self) -> Scores:
+        """They are of blocks of all the data. At a `Peak` they are in its terms, to serve its errors too."""
+        if isinstance(peak := self.fit._errors, Peak):
+            recordings, frame, settings = peak.recordings, peak.layout.spec.frame, peak.settings
+            p = peak.objective(recordings).parameters(peak.theta)
+        else:
+            model, frame, p, settings = self.setup
+            recordings = [Whitened(model, one).recording for one in self.recordings]
+        rows, margin = sum(map(len, recordings)), self.data.margin
+        width = max(rows // _BLOCKS, _LEAST_ROWS, min(_MARGINS_IN_BLOCK * margin, rows // _FEWEST_BLOCKS))
+        early = _FIRST_ROWS * 2 ** np.arange(int(np.log2(width / _FIRST_ROWS)) * (len(recordings) >= SWEEPS))
+        edges = [sorted({*early[early < n].tolist(), *range(0, n, width), n}) for n in map(len, recordings)]
+        # Blocks are only compared, so the small error of a filter with one group falls out.
+        grouping = (
+            settings.grouping if settings.grouping.classes else Grouping(min(settings.grouping.groups, 1))
         )
+        settings = replace(settings, margin=margin, grouping=grouping)
+        return Blocks(recordings, between(edges)[:: rows // _MOST_ROWS + 1], frame, settings).scores(p)
 
     @property
-    def live(self) -> NDArray[np.bool_]:
-        """(K,): the modes that are not those of a dye that is out."""
-        return np.arange(self.fit.model.n_modes) < (self.fit._live if self.fit.bleaching else np.inf)
+    def whole_scores(self) -> Scores | None:
+        """They are `scores`, if those were gathered of every row, each with all the past that matters."""
+        rows = sum(map(len, self.recordings))
+        complete = "scores" in vars(self) and rows < _MOST_ROWS and self.data.margin < _MARGINS[1]
+        return self.scores if complete else None
+
+    @property
+    def order(self) -> Ints:
+        """It has each mode's number in `scores`."""
+        return peak.order if isinstance(peak := self.fit._errors, Peak) else np.arange(len(self.groups))
 
     @cached_property
     def occupancy(self) -> Floats:
-        """(K,): in these data. The long run says little of them if conditions change, or dyes go out."""
-        model = self.fit.model
-        return (
-            self.data.mode_probs.mean(axis=0)
-            if model.conditions or self.fit.bleaching
-            else model.stationary_probs
-        )
+        """It is (K,), in these data. The long run says little if conditions change, or dyes go out."""
+        changing = self.fit.model.conditions or self.fit.bleaching
+        return self.data.mode_probs.mean(axis=1) if changing else self.fit.model.stationary_probs
 
-    @cached_property
-    def noise(self) -> Floats:
-        """(channels,): the deviation of one sample within a stay."""
-        model = self.fit.model
-        if model.likelihood == "poisson":
-            return np.asarray(np.sqrt(model.stationary_probs @ model.levels).clip(0.5))
-        return white_noise(model, self.setup.frame.tick)
-
-    @cached_property
-    def gap(self) -> float:
-        """Between the nearest levels, in deviations; 0 if there is but one."""
-        scaled = self.levels / self.noise
-        apart = np.linalg.norm(scaled[:, None] - scaled, axis=2)[np.triu_indices(len(scaled), 1)]
-        return float(apart.min()) if len(apart) and not self.walks else 0.0
-
-    @cached_property
+    @property
     def severity_of_noise(self) -> Severity:
-        """How much a wrong law of the noise matters."""
-        brief = self.fit.model.dwell_times.min() < _PLAIN_STAY * self.setup.frame.tick
+        """It says how much a wrong law of the noise matters."""
+        brief = self.fit.model.dwell_times.min() < PLAIN_STAY * self.setup.frame.tick
         return "serious" if brief or self.gap < PLAIN_GAP else "note"
 
     def named(self, level: int) -> str:
+        """Returns the modes at a level, in words."""
         names = [name for name, own in zip(self.fit.scheme.names, self.groups, strict=True) if own == level]
         return f"mode {names[0]}" if len(names) == 1 else f"modes {' and '.join(names)}"
 
-    def _levels_in(self, reading: Reading) -> Ints:
-        probs = reading.mode_probs @ (self.groups[:, None] == np.arange(len(self.levels)))
-        found = np.full(len(probs), -1)
-        for level, column in enumerate(probs.T):
-            found[column > _SURE] = level
+    def _rough(self, margin: int) -> Setup:
+        rough = replace(self.setup.settings, margin=margin, widest_margin=_MARGINS[1], tolerance=_SEAM)
+        return self.setup._replace(settings=replace(rough, marked=False))
+
+    def _idealised(self, innovations: Innovations) -> Ints:
+        found = np.full(len(innovations.values), -1)
+        for level in range(len(self.levels)):
+            found[innovations.mode_probs[self.groups == level].sum(axis=0) > _SURE] = level
         decided = found >= 0
-        decided[reading.starts] = True
-        return np.asarray(found[np.maximum.accumulate(decided * np.arange(len(found)))])
+        decided[innovations.starts] = True
+        rows = np.flatnonzero(decided)
+        return found[rows].repeat(np.diff(rows, append=len(found)))
 
 
 def _alike(model: Model, recordings: list[Recording], readouts: Floats) -> tuple[Model, list[Recording]]:
-    """Less their offsets and over their gains. Noise beyond the least becomes known errors."""
+    """Returns one model for all, and the recordings less their offsets and over their gains.
+
+    Noise beyond the least becomes known errors.
+    """
     ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, evened(recordings, readouts)
     if model.n_lags:
         # The noise is then in the state, which the gain scales.

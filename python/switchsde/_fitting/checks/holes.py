@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.evidence import MOST_CHANNELS, Evidence
 from switchsde._results.finding import Finding
 
 FALSE_ALARMS = 0.002
@@ -12,21 +12,21 @@ FALSE_ALARMS = 0.002
 _FEWEST, _LEAST_SHARE = 20, 0.01
 # In deviations. Rows beside holes that differ by less from the rest say little of what is in them.
 _SLIGHT = 0.25
-_MOST_CHANNELS = 4
 
 
 def selective_holes(evidence: Evidence) -> Finding | None:
-    assert evidence.replica is not None
+    """Returns a finding if the rows before holes are unlike the rest, and unlike those of the replica."""
     missing = np.asarray(np.isnan(evidence.data.values).all(axis=1))
+    if missing.mean() < _LEAST_SHARE:
+        return None
     # Once the dyes are out a ratio is wild, and its holes hide no stay.
-    counted = ~missing & (evidence.data.mode_probs @ evidence.live > 0.5)
+    counted = ~missing & (evidence.live @ evidence.data.mode_probs > 0.5)
     before = np.flatnonzero(counted[:-1] & missing[1:])
-    if len(before) < _FEWEST or missing.mean() < _LEAST_SHARE:
+    if len(before) < _FEWEST:
         return None
     found = []
-    for reading in evidence.data, evidence.replica:
-        residuals = np.nan_to_num(reading.tame(evidence.fit.model.likelihood)[:, :_MOST_CHANNELS])
-        traits = np.hstack([residuals, reading.mode_probs])
+    for one in evidence.data, evidence.replica:
+        traits = np.hstack([one.clipped[:, :MOST_CHANNELS], one.mode_probs.T])
         traits = (traits - traits[counted].mean(axis=0)) / (traits[counted].std(axis=0) + 1e-9)
         # Holes may be closer than stays are long, so their errors come from runs of them.
         runs = np.array([run.mean(axis=0) for run in np.array_split(traits[before], _FEWEST)])

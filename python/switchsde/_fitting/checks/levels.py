@@ -7,11 +7,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.evidence import MOST_CHANNELS, Evidence
 from switchsde._fitting.checks.split import finer_levels
 from switchsde._results.finding import Finding
 
-_MOST_CHANNELS, _LEAST_ROWS = 4, 200
+# Fewer rows make no histogram.
+_LEAST_ROWS = 200
 # A level is a peak in the histogram of a running median, which this many rows make, of twice the height of
 # the valley beside it. Bins are a third of the noise's deviation.
 _MEDIAN_OF, _FEWEST_AT_LEVEL, _PROMINENCE, _BINS_PER_DEVIATION, _MOST_BINS = 5, 15, 2.0, 3, 600
@@ -22,13 +23,11 @@ _CONFINED = 0.93
 
 
 def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
-    """With whether every level is visited throughout the data.
+    """Returns the finding, and whether every level is visited throughout the data.
 
     A histogram only names the cause of a `misfit`. Where it shows none, a mode is `split` on trial.
     """
-    for channel in range(
-        min(evidence.fit.model.n_channels, _MOST_CHANNELS) * (misfit and not evidence.walks)
-    ):
+    for channel in range(min(evidence.fit.model.n_channels, MOST_CHANNELS) * (misfit and not evidence.walks)):
         values = evidence.data.values[:, channel]
         peaks = np.array(list(_peaks(values)))
         if len(peaks) and (found := _lacking(evidence, peaks, channel)):
@@ -42,7 +41,7 @@ def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Fin
 
 
 def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
-    """If one of the levels `shown` is the nearest to none of the model's."""
+    """Returns a finding if one of the levels `shown` is the nearest to none of the model's."""
     fit, levels = evidence.fit, evidence.levels[:, channel]
     if not len(spare := np.delete(shown, np.abs(shown - levels[:, None]).argmin(axis=1))):
         return None
@@ -67,13 +66,13 @@ def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
 
 
 def _confined(visits: NDArray[np.bool_]) -> bool:
-    """Whether nearly all lie within one half of the data."""
+    """Returns whether nearly all lie within one half of the data."""
     totals = np.tile(visits, 2).cumsum()
     return bool((totals[len(visits) // 2 :] - totals[: -(len(visits) // 2)]).max() > _CONFINED * visits.sum())
 
 
 def _peaks(values: Floats) -> Iterator[float]:
-    """The levels that show in a histogram, the highest first."""
+    """Yields the levels that show in a histogram, the highest first."""
     values = values[~np.isnan(values)]
     if len(values) < _LEAST_ROWS:
         return

@@ -4,26 +4,24 @@ from statistics import NormalDist
 
 import numpy as np
 
-from switchsde._base.checks import Floats
 from switchsde._fitting.checks.evidence import Evidence
-from switchsde._infer.residuals import Reading
+from switchsde._infer.innovations import LAGS, SPANS, WEAK_CORRELATION
 from switchsde._results.finding import Finding
 
 FALSE_ALARMS = 0.005
-# Correlations are taken at these lags, and between the sums of neighbouring spans of these lengths.
-_LAGS, _SPANS, _FEWEST_SPANS = (1, 2, 3, 4, 6, 8, 12, 16), (4, 16, 64, 256), 64
-# A weaker correlation moves no rate, and a stronger one may do so however plain the switches are.
-_WEAK, _STRONG = 0.15, 0.4
+# A correlation this strong may move rates however plain the switches are.
+_STRONG = 0.4
 # Blur gives a walk's steps a correlation of up to a quarter, and takes up to a third from its diffusion.
 _BLURRED = 0.05
 
 
-def coloured(evidence: Evidence) -> Finding | None:
-    assert evidence.replica is not None
-    likelihood = evidence.fit.model.likelihood
-    (real, errors), (drawn, _) = (_correlations(one, likelihood) for one in (evidence.data, evidence.replica))
-    beyond = np.minimum(np.abs(real), np.abs(real - drawn))
-    beyond *= np.abs(real) > -NormalDist().inv_cdf(FALSE_ALARMS / 2 / real.size) * errors
+def correlated_residuals(evidence: Evidence) -> Finding | None:
+    """Returns a finding for the strongest correlation that neither chance nor the replica accounts for."""
+    real, errors = evidence.data.correlations
+    beyond = np.abs(real) * (np.abs(real) > -NormalDist().inv_cdf(FALSE_ALARMS / 2 / real.size) * errors)
+    if beyond.max() < _BLURRED:
+        return None
+    beyond = np.minimum(beyond, np.abs(real - evidence.replica.correlations[0]))
     if evidence.walks and (beyond[0] * np.sign(real[0])).max() > _BLURRED:
         message = (
             f"Each step of the walk resembles the last (correlation {real[0].max():.2f}), so its diffusion "
@@ -32,14 +30,15 @@ def coloured(evidence: Evidence) -> Finding | None:
         )
         return Finding("blur", message, parameter="diffusion")
     at, channel = np.unravel_index(beyond.argmax(), beyond.shape)
-    if beyond[at, channel] < _WEAK:
+    if beyond[at, channel] < WEAK_CORRELATION:
         return None
-    if at < len(_LAGS):
-        where, remedy = f"at lag {_LAGS[at]}", "Try more modes, or shared=()."
-        if not evidence.fit.model.n_lags and evidence.recordings[0].dt and likelihood != "poisson":
+    if at < len(LAGS):
+        model = evidence.fit.model
+        where, remedy = f"at lag {LAGS[at]}", "Try more modes, or shared=()."
+        if not model.n_lags and evidence.recordings[0].dt and model.likelihood != "poisson":
             remedy = "If the signal went through a steep filter, give lags=16; or try more modes."
     else:
-        where = f"between spans of {_SPANS[at - len(_LAGS)]} samples"
+        where = f"between spans of {SPANS[at - len(LAGS)]} samples"
         remedy = (
             "The noise has a slow part, or a slow level is missing; compare more modes with switchsde.select."
         )
@@ -50,18 +49,3 @@ def coloured(evidence: Evidence) -> Finding | None:
         f"something. {remedy}"
     )
     return Finding("correlated", message, "serious" if beyond.max() > _STRONG else evidence.severity_of_noise)
-
-
-def _correlations(reading: Reading, likelihood: str) -> tuple[Floats, Floats]:
-    """(lags and spans, channels), and their errors, which allow for noise that is louder at some times."""
-    z = np.nan_to_num(reading.tame(likelihood))
-    z[reading.starts] = 0
-    series = [(z, lag) for lag in _LAGS]
-    for span in _SPANS:
-        count = len(z) // span if len(z) >= span * _FEWEST_SPANS else 0
-        series.append((z[: count * span].reshape(count, span, z.shape[1]).sum(axis=1), 1))
-    found = []
-    for x, lag in series:
-        products, power = x[lag:] * x[:-lag], np.einsum("ic,ic->c", x, x) + 1e-300
-        found.append([products.sum(axis=0), np.sqrt(np.einsum("ic,ic->c", products, products))] / power)
-    return np.array(found)[:, 0], np.array(found)[:, 1]

@@ -6,21 +6,20 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.evidence import Evidence
-from switchsde._infer.residuals import Reading
+from switchsde._infer.innovations import Innovations
 from switchsde._results.finding import Finding
 
 FALSE_ALARMS = 0.005
+# Fewer stays say nothing of their distribution.
 _FEWEST = 20
 # In the spread, ln(mean) − mean(ln), which is 0.58 for one exponential; and between distribution functions.
 # A tenth of the stays being ten times briefer makes about this much.
 _SPREAD, _DISTANCE = 0.12, 0.1
 
 
-def of_stays(evidence: Evidence) -> Finding | None:
-    assert evidence.replica is not None
-    (*real, real_times), (*drawn, drawn_times) = map(
-        _stays, (evidence.data, evidence.replica), evidence.idealised
-    )
+def wrong_stays(evidence: Evidence) -> Finding | None:
+    """Returns a finding for the level whose stays are least like the replica's, if that is beyond chance."""
+    (*real, real_times), (*drawn, drawn_times) = (_stays(evidence.data, own) for own in evidence.idealised)
     count, found = len(evidence.levels), []
     for level in range(count):
         one, other = (np.sort(lengths[own == level]) for own, lengths in (real, drawn))
@@ -61,15 +60,13 @@ def _spread(lengths: Floats) -> float:
     return float(np.log(lengths.mean()) - np.log(lengths).mean())
 
 
-def _stays(reading: Reading, levels: Ints) -> tuple[Ints, Floats, Floats]:
-    """The level and length of each whose start and end were both seen; and all the time at each level."""
-    gaps = np.concatenate([part.gaps(0, len(part)) for part in reading.parts])
-    times, fresh = gaps.cumsum(), np.zeros(len(levels), bool)
-    fresh[reading.starts] = True
-    rows = np.flatnonzero((np.diff(levels, prepend=-1) != 0) | fresh)
-    seen = ~fresh[rows] & (levels[rows - 1] >= 0)
-    lengths = np.diff(times[rows])
-    whole = seen[:-1] & seen[1:] & (lengths > 0)
-    inside = (levels >= 0) & ~fresh
-    totals = np.bincount(levels[inside], gaps[inside]).astype(np.float64)
-    return levels[rows[:-1]][whole], lengths[whole], totals
+def _stays(data: Innovations, levels: Ints) -> tuple[Ints, Floats, Floats]:
+    """Returns the level and length of each stay whose ends were both seen, and all the time at each level."""
+    fresh = np.zeros(len(levels), bool)
+    fresh[data.starts] = True
+    rows = np.flatnonzero(fresh | np.append(True, levels[1:] != levels[:-1]))
+    # A stay lasts until the first row of the next.
+    lengths, own = np.add.reduceat(np.append(data.gaps[1:], 0), rows), levels[rows]
+    begun = ~fresh[rows] & (levels[rows - 1] >= 0)
+    whole = begun & np.append(begun[1:], False) & (lengths > 0)
+    return own[whole], lengths[whole], np.bincount(own[own >= 0], lengths[own >= 0]).astype(np.float64)

@@ -19,9 +19,9 @@ from switchsde._learn.family.derived import surprise
 from switchsde._signal.correction import Correction, derived, elapsed
 
 Shape = Callable[[Correction, Floats], Floats]
-"""Its values at times since the first sample."""
+"""A shape returns its values at times since the first sample."""
 
-# Of θ, and of a shape's height in deviations of the noise. A second difference needs long steps.
+# These are the steps of θ, and of a shape's height in deviations. A second difference needs long steps.
 _STEP, _HEIGHT = 1e-5, 0.02
 # Higher harmonics are quicker than the modes, and so cannot be mistaken for them.
 _HARMONICS = 2
@@ -32,6 +32,7 @@ _LEAST_WIDTH = 64
 
 
 def lost_curvature(objective: Objective, theta: Floats, corrections: Sequence[Correction]) -> Floats:
+    """Returns the curvature in θ that was spent on the baselines and the hum."""
     lost = np.zeros((len(theta), len(theta)))
     if not any(one.freedom for one in corrections):
         return lost
@@ -56,7 +57,7 @@ def lost_curvature(objective: Objective, theta: Floats, corrections: Sequence[Co
 
 
 def _shapes(corrections: Sequence[Correction], channels: int) -> Iterator[tuple[Shape, list[int]]]:
-    """With the number of coefficients that each has in each recording."""
+    """Yields each shape, with the number of coefficients that it has in each recording."""
     if any(one.baseline_freedom for one in corrections):
         yield _constant, [max(one.baseline_freedom // channels, 1) for one in corrections]
     found: list[list[int]] = [one.hum.harmonics.tolist() if one.hum else [] for one in corrections]
@@ -85,6 +86,8 @@ def _moved(
 
 
 class _Sum:
+    """A source of a recording's rows with a curve added."""
+
     def __init__(self, recording: Recording, curve: Callable[[Floats], Floats], height: Floats) -> None:
         self._recording, self._curve, self._height = recording, curve, height
         self.shape: tuple[int, ...] = (len(recording), recording.n_channels)
@@ -96,7 +99,7 @@ class _Sum:
 
 
 def lost_to_waves(objective: Objective, theta: Floats, waves: Sequence[tuple[list[int], int]]) -> Floats:
-    """The same for waveforms that sweeps share. Each is the numbers of its sweeps, and its freedom."""
+    """Returns the curvature spent on shared waveforms, each given as its sweeps' numbers and its freedom."""
     engine, p = objective.engine, objective.parameters(theta)
     recordings, frame = engine.samples.recordings, engine.samples.frame
     nearby = [objective.parameters(theta + step) for step in _STEP * np.eye(len(theta))]
@@ -116,11 +119,14 @@ def lost_to_waves(objective: Objective, theta: Floats, waves: Sequence[tuple[lis
 def _lost(
     blocks: list[Blocks], p: Parameters, nearby: list[Parameters], shared: Ints, *, centred: bool
 ) -> Floats:
-    """`blocks` have a shape taken off, left alone and added. Those alike in `shared` have one height."""
-    down, level, up = blocks
+    """Returns the curvature spent on one shape, which the three `blocks` have taken off, left and added.
+
+    Blocks that are alike in `shared` have one height.
+    """
+    down, up, level = blocks[0].scores(p), blocks[2].scores(p), blocks[1]
     crossed = np.zeros((shared.max() + 1, len(nearby)))
-    np.add.at(crossed, shared, (up.slopes(p, nearby) - down.slopes(p, nearby)) / (2 * _STEP))
-    bends = np.bincount(shared, 2 * level.values(p) - up.values(p) - down.values(p))
+    np.add.at(crossed, shared, (up.gains(nearby) - down.gains(nearby)) / (2 * _STEP))
+    bends = np.bincount(shared, 2 * level.values([p])[:, 0] - up.values - down.values)
     variances = np.divide(1, bends, out=np.zeros_like(bends), where=bends > 1e-3 * bends.mean())
     lost, rows = (crossed.T * variances) @ crossed, np.bincount(shared, level.rows)
     if centred and variances.any():

@@ -1,4 +1,4 @@
-"""The log-likelihood block by block, each given the rows before it; and its slopes, the scores.
+"""The log-likelihood of chosen blocks of rows, each given the rows before it; and its slopes, the scores.
 
 Under the right model a block's score has mean 0 and is uncorrelated with the others.
 """
@@ -17,14 +17,12 @@ from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import BLOCK_VALUES, Block, Part, load
 from switchsde._models.wander import lifted
 
-# A call of the core for each block gives all the slopes at once. Its fixed cost pays on blocks this long.
-_LONG_BLOCK = 2**10
-# Rows before the context, so that it has its lags.
+# This many rows come before the context, so that it has its lags.
 _LEAD = 64
 
 
 class Span(NamedTuple):
-    """Rows `start` to `stop` of one recording, by its number."""
+    """It covers rows `start` to `stop` of one recording, which is given by its number."""
 
     recording: int
     start: int
@@ -32,65 +30,73 @@ class Span(NamedTuple):
 
 
 def between(edges: Sequence[Sequence[int]]) -> list[Span]:
-    """From each recording's rising edges."""
+    """Returns the spans between each recording's rising edges."""
     return [Span(index, *pair) for index, own in enumerate(edges) for pair in pairwise(own)]
 
 
+class Scores(NamedTuple):
+    """Each block's log-likelihood at `parameters`, and its `gradient` as (blocks, entries) by name."""
+
+    blocks: "Blocks"
+    parameters: Parameters
+    values: Floats
+    gradient: Parameters
+
+    def gains(self, nearby: Sequence[Parameters]) -> Floats:
+        """Returns what each block gains at each of the `nearby` parameters, to first order."""
+        here, there = lifted(self.parameters), [lifted(one) for one in nearby]
+        found = np.zeros((len(self.values), len(nearby)))
+        for name in (name for name in self.gradient if name in here and nearby):
+            found += self.gradient[name] @ np.array([(one[name] - here[name]).ravel() for one in there]).T
+        return found
+
+
 class Blocks:
-    """Spans, in order, of recordings. Each is filtered from `settings.margin` rows before it."""
+    """Spans of recordings, in order. Each is filtered from `settings.margin` rows before it."""
 
     def __init__(
         self, recordings: Sequence[Recording], spans: Sequence[Span], frame: Frame, settings: Settings
     ) -> None:
-        self.recordings, self.spans, self._frame = recordings, spans, frame
+        self.recordings, self.spans, self.frame = recordings, spans, frame
         # A margin that grew for some parameters and not for others would show as a slope.
         self._settings = replace(settings, widest_margin=settings.margin)
-        self.owners: Ints = np.array([span.recording for span in spans])
-        self.rows: Ints = np.array([span.stop - span.start for span in spans])
+        self.owners, self.starts, self.stops = np.array(spans, np.int64).T
+        self.rows: Ints = self.stops - self.starts
 
     def taking(self, blocks: Ints) -> "Blocks":
-        return Blocks(self.recordings, [self.spans[i] for i in blocks], self._frame, self._settings)
+        """Returns the blocks of these numbers."""
+        return Blocks(self.recordings, [self.spans[i] for i in blocks], self.frame, self._settings)
 
-    def values(self, p: Parameters) -> Floats:
-        """(blocks,), in standard units."""
-        return np.concatenate([self._values(p, block) for block in self._batches()])
+    def values(self, each: Sequence[Parameters]) -> Floats:
+        """Returns log-likelihoods (blocks, parameters) in standard units, with −∞ where one overflows."""
+        return np.concatenate([np.array([self._values(p, x) for p in each]).T for x in self._batches()])
 
-    def gains(self, p: Parameters, others: Sequence[Parameters]) -> Floats:
-        """(blocks, others): each one's log-likelihood less that of `p`; −∞ where it overflows."""
-        found = []
-        for block in self._batches():
-            values = np.array([self._values(one, block) for one in (p, *others)]).T
-            found.append(values[:, 1:] - np.nan_to_num(values[:, :1], neginf=0))
-        return np.concatenate(found)
+    def scores(self, p: Parameters) -> Scores:
+        """Returns the scores of all the blocks, from one pass."""
+        reports = [
+            log_likelihood(Problem(p, batch, replace(self._settings, blocks=len(batch.pieces))))
+            for batch in self._batches()
+        ]
+        gradient = {
+            name: np.concatenate([one.scores[name].reshape(len(one.values), -1) for one in reports])
+            for name in reports[0].scores
+        }
+        return Scores(self, p, np.concatenate([one.values for one in reports]), gradient)
 
-    def slopes(self, p: Parameters, nearby: Sequence[Parameters]) -> Floats:
-        """`gains` to first order, by whichever is cheaper: a pass for each of `nearby`, or the gradient."""
-        if self.rows.mean() < _LONG_BLOCK and len(nearby) < 2 * len(self.spans):
-            return self.gains(p, nearby)
-        return self.by_gradient(p, nearby)
-
-    def by_gradient(self, p: Parameters, nearby: Sequence[Parameters]) -> Floats:
-        here, there, found = lifted(p), [lifted(one) for one in nearby], []
-        steps = {name: np.array([(one[name] - x).ravel() for one in there]) for name, x in here.items()}
-        for span in self.spans:
-            gradient = log_likelihood(Problem(p, self._loaded([span]), self._settings)).gradient
-            found.append(sum(steps[name] @ x.ravel() for name, x in gradient.items() if name in steps))
-        return np.array(found)
-
-    def _values(self, p: Parameters, block: Block) -> Floats:
+    def _values(self, p: Parameters, batch: Block) -> Floats:
         try:
-            return np.asarray(log_likelihood(Problem(p, block, self._settings), gradient=False).objectives[0])
+            return np.asarray(log_likelihood(Problem(p, batch, self._settings), gradient=False).objectives[0])
         except (FloatingPointError, ValueError):
-            return np.full(len(block.pieces), -np.inf)
+            return np.full(len(batch.pieces), -np.inf)
 
     def _batches(self) -> Iterator[Block]:
-        numbers = self.rows.cumsum() * len(self._frame.scale) // BLOCK_VALUES
+        numbers = self.rows.cumsum() * len(self.frame.scale) // BLOCK_VALUES
         keys = zip(numbers.tolist(), (self.recordings[i].exposure for i in self.owners), strict=True)
         for _, batch in groupby(zip(keys, self.spans, strict=True), key=lambda pair: pair[0]):
             yield self._loaded([span for _, span in batch])
 
     def _loaded(self, spans: list[Span]) -> Block:
-        """A piece for each span. Spans that touch share their rows, unless a piece's start changes them."""
+        """Returns a piece for each span. Those that touch share rows, unless a piece's start changes them."""
         runs: list[list[Span]] = []
         apart = self._settings.anchored or self.recordings[spans[0].recording].exposure
         for span in spans:
@@ -104,6 +110,4 @@ class Blocks:
             for _, start, stop in run:
                 pieces.append([place - first + row for row in (max(start - reach, first), start, stop, stop)])
             place += last - first
-        return load(parts, self._frame)._replace(
-            pieces=pieces, owners=tuple(span.recording for span in spans)
-        )
+        return load(parts, self.frame)._replace(pieces=pieces, owners=tuple(span.recording for span in spans))

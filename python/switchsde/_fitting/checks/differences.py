@@ -1,10 +1,10 @@
-"""Puts what is unsteady into words: the parameter, the place and the remedy."""
+"""Puts a difference between parts of the data into words: the parameter, the place and the remedy."""
 
 import numpy as np
 
 from switchsde._data.recording import Recording
 from switchsde._fitting.checks.evidence import Evidence
-from switchsde._fitting.checks.steadiness import Unsteady, influence
+from switchsde._fitting.checks.steadiness import Difference, effect_on_rates
 from switchsde._infer.residuals import DRIFT, DRIFT_LEFT
 from switchsde._results.finding import Finding, Severity
 
@@ -28,11 +28,12 @@ _TAIL = 2
 _HIDDEN = " A hidden mode with long stays would look the same; switchsde.select(..., levels=) looks for one."
 
 
-def blamed(evidence: Evidence, found: Unsteady) -> Finding:
+def described(evidence: Evidence, found: Difference) -> Finding:
+    """Returns the finding, which is a note if allowing for the difference would hardly move the rates."""
     family, name = found.change[:2]
     # A stretch or a transient may pass for a stay, which no small change of level would mend.
     slight = family != "rate" and (found.place in ("recordings", "time") or np.ptp(found.amounts) <= _SLIGHT)
-    severity: Severity = "note" if slight and influence(evidence, found) < _HARMLESS else "serious"
+    severity: Severity = "note" if slight and effect_on_rates(evidence, found) < _HARMLESS else "serious"
     if found.place == "recordings":
         return _between(found, severity)
     if found.place == "sweep":
@@ -48,7 +49,7 @@ def blamed(evidence: Evidence, found: Unsteady) -> Finding:
     return Finding("changes-in-time", message, severity, name)
 
 
-def _between(found: Unsteady, severity: Severity) -> Finding:
+def _between(found: Difference, severity: Severity) -> Finding:
     (family, name, *_), owners = found.change, found.blocks.owners
     firsts = np.unique(owners, return_index=True)[1]
     amounts, numbers = found.amounts[firsts], owners[firsts]
@@ -59,7 +60,7 @@ def _between(found: Unsteady, severity: Severity) -> Finding:
     return Finding("recordings-differ", message + REMEDIES[family], severity, name, odd)
 
 
-def _in_sweep(evidence: Evidence, found: Unsteady, severity: Severity) -> Finding:
+def _in_sweep(evidence: Evidence, found: Difference, severity: Severity) -> Finding:
     (family, name, *_), spans = found.change, found.blocks.spans
     longest = int(np.argmax([len(one) for one in evidence.recordings]))
     own = [
@@ -88,8 +89,8 @@ def _in_sweep(evidence: Evidence, found: Unsteady, severity: Severity) -> Findin
     return Finding("time-in-sweep", message, severity, name)
 
 
-def _in_stretch(evidence: Evidence, found: Unsteady, severity: Severity) -> Finding | None:
-    """None if the change is spread over most of a recording."""
+def _in_stretch(evidence: Evidence, found: Difference, severity: Severity) -> Finding | None:
+    """Returns None if the change is spread over most of a recording."""
     (family, name, *_), blocks = found.change, found.blocks
     inside = np.flatnonzero(found.amounts != found.usual)
     first, last = blocks.spans[inside[0]], blocks.spans[inside[-1]]

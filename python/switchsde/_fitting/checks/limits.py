@@ -1,0 +1,118 @@
+"""Parameters that have run to a limit, or that the data do not bound."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.modes import judged_modes, named
+from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.family.assemble import FASTEST_RATE, FASTEST_WALK_RATE
+from switchsde._results.caveats import no_rate_is_known
+from switchsde._results.finding import Finding
+from switchsde._signal.correction import chunks
+
+# The share of the time from which a rung of a ladder counts.
+_VISITED = 0.01
+# As shares of the range of the data. Brief stays can fall short of their level by the first, but only a state
+# that relaxes by less than this much in a stay has a level beyond the second.
+_OUTSIDE, _FAR_OUTSIDE, _SLOW = 0.1, 3, 0.5
+# A rate within this share of its limit is at it.
+_AT_LIMIT = 0.01
+# Per sample. A state that relaxes this fast has no memory of its own.
+_INSTANT = 40.0
+# A rough error of a rate, as a share of it, that may prove to be infinite.
+_WIDE = 0.7
+
+
+def at_limits(evidence: Evidence, empty: list[int]) -> list[Finding]:
+    """Returns findings on modes that are not `empty`. One that misses its level has no brief stays."""
+    modes = judged_modes(evidence) or np.flatnonzero(evidence.occupancy > _VISITED).tolist()
+    modes = [mode for mode in modes if mode not in empty]
+    return [found] if (found := _level_outside(evidence, modes)) else list(_too_fast(evidence, modes))
+
+
+def undetermined(evidence: Evidence) -> Finding | None:
+    """Returns a finding if no rate has a finite error. Errors are measured only if rough ones are wide."""
+    if not isinstance(peak := evidence.fit._errors, Peak):
+        return None
+    place = peak.layout.places["rates"]
+    rough = 2 * np.sqrt(np.abs(np.diag(peak.inverse)[place]))
+    if not len(rough) or (rough < _WIDE * np.abs(np.tanh(peak.theta[place]))).any():
+        return None
+    if isinstance(errors := evidence.fit._curvature_if_cheap(), str) or not no_rate_is_known(errors):
+        return None
+    message = (
+        "The data determine none of the rates: there are too few switches, or the modes cannot be told "
+        "apart. Record for longer, or fit fewer modes."
+    )
+    return Finding("undetermined", message, parameter="rates")
+
+
+def _too_fast(evidence: Evidence, modes: list[int]) -> Iterator[Finding]:
+    """Yields findings on fast rates. No diffusion, no noise and a rate of 0 are limits too, but harmless."""
+    fit, rates, tick = evidence.fit, evidence.setup.parameters["rates"], evidence.setup.frame.tick
+    fastest, exits = FASTEST_WALK_RATE if evidence.walks else FASTEST_RATE, -np.diag(rates)
+    # The steps of a track add up its brief stays, so they still tell of them. But one sum cannot tell apart
+    # the shares of two brief modes beside a third.
+    summed = len(exits) == 2 or (exits[modes] > 1).sum() < 2
+    if brief := [mode for mode in modes if exits[mode] > (fastest / FASTEST_RATE if summed else 1)]:
+        unit = f" {fit.time_unit}" if fit.time_unit else ""
+        message = (
+            f"{named(evidence, brief)} too brief for the sampling: the dwell time is "
+            f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {tick:.3g}{unit} apart. Most "
+            "visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
+        )
+        if fit.model.wander.any():
+            message += f" Slow noise may have taken the place of the levels. {_plain_advice(evidence)}"
+        yield Finding("too-brief", message)
+    for i, j in np.argwhere(rates > (1 - _AT_LIMIT) * fastest).tolist():
+        if i in modes and (i, j) not in fit.scheme._fixed:
+            message = (
+                f"The rate {fit.scheme._label(i, j)} is at its upper limit of {fastest:g} switches a "
+                "sample; the data say only that it is fast."
+            )
+            if not fit.model.motion:
+                message += f" Such modes act as noise, and are not levels. {_plain_advice(evidence)}"
+            yield Finding("limit", message)
+            return
+
+
+def _level_outside(evidence: Evidence, modes: list[int]) -> Finding | None:
+    """Returns a finding if set points have run off and modes have become slopes, as relaxation fell to 0."""
+    fit, model = evidence.fit, evidence.fit.model
+    if (
+        {"relaxation", "drift_offset", "set_points"} & set(fit.fixed)
+        or model.motion
+        or model.level_slopes.any()
+    ):
+        return None
+
+    def beyond(values: Floats) -> Floats:
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        distances = np.maximum(low - model.levels, model.levels - high)
+        return np.asarray(np.fmax.reduce(distances / (high - low).clip(1e-300), axis=1))
+
+    outside = beyond(evidence.data.values)
+    slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -_SLOW * np.diag(model.rates)
+    far = [mode for mode in modes if outside[mode] > _FAR_OUTSIDE and slow[mode]]
+    if not far and model.n_channels == 1 and (outside[modes] > _OUTSIDE).any():
+        # A rare level may lie outside the share, and still within the rest of the data.
+        parts = (values for one in evidence.recordings for _, values in chunks(one))
+        outside = beyond(np.concatenate([(np.fmin.reduce(x), np.fmax.reduce(x)) for x in parts]))
+        far = [mode for mode in modes if outside[mode] > _OUTSIDE]
+    if not far:
+        return None
+    message = (
+        f"{named(evidence, far)} at a level outside the data. The relaxation has gone to the signal's slow "
+        f"noise or slopes, and the modes are not levels. {_plain_advice(evidence)}"
+    )
+    if fit.lags == 0:
+        message += " If it went through a steep filter, fit it with lags instead."
+    return Finding("level-outside", message, parameter=f"level of mode {fit.scheme.names[far[0]]}")
+
+
+def _plain_advice(evidence: Evidence) -> str:
+    relaxation = _INSTANT / evidence.setup.frame.tick
+    return f"For a plain hidden Markov model, give lags=0 and fixed={{'relaxation': {relaxation:.3g}}}."

@@ -40,11 +40,24 @@ def test_block_likelihoods_and_scores_match_a_dense_gaussian():
         return np.diff([0, *(dense.condition(one, recording[:stop]).log_likelihood for stop in edges[1:])])
 
     blocks = Blocks([recording], between([edges]), setup.frame, replace(setup.settings, margin=64))
-    assert_allclose(blocks.values(setup.parameters) - blocks.rows * np.log(setup.frame.scale), each(model))
-    for way in blocks.gains, blocks.by_gradient:
-        assert_allclose(
-            way(setup.parameters, [setup.frame.standard(moved)])[:, 0], each(moved) - each(model), rtol=1e-3
-        )
+    scores, units = blocks.scores(setup.parameters), blocks.rows * np.log(setup.frame.scale)
+    for values in scores.values, blocks.values([setup.parameters])[:, 0]:
+        assert_allclose(values - units, each(model))
+    assert_allclose(scores.gains([setup.frame.standard(moved)])[:, 0], each(moved) - each(model), rtol=1e-3)
+
+
+def test_the_checks_scores_are_the_slopes_of_their_blocks_and_serve_the_robust_errors():
+    """The sweeps have lags, and short first blocks whose contexts overlap."""
+    rng = np.random.default_rng(0)
+    sweeps = [np.convolve(faults.patch(rng, 1500), [0.3, 0.5, 0.2], "valid") for _ in range(4)]
+    fit = sw.fit([sw.Recording(x) for x in sweeps], 2, **PLAIN | {"lags": 3})
+    peak, scores = fit._errors, fit._robust.gathered
+    at = peak.objective(peak.recordings).parameters
+    nearby = [at(peak.theta + step) for step in 1e-7 * np.eye(len(peak.theta))]
+    assert_allclose(scores.gains(nearby), scores.blocks.values(nearby) - scores.values[:, None], 1e-3, 1e-10)
+    alone = replace(fit._robust, gathered=None)().errors
+    for name in "rates", "levels":
+        assert_allclose(fit._robust().errors[name], alone[name], rtol=0.05)
 
 
 def counted(path):

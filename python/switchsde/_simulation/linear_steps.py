@@ -58,6 +58,8 @@ def scan(steps: Floats, inputs: Floats) -> Floats:
     y = inputs.copy()
     if len(y) > 1:
         odd = steps[1::2]
-        y[1::2] = scan(odd @ steps[:-1:2], apply(odd, inputs[:-1:2]) + inputs[1::2])
+        # NumPy multiplies numbers far faster than it does matrices of one entry.
+        merged = odd * steps[:-1:2] if y.shape[1] == 1 else odd @ steps[:-1:2]
+        y[1::2] = scan(merged, apply(odd, inputs[:-1:2]) + inputs[1::2])
         y[2::2] += apply(steps[2::2], y[1:-1:2])
     return y

@@ -26,6 +26,8 @@ from switchsde._simulation.linear_steps import apply, root, scan, transitions
 
 # A gap with more switches than this is run only until the process has forgotten how the gap began.
 _CROWDED_GAP = 1e6
+# Gaps that differ by less than this share are those of one clock, rounded.
+_SAME_GAP = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -208,7 +210,9 @@ def _linear_path(
     modes = jumps.modes_at(nodes, mode, switches, entered)
     is_sample = np.insert(np.ones(len(clock), bool), after, False)
     states = _linear_states(model, np.diff(nodes), modes[:-1], state, rng)[is_sample]
-    states = states[np.searchsorted(times, times)]  # equal times share a state to the last bit
+    if not gaps.all():
+        # Equal times share a state to the last bit.
+        states = states[np.searchsorted(times, times)]
     switch_times = np.minimum(times[after - 1] + (switches - clock[after - 1]), times[after])
     return modes[is_sample], states, switch_times, entered
 
@@ -222,18 +226,22 @@ def _linear_states(
     block = max(256, 2**16 // n**2)
     for first in range(0, len(gaps), block):
         held, y = modes[first : first + block], states[first : first + block + 1]
-        steps = np.zeros((len(y), n, n))
+        own = gaps[first : first + block]
+        # Most steps are one mode's across the usual gap, so only the others are sorted.
+        usual = np.partition(own, len(own) // 2)[len(own) // 2]
+        odd, which, table = np.flatnonzero(np.abs(own - usual) > _SAME_GAP * usual), np.empty_like(held), []
         with np.errstate(over="ignore", invalid="ignore"):
-            for z in np.unique(held):
-                rows = np.flatnonzero(held == z)
-                distinct, which = np.unique(gaps[first + rows], return_inverse=True)
-                f, c, q = transitions(
-                    model.drift_matrix[z], model.drift_offset[z], model.diffusion[z], distinct
-                )
-                noise = np.where(np.isfinite(q), root(q), np.nan)
-                steps[rows + 1] = f[which]
-                y[rows + 1] = c[which] + apply(noise[which], y[rows + 1])
-            y[:] = scan(steps, y)
+            for z in np.flatnonzero(np.bincount(held)):
+                rows, known = odd[held[odd] == z], sum(len(f) for f, *_ in table)
+                distinct, places = np.unique(own[rows], return_inverse=True)
+                which[held == z], which[rows] = known, known + 1 + places
+                dynamics = model.drift_matrix[z], model.drift_offset[z], model.diffusion[z]
+                table.append(transitions(*dynamics, np.append(usual, distinct)))
+            f, c, q = map(np.concatenate, zip(*table, strict=True))
+            noise = np.where(np.isfinite(q), root(q), np.nan)
+            y[1:] = c.take(which, axis=0) + apply(noise.take(which, axis=0), y[1:])
+            # The first row has no step before it, so any will do.
+            y[:] = scan(f.take(np.append(0, which), axis=0), y)
         if not np.isfinite(y).all():
             raise InputError(
                 "the state overflows, as drift_matrix is unstable; check its sign, or shorten times"

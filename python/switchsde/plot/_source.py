@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -87,9 +88,11 @@ def view(result: Result, window: Window, most: int | None = None) -> View:
     if len(recording) <= count + context:
         return View(posterior, slice(start, stop), text)
     first = max(start - context, 0)
-    return View(
-        under(posterior, recording[first : stop + context]), slice(start - first, stop - first), text, first
-    )
+    part = under(posterior, recording[rows := slice(first, stop + context)])
+    if known := vars(posterior).get("_marginals"):
+        fields = ("times", "mode_probs", "mean", "cov")
+        vars(part)["_marginals"] = replace(known, **{name: getattr(known, name)[rows] for name in fields})
+    return View(part, slice(start - first, stop - first), text, first)
 
 
 def under(posterior: Posterior, recording: Recording) -> Posterior:

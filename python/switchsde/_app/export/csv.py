@@ -8,9 +8,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from switchsde._app.export.digits import text_of
+
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _NOT_TEXT = re.compile(r"\s*[=+\-@＝＋－＠].*|[\d\s.,:/%eE+\-]*\d[\d\s.,:/%eE+\-]*", re.DOTALL)
-_BLOCK_VALUES = 2**17
+# This many rows stay in the cache. A power of two would make their places collide there.
+_BLOCK_ROWS = 10_000
 
 
 def write_rows(file: BinaryIO, rows: Iterable[Iterable[object]], *, comment: str | None = None) -> None:
@@ -25,11 +28,14 @@ def write_rows(file: BinaryIO, rows: Iterable[Iterable[object]], *, comment: str
 
 def write_numbers(file: BinaryIO, columns: Sequence[tuple[NDArray[Any], str]], separator: str = ",") -> None:
     """Each column is an array, (N,) or (N, m), with its % format. NaN becomes an empty cell."""
-    line = separator.join(form for array, form in columns for _ in range(math.prod(array.shape[1:]))) + "\n"
-    step = _BLOCK_VALUES // line.count("%") + 1
-    for start in range(0, len(columns[0][0]), step):
-        block = np.column_stack([array[start : start + step] for array, _ in columns])
-        file.write((line * len(block) % tuple(block.ravel().tolist())).replace("nan", "").encode())
+    each = [(x, form) for array, form in columns if len(array) for x in array.reshape(len(array), -1).T]
+    ends = [*[separator] * (len(each) - 1), "\n"]
+    for start in range(0, len(columns[0][0]), _BLOCK_ROWS):
+        places = []
+        for (values, form), end in zip(each, ends, strict=True):
+            text = text_of(values[start : start + _BLOCK_ROWS], form)
+            places += [text, np.full((1, text.shape[1]), ord(end), np.uint8)]
+        file.write(np.concatenate(places).T.tobytes().translate(None, b"\0"))
 
 
 def heading(name: str, unit: str | None) -> str:

@@ -27,6 +27,8 @@ FILES = (
 )
 # A fit of files that stay on disk is saved without a copy of more values than this.
 _MOST_COPIED_VALUES = 2**22
+# Up to this many values of the posteriors, which take 64 MB, are computed once and kept.
+_MOST_KEPT_VALUES = 2**23
 
 
 def check_writable(folder: Path) -> None:
@@ -65,7 +67,7 @@ def write_results(
 ) -> None:
     """The dearest first, and the figure and the page last."""
     model = result.model
-    if sum(map(len, result.recordings)) * (model.n_modes + model.n_dimensions**2) <= _MOST_COPIED_VALUES:
+    if sum(map(len, result.recordings)) * (model.n_modes + model.n_dimensions**2) <= _MOST_KEPT_VALUES:
         # Kept, these serve the objective, the table and the figure with one pass.
         for posterior in result.posteriors:
             _ = posterior.mode_probs

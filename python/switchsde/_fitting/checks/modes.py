@@ -117,7 +117,7 @@ def unequal_noise(evidence: Evidence) -> Finding | None:
     doubled = [p["diffusion"] * (1 + own[:, None, None]) for own in np.eye(model.n_modes)]
     slopes, rows = scores.gains([p | {"diffusion": one} for one in doubled]), scores.blocks.rows.sum()
     gain = (slopes.sum(axis=0) ** 2 / (rows * row_variances(scores.blocks, slopes, 1) + 1)).sum() / 2
-    if gain < _GAIN_PER_ROW * rows + _GAIN_PER_MODE * model.n_modes:
+    if not gain > _GAIN_PER_ROW * rows + _GAIN_PER_MODE * model.n_modes:
         return None
     message = (
         "Some modes are noisier than others, but the diffusion is shared. With so many switches, that can "

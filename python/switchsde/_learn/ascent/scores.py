@@ -72,11 +72,13 @@ class Blocks:
         return np.concatenate([np.array([self._values(p, x) for p in each]).T for x in self._batches()])
 
     def scores(self, p: Parameters) -> Scores:
-        """Returns the scores of all the blocks, from one pass."""
-        reports = [
-            log_likelihood(Problem(p, batch, replace(self._settings, blocks=len(batch.pieces))))
-            for batch in self._batches()
-        ]
+        """Returns the scores of all the blocks, from one pass. They are NaN if it overflows."""
+        problems = (Problem(p, x, replace(self._settings, blocks=len(x.pieces))) for x in self._batches())
+        try:
+            reports = list(map(log_likelihood, problems))
+        except FloatingPointError:
+            unknown = np.full(len(self.spans), np.nan)
+            return Scores(self, p, unknown, {name: np.outer(unknown, x) for name, x in lifted(p).items()})
         gradient = {
             name: np.concatenate([one.scores[name].reshape(len(one.values), -1) for one in reports])
             for name in reports[0].scores

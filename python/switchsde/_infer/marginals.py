@@ -59,7 +59,7 @@ class Marginals:
         """(N, channels): the mean of a new sample at each time."""
         linear = np.dot(self.mean, self.model.observation_matrix.T) + self.model.observation_offset
         if self.model.likelihood != "poisson":
-            return linear
+            return np.asarray(linear)
         return np.asarray(np.exp((linear + self._spread() / 2).clip(-_WIDEST_LOG, _WIDEST_LOG)))
 
     @property

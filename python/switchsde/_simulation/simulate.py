@@ -229,7 +229,8 @@ def _linear_states(
         own = gaps[first : first + block]
         # Most steps are one mode's across the usual gap, so only the others are sorted.
         usual = np.partition(own, len(own) // 2)[len(own) // 2]
-        odd, which, table = np.flatnonzero(np.abs(own - usual) > _SAME_GAP * usual), np.empty_like(held), []
+        odd, which = np.flatnonzero(np.abs(own - usual) > _SAME_GAP * usual), np.empty_like(held)
+        table: list[tuple[Floats, Floats, Floats]] = []
         with np.errstate(over="ignore", invalid="ignore"):
             for z in np.flatnonzero(np.bincount(held)):
                 rows, known = odd[held[odd] == z], sum(len(f) for f, *_ in table)

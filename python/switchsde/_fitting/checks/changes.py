@@ -45,7 +45,7 @@ def changes(evidence: Evidence) -> Iterator[Change]:
     fit, modes = evidence.fit, np.argsort(evidence.order)
     if evidence.walks:
         for level in range(min(len(evidence.levels), _MOST_OF_A_FAMILY)):
-            steps = {"diffusion": FACTOR * (evidence.groups[modes] == level)[:, None, None]}
+            steps: Parameters = {"diffusion": FACTOR * (evidence.groups[modes] == level)[:, None, None]}
             yield Change("noise", f"diffusion of {evidence.named(level)}", steps)
     else:
         yield from _of_levels(evidence)

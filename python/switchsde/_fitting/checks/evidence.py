@@ -18,7 +18,7 @@ from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.scores import Blocks, Scores, between
-from switchsde._learn.evening import evened
+from switchsde._learn.equalise import equalised
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.finding import Severity
@@ -180,7 +180,7 @@ def _alike(model: Model, recordings: list[Recording], readouts: Floats) -> tuple
 
     Noise beyond the least becomes known errors.
     """
-    ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, evened(recordings, readouts)
+    ratios, found = readouts[:, 1] / readouts[:, 0] ** 2, equalised(recordings, readouts)
     if model.n_lags:
         # The noise is then in the state, which the gain scales.
         return model, found

@@ -1,6 +1,6 @@
 """One reason to doubt a fit, as data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 Severity = Literal["serious", "note"]
@@ -16,6 +16,8 @@ class Finding:
         parameter: what is affected, as in ``"rate 0 -> 1"``, if that is known.
         recordings: those to blame, by their numbers from 0.
         start, stop: the times between which the fault lies, in the first of them.
+        remedy: options that mend it, as in ``fit(data, **options | finding.remedy)``, or None. A check
+            proposes them, and they are kept only if they worked on a share of the data.
     """
 
     kind: str
@@ -25,11 +27,14 @@ class Finding:
     recordings: tuple[int, ...] = ()
     start: float | None = None
     stop: float | None = None
+    remedy: dict[str, Any] | None = field(default=None, hash=False)
 
     @classmethod
     def _read(cls, entry: dict[str, Any]) -> Self:
-        """From its fields as a saved fit holds them."""
+        """Returns the finding whose fields a saved fit holds. Older files have no remedy."""
         fields: dict[str, Any] = {**entry, "recordings": tuple(entry["recordings"])}
+        if (remedy := entry.get("remedy")) is not None:
+            fields["remedy"] = {name: tuple(x) if isinstance(x, list) else x for name, x in remedy.items()}
         found = cls(**fields)
         texts = found.kind, found.message, "" if found.parameter is None else found.parameter
         if (

@@ -98,9 +98,10 @@ class Blocks:
             yield self._loaded([span for _, span in batch])
 
     def _loaded(self, spans: list[Span]) -> Block:
-        """Returns a piece for each span. Those that touch share rows, unless a piece's start changes them."""
+        """Returns a piece for each span. Those that touch share rows, unless each piece changes its own."""
         runs: list[list[Span]] = []
         apart = self._settings.anchored or self.recordings[spans[0].recording].exposure
+        apart = apart or self._settings.readouts is not None
         for span in spans:
             if apart or not runs or (runs[-1][-1].recording, runs[-1][-1].stop) != span[:2]:
                 runs.append([])

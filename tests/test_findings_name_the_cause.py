@@ -124,12 +124,9 @@ def test_a_single_switch_determines_no_rate():
     assert ("undetermined" in serious(fit)) == np.isinf(high).all()
 
 
-def test_interest_rates_warn_and_the_advice_gives_the_hidden_markov_answer():
+def test_interest_rates_warn_and_a_held_relaxation_gives_the_hidden_markov_answer():
     series = np.array(fedfunds)
-    found = sw.fit(sw.Recording(series), 2).findings
-    # Its likeliest modes flicker between samples, at levels inside the data or outside.
-    assert {one.kind for one in found} <= {"level-outside", "too-brief", "limit"}
-    assert "lags=0 and fixed={'relaxation': 40}" in found[-1].message
+    assert serious(sw.fit(sw.Recording(series), 2))
     plain = sw.fit(sw.Recording(series), 2, fixed={"relaxation": 40}, lags=0, noise="shared")
     reference = MarkovRegression(series, k_regimes=2).fit()
     assert_allclose(plain.model.levels[:, 0], reference.params[2:4], rtol=0.01)

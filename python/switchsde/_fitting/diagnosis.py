@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from switchsde._base.errors import FitWarning
-from switchsde._fitting.checks import drift, limits, modes
+from switchsde._fitting.advice import Adviser
+from switchsde._fitting.checks import drift, limits, modes, rig
 from switchsde._fitting.checks.amplitudes import wrong_amplitudes
 from switchsde._fitting.checks.differences import described
 from switchsde._fitting.checks.ends import dark_ends
@@ -13,13 +14,12 @@ from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.holes import selective_holes
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.maps import distorted_track
-from switchsde._fitting.checks.spectrum import correlated_residuals
+from switchsde._fitting.checks.spectrum import correlated_residuals, hum
 from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.checks.tails import wild_samples
 from switchsde._fitting.resample import Resampler
-from switchsde._infer.oscillation import oscillation
 from switchsde._infer.residuals import mismatch
 from switchsde._infer.values import of_values, set_aside
 from switchsde._learn.ascent.curvature import Peak
@@ -34,15 +34,22 @@ _COMPARISONS = selective_holes, wild_samples, wrong_amplitudes, wrong_stays, cor
 _MIMICS = {"rate": "stays", "noise": "wild-samples"}
 
 
-def diagnosed(fit: Fit, options: Options) -> Fit:
+def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     """Returns the fit with its findings, and with the ways to its intervals."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         evidence = Evidence(fit, options)
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
         faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings, evidence.noise)]
         of_modes = [one for one in _of_modes(evidence) if one]
-        # A fault of the recorder would fail the other checks too.
-        found += (faults or _misfits(evidence, {one.kind for one in of_modes})) + of_modes
+        adviser.known = {one.kind for one in of_modes}
+        # A fault of the rig or of the recorder would fail the other checks too.
+        of_rig = rig.reversals(evidence) or rig.idle_channel(evidence, misfit=False)
+        found += [of_rig] if of_rig else faults or _misfits(evidence, adviser.known, adviser)
+        # Modes that were cut from noise go wrong in many ways, and none of those is worth a word.
+        for one in () if "no-switches" in {one.kind for one in found} else of_modes:
+            # One thing is mended at a time, and causes come first.
+            behind = any(other.severity == "serious" and other.remedy for other in found) or of_rig or faults
+            found.append(replace(one, remedy=None) if behind else adviser(one))
     kinds = {one.kind for one in found}
     # A check may have found what a learner did.
     told = kinds & {"stays", "wrapped"}
@@ -65,15 +72,18 @@ def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
         yield from (modes.unequal_noise(evidence), modes.loose_bound(evidence))
 
 
-def _misfits(evidence: Evidence, of_modes: set[str]) -> list[Finding]:
+def _misfits(evidence: Evidence, of_modes: set[str], adviser: Adviser) -> list[Finding]:
     """Returns the first serious cause, or else symptom, and the first note before it."""
     if message := mismatch(evidence.data, evidence.noise):
         return [Finding("mismatch", message)]
     checks = _COMPARISONS if evidence.can_simulate() else ()
     symptoms = {one.kind: one for check in checks if (one := check(evidence))}
     notes: list[Finding] = []
-    for one in filter(None, _causes(evidence, symptoms, of_modes)):
-        if one.severity == "note":
+    for proposed in filter(None, _causes(evidence, symptoms, of_modes)):
+        # What went with a harmless cause, when that was mended on trial, was only its symptom.
+        if adviser.left is not None and proposed.kind not in adviser.left:
+            continue
+        if (one := adviser(proposed)).severity == "note":
             notes.append(one)
         elif not (notes and one.kind in ("amplitudes", "correlated") and notes[0].kind not in symptoms):
             return [*(note for note in notes[:1] if note.kind != one.kind), one]
@@ -82,26 +92,31 @@ def _misfits(evidence: Evidence, of_modes: set[str]) -> list[Finding]:
 
 def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]) -> Iterator[Finding | None]:
     """Yields findings, each of which can bring about the next. Some are sought only to explain another."""
-    fit, differs, unswitched = evidence.fit, strongest_difference(evidence), no_switches(evidence)
+    fit, differs = evidence.fit, strongest_difference(evidence)
+    unswitched = no_switches(evidence, astray="level-outside" in of_modes)
     if differs and differs.erratic and _MIMICS.get(differs.change.family) in symptoms:
         differs = None
     place, family = (differs.place, differs.change.family) if differs else (None, None)
     amiss = bool(of_modes or symptoms or differs or unswitched)
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
-    if message := oscillation(evidence.data, evidence.noise, evidence.options.cleaning.mains):
-        yield Finding("hum", message)
+    yield rig.idle_channel(evidence, misfit=True) if amiss else None
+    line, timed = hum(evidence), rig.periodic_stays(evidence, misfit=amiss)
+    # Timed stays make a line too, but hum at the mains is the likelier cause of both.
+    yield from (line, timed) if line and line.remedy in ({"mains": 50}, {"mains": 60}) else (timed, line)
     yield drift.baseline_step(evidence)
     if differs and place == "sweep":
         yield described(evidence, differs)
     # Slow noise can take up a drift, and leave nothing else amiss.
     if (amiss or fit.model.wander.any()) and place != "recordings":
         yield drift.hidden_drift(evidence)
+    if amiss and fit.model.wander.any():
+        yield drift.in_slow_noise(evidence)
     yield drift.unsettled(evidence, misfit=amiss)
+    if place != "recordings" and unswitched and unswitched.kind == "no-switches":
+        yield unswitched
     if of_modes & {"level-outside", "limit"}:
         return
-    if place != "recordings":
-        yield unswitched
     # More levels would follow a baseline or a trend. But one level that strays for a while may be two.
     strays = differs is None or differs.erratic or (place, family) == ("stretch", "level")
     level, throughout = missing_level(evidence, misfit=amiss, split=strays and family != "offset")

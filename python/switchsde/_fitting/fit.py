@@ -13,6 +13,7 @@ from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres
+from switchsde._fitting.advice import Adviser
 from switchsde._fitting.cluster import placement
 from switchsde._fitting.corrections.loop import learn_corrected
 from switchsde._fitting.diagnosis import diagnosed
@@ -113,6 +114,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
     if unknown := set(given) - set(values):
         raise InputError(f"a fit has no option {min(unknown)!r}; it has {', '.join(values)}")
     values |= given
+    values["given"] = {"modes": modes, **values}
     posterior_maker(values["method"], values["gradient"])
     if isinstance(values["start"], str) and values["start"] == "kmeans":
         if values["method"] != "mixture":
@@ -147,13 +149,22 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
     """Warnings are kept in the result, and not raised."""
     from threadpoolctl import threadpool_limits
 
+    amended, raw = partial(_amended, options), recordings
     recordings, options = _for_data(recordings, options)
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            return diagnosed(learn_corrected(recordings, options, final, coupled), options)
+            found = learn_corrected(recordings, options, final, coupled)
+            adviser = Adviser(found, options, raw, amended, partial(fit_quietly, progress=False))
+            return diagnosed(found, options, adviser)
+
+
+def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:
+    """Returns the options with a remedy added. A search may have chosen the scheme and the start."""
+    found = options_of(**{**options.given, **remedy})
+    return found if "modes" in remedy else replace(found, scheme=options.scheme, start=options.start)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:

@@ -42,8 +42,10 @@ def hum_length(recordings: Sequence[Recording]) -> int:
     return int(np.clip(_SPAN / seconds, *_ROWS))
 
 
-def oscillation(data: Innovations, noise: Floats, removed: float | None) -> str | None:
+def oscillation(data: Innovations, noise: Floats, removed: float | None) -> tuple[str, float | None] | None:
     """Returns a warning of a line in the residuals, or in the signal if the modes have taken it up.
+
+    With it comes the value of `mains` that may take the line out, if the unit of time allows one.
 
     Args:
         noise: (channels,), the deviation of a sample within a stay.
@@ -63,17 +65,19 @@ def oscillation(data: Innovations, noise: Floats, removed: float | None) -> str 
             if close and cycles < max(0.5, 2 / harmonic) and mains != removed:
                 return (
                     f"The signal holds mains hum at {harmonic * mains} Hz, which can capture the modes "
-                    f"and bias the rates. Give mains={mains} to estimate it together with the modes."
-                )
+                    "and bias the rates."
+                ), mains
         turns = np.abs(np.linalg.eigvals(setup.model.drift_matrix).imag) / (2 * np.pi)
         own = line.in_signal and (np.abs(turns / line.frequency - 1) < _OWN_TURNING).any()
         if line.share > _OTHER_SHARE and not own:
             period = f"a period of {1 / line.frequency:.4g} {unit}"
             where = f"{line.frequency / seconds:.4g} Hz" if seconds else period
-            return (
-                f"The signal holds a steady oscillation at {where}, which random switching does not make. If "
-                "it is hum, give dt in seconds, and its frequency in hertz as mains."
+            message = (
+                f"The signal holds a steady oscillation at {where}, which random switching does not make."
             )
+            if not seconds:
+                return f"{message} If it is hum, give dt in seconds.", None
+            return message, float(f"{line.frequency / seconds:.4g}")
     return None
 
 

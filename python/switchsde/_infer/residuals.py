@@ -26,10 +26,7 @@ _BEYOND_CHANCE = 5.5
 # The rows are cut into this many long spans, each of this many short ones, of at least this many rows.
 _LONG_SPANS, _SHORT_SPANS, _LEAST_SPAN = (4, 16, 64), 8, 16
 
-DRIFT = (
-    "The signal drifts, so modes may follow the drift and not real levels. Give baseline=True to estimate "
-    "the drift together with the modes."
-)
+DRIFT = "The signal drifts, so modes may follow the drift and not real levels."
 DRIFT_LEFT = "The residuals still drift. Look at posterior.baseline, and give baseline a shorter time scale."
 
 
@@ -42,10 +39,11 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
         return [message]
     if len(data.values) < _LEAST_ROWS:
         return []
-    found = [oscillation(data, noise, cleaning.mains)]
+    message, mains = oscillation(data, noise, cleaning.mains) or ("", None)
+    found = [message + (f" If it is hum, give mains={mains} to take it out." if mains else "")]
     harmless = np.clip((least_distance(model.levels / noise) / _CLEAR_GAP) ** 2, *_DRIFT_SHARES)
     if model.likelihood != "poisson" and _drifts(data, harmless):
-        found.append(DRIFT_LEFT if cleaning.baseline else DRIFT)
+        found.append(DRIFT_LEFT if cleaning.baseline else f"{DRIFT} Give baseline=True to take it out.")
     return [message for message in found if message] or _correlated(data)
 
 

@@ -19,7 +19,8 @@ class Options:
     """See `fit`.
 
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
-    last `dark` modes of the scheme were added for bleaching.
+    last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
+    which a finding's remedy is added on trial; without them none is tried.
     """
 
     scheme: Scheme
@@ -46,6 +47,7 @@ class Options:
     client: Any = None
     smaller: Model | None = None
     deciding: bool = True
+    given: Mapping[str, Any] = field(default_factory=dict)
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:

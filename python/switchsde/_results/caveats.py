@@ -25,7 +25,7 @@ def caveats(fit: Trust, uncertainty: Uncertainty | str) -> list[str]:
     elif serious := [one.kind for one in fit.findings if one.severity == "serious"]:
         lines.append(f"Do not use these numbers as they are ({', '.join(dict.fromkeys(serious))}).")
     elif lines:
-        lines.append("That is worth knowing, but should not move the rates by much.")
+        lines.append("The warnings are worth knowing, but should not move the rates by much.")
     return [*sections, "\n".join(lines)]
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from switchsde import _core
 from switchsde._app.cli import batch, export, fit, info, reproduce, select, simulate, smooth, view
+from switchsde._app.cli.keywords import with_flags
 from switchsde._app.cli.output import say
 from switchsde._app.export.results import collected
 from switchsde._base.errors import InputError
@@ -40,10 +41,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 sys.stdout.flush()
             finally:
                 for doubt in doubts:
-                    say(f"warning: {doubt}")
+                    say(f"warning: {with_flags(doubt)}")
         return int(status or 0)
     except (InputError, FloatingPointError) as error:
-        say(f"error: {error}")
+        say(f"error: {with_flags(str(error), sys.argv if argv is None else argv)}")
         return 2
     except MemoryError:
         say("error: there is not enough memory; use fewer modes, channels or samples")

@@ -5,6 +5,7 @@ from typing import Any
 
 from switchsde._app.batch import batch
 from switchsde._app.cli import flags, output
+from switchsde._app.cli.keywords import with_flags
 from switchsde._app.export.results import as_json
 
 
@@ -35,7 +36,9 @@ def run(arguments: Namespace) -> int:
     for row in found.table:
         if row["error"] or row["warnings"]:
             kind = "error" if row["error"] else "warning"
-            output.say(f"{kind}: {row['file']}: {row['error'] or row['warnings']}")
+            output.say(
+                f"{kind}: {row['file']}: {with_flags(row['error'] or row['warnings'], arguments.files)}"
+            )
     everything = {"table": found.table, "failed": found.failed, "reused": found.reused}
     print(as_json(everything) if arguments.json else found.summary())
     return 1 if found.failed else 0

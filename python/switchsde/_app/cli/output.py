@@ -33,12 +33,17 @@ def deliver(arguments: Namespace, result: Result, *, before: str = "", **more: o
     """The result is printed even if its files cannot be written, and written even if nobody is reading."""
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=1)
-    text = as_json(document(result) | more) if arguments.json else before + result.summary()
+    # Each warning is printed once, and that is on standard error, as the command ends.
+    text = as_json(document(result) | more) if arguments.json else _unwarned(before + result.summary())
     try:
         print(text, flush=True)
     finally:
         if arguments.out is not None and not isinstance(sys.exception(), KeyboardInterrupt):
             _write(arguments, result)
+
+
+def _unwarned(summary: str) -> str:
+    return "\n".join(line for line in summary.split("\n") if not line.startswith("Warning: ")).rstrip()
 
 
 def _write(arguments: Namespace, result: Result) -> None:

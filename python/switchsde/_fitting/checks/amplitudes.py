@@ -26,7 +26,9 @@ def wrong_amplitudes(evidence: Evidence) -> Finding | None:
     mark = FALSE_ALARMS / (len(evidence.levels) * channels * (len(_EDGES) + 1))
     for level, channel in () if evidence.walks else np.ndindex(len(evidence.levels), channels):
         seen = ~np.isnan(evidence.data.values[:, channel])
-        pairs = zip((evidence.data, evidence.replica), evidence.idealised, strict=True)
+        pairs = zip(
+            (evidence.data, evidence.replica), (evidence.idealised, evidence.idealised_replica), strict=True
+        )
         real, drawn = (one.values[:, channel][(levels == level) & seen] for one, levels in pairs)
         length = max(min(len(real), len(drawn)) // _RUNS, _LEAST_ROWS)
         if min(len(real), len(drawn)) < _FEWEST_RUNS * length or not drawn.std():

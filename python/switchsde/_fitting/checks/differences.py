@@ -8,15 +8,12 @@ from switchsde._fitting.checks.steadiness import Difference, effect_on_rates
 from switchsde._infer.residuals import DRIFT, DRIFT_LEFT
 from switchsde._results.finding import Finding, Severity
 
-REMEDIES = {
-    "rate": "The fitted rates are an average, and their errors are too small. Fit each recording alone, or "
-    "let the rate follow a condition with Scheme(depends=...). For the average, use "
-    "intervals(method='robust').",
-    "offset": "Give per_recording=('offset',), or baseline=True.",
-    "gain": "Give per_recording=('gain',), or divide each recording by its own brightness.",
-    "level": "Give per_recording=('offset', 'gain'), or fit each recording alone.",
-    "noise": "Give per_recording=('noise',), or fit each recording alone.",
-}
+# These of a recording's own may mend each family of differences.
+_OWN = {"offset": ("offset",), "gain": ("gain",), "level": ("offset", "gain"), "noise": ("noise",)}
+_AVERAGED = (
+    "The fitted rates are an average, and their errors are too small. Fit each recording alone, or let the "
+    "rate follow a condition with Scheme(depends=...). For the average, use intervals(method='robust')."
+)
 # A stretch with more than this share of its recording's rows is no passing fault.
 _BRIEF = 1 / 3
 # In least changes. A stretch that differs by more is something else than the process.
@@ -35,13 +32,13 @@ def described(evidence: Evidence, found: Difference) -> Finding:
     slight = family != "rate" and (found.place in ("recordings", "time") or np.ptp(found.amounts) <= _SLIGHT)
     severity: Severity = "note" if slight and effect_on_rates(evidence, found) < _HARMLESS else "serious"
     if found.place == "recordings":
-        return _between(found, severity)
+        return _between(evidence, found, severity)
     if found.place == "sweep":
         return _in_sweep(evidence, found, severity)
     if found.place == "stretch" and (stretch := _in_stretch(evidence, found, severity)):
         return stretch
     if family == "offset":
-        return Finding("drift", DRIFT_LEFT if evidence.fit.baseline else DRIFT, severity, name)
+        return drifting(evidence, severity, name)
     message = (
         f"The {name} changes in the course of the recording, so the fit gives its average, with too small an "
         f"error. Cut the recording into parts, and fit each alone.{_HIDDEN * (family == 'rate')}"
@@ -49,7 +46,14 @@ def described(evidence: Evidence, found: Difference) -> Finding:
     return Finding("changes-in-time", message, severity, name)
 
 
-def _between(found: Difference, severity: Severity) -> Finding:
+def drifting(evidence: Evidence, severity: Severity = "serious", name: str = "baseline") -> Finding:
+    """Returns the finding that all the levels move together."""
+    if evidence.fit.baseline:
+        return Finding("drift", DRIFT_LEFT, severity, name)
+    return Finding("drift", DRIFT, severity, name, remedy={"baseline": True})
+
+
+def _between(evidence: Evidence, found: Difference, severity: Severity) -> Finding:
     (family, name, *_), owners = found.change, found.blocks.owners
     firsts = np.unique(owners, return_index=True)[1]
     amounts, numbers = found.amounts[firsts], owners[firsts]
@@ -57,7 +61,14 @@ def _between(found: Difference, severity: Severity) -> Finding:
     low, high = (", ".join(map(str, own[:4])) + " and others" * (len(own) > 4) for own in ends)
     message = f"The {name} differs between recordings: it is lowest in {low}, and highest in {high}. "
     odd = tuple(numbers[amounts != found.usual].tolist())
-    return Finding("recordings-differ", message + REMEDIES[family], severity, name, odd)
+    if family == "rate":
+        return Finding("recordings-differ", message + _AVERAGED, severity, name, odd)
+    if evidence.walks:
+        message += "The modes may stand for more kinds of movement than were asked for."
+    else:
+        message += "Each can be fitted alone."
+    remedy = evidence.with_modes(1) if evidence.walks else evidence.with_own(*_OWN[family])
+    return Finding("recordings-differ", message, severity, name, odd, remedy=remedy)
 
 
 def _in_sweep(evidence: Evidence, found: Difference, severity: Severity) -> Finding:
@@ -72,21 +83,16 @@ def _in_sweep(evidence: Evidence, found: Difference, severity: Severity) -> Find
     if family == "rate":
         message += (
             ", so the fitted rates are an average. Fit early and late parts apart, or give a Scheme with a "
-            "mode for what builds up, such as inactivation. If each sweep starts with a transient, which can "
-            "pass for a stay, give transient=True."
+            "mode for what builds up, such as inactivation. A transient at the start of each sweep can "
+            "also pass for a stay."
         )
     elif 0 < settled < _BRIEF * len(recording):
         span = _time(recording, _TAIL * settled) - recording.start
         until = f"{span:.3g} {evidence.fit.time_unit or ''}".rstrip()
-        message += (
-            f", as after a transient: it differs in the first {until}. Give transient=True to take "
-            "out what all sweeps share, or leave out the start of each."
-        )
+        message += f", as after a transient: it differs in the first {until}, which can be left out."
     else:
-        message += (
-            ". Give transient=True to take out what all sweeps share, or fit early and late parts apart."
-        )
-    return Finding("time-in-sweep", message, severity, name)
+        message += ". Early and late parts can be fitted apart."
+    return Finding("time-in-sweep", message, severity, name, remedy={"transient": True})
 
 
 def _in_stretch(evidence: Evidence, found: Difference, severity: Severity) -> Finding | None:
@@ -106,11 +112,13 @@ def _in_stretch(evidence: Evidence, found: Difference, severity: Severity) -> Fi
     message = (
         f"One stretch{where} is unlike the rest, as when a pore clogs or a channel falls silent: from "
         f"{start:.6g} to {stop:.6g}{unit} (rows {first.start:,} to {last.stop:,}) the {name} differs. Mark "
-        f"those rows as missing, with NaN, and fit again.{_HIDDEN * (family == 'rate')}"
+        f"those rows as missing, or read the file with exclude=[({start:.9g}, {stop:.9g})]."
+        f"{_HIDDEN * (family == 'rate')}"
     )
-    if lasting and family == "offset":
-        message += " If the baseline drifts or jumps there, give baseline=True instead."
-    return Finding("stretch", message, severity, name, (first.recording,), start, stop)
+    if drifts := lasting and family == "offset" and not evidence.fit.baseline:
+        message += " Or the baseline drifts or jumps there."
+    remedy = {"baseline": True} if drifts else None
+    return Finding("stretch", message, severity, name, (first.recording,), start, stop, remedy)
 
 
 def _time(recording: Recording, row: int) -> float:

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.differences import REMEDIES
+from switchsde._fitting.checks.differences import drifting
 from switchsde._fitting.checks.evidence import PLAIN_STAY, Evidence
 from switchsde._fitting.sketch import share_of, sketch
-from switchsde._infer.residuals import DRIFT
 from switchsde._kernel.samples import stretches
 from switchsde._models.model import Model
 from switchsde._results.finding import Finding
@@ -33,6 +32,8 @@ _OF_THE_REST, _OF_ALL = 0.6, 0.03
 _LEAST_ROWS, _TRENDING_SHARE, _MOST_RECORDINGS = 512, 0.25, 8
 # In nats. A baseline must gain this much beyond its price, which a rough fit may gain by luck.
 _CLEAR_GAIN = 10
+# Slow noise alone seldom sets recordings this many times further apart, in variance, than their halves.
+_FAR_APART = 4
 
 
 def baseline_step(evidence: Evidence) -> Finding | None:
@@ -56,7 +57,8 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
     speeds, axes = np.linalg.eig(np.tensordot(evidence.occupancy, model.relaxation, 1))
     slowest, along = np.abs(speeds).min(), model.observation_matrix @ axes[:, np.abs(speeds).argmin()].real
     durations = [one.duration for one in evidence.recordings]
-    track = "If it is a track, give motion='walk'."
+    # Levels that the signal never comes near are those of a track.
+    track = {"motion": "walk"} if slowest * np.median(durations) < 1 < model.n_channels else None
     # Briefer stays are themselves the fault, and say nothing of the state.
     pace = min(
         float(evidence.occupancy @ -np.diag(model.rates)), 1 / (PLAIN_STAY * evidence.setup.frame.tick)
@@ -70,28 +72,48 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
         name = "size of the signal" if gain else "baseline"
         message = (
             f"The {name} differs between recordings: the fitted state keeps its own height through each, so "
-            f"the levels mean nothing. {REMEDIES['gain' if gain else 'offset']} {track}"
+            "the levels mean nothing. That is also how tracks look."
         )
-        return Finding("recordings-differ", message, parameter=name)
+        remedy = evidence.with_own("gain") if gain else track or evidence.with_own("offset")
+        return Finding("recordings-differ", message, parameter=name, remedy=remedy)
     if not astray:
         return None
-    remedy = "Look at posterior.baseline." if fit.baseline else "Give baseline=True."
     message = (
         "The fitted state takes far longer to settle than a stay lasts, so it follows a baseline that "
-        f"drifts or jumps, and the modes are not levels. {remedy} Cut the recording at any sudden jump. "
-        f"{track}"
+        "drifts or jumps, and the modes are not levels. Cut the recording at any sudden jump. That is also "
+        "how a track looks."
     )
-    return Finding("drift", message, parameter="baseline")
+    remedy = {"motion": "walk"} if model.n_channels > 1 else drifting(evidence).remedy
+    return Finding("drift", message, parameter="baseline", remedy=remedy)
 
 
-def _stand_apart(recordings: Sequence[Recording]) -> bool:
-    """Returns whether their means differ more than those of each one's halves do."""
+def in_slow_noise(evidence: Evidence) -> Finding | None:
+    """Returns a finding if slow noise has taken up a drift, or an offset of each recording.
+
+    Blocks are too short for such noise, so their scores would blame some other parameter.
+    """
+    data = evidence.data
+    left = data.values - data.mode_probs.T @ evidence.setup.model.levels
+    parts = [
+        part.replace(values=x) for part, x in zip(data.parts, np.split(left, data.starts[1:]), strict=True)
+    ]
+    if len(parts) == len(evidence.recordings) > 1 and _stand_apart(parts, _FAR_APART):
+        message = "The baseline differs between recordings, and the fit has taken that for slow noise."
+        return Finding("recordings-differ", message, parameter="baseline", remedy=evidence.with_own("offset"))
+    if len(evidence.recordings) == 1 and len(left) >= _LEAST_ROWS and _has_trend(Recording(left)):
+        return drifting(evidence)
+    return None
+
+
+def _stand_apart(recordings: Sequence[Recording], times: float = 1) -> bool:
+    """Returns whether their means vary so many `times` more than those of each one's halves differ."""
     some = (one[:: len(one) // _ROWS + 1].values for one in recordings if len(one) > 1)
     means = np.ma.array(
         [[np.ma.masked_invalid(half).mean(axis=0) for half in np.array_split(x, 2)] for x in some]
     )
     return bool(
-        means.mean(axis=1).var(axis=0, ddof=1).sum() > (np.diff(means, axis=1) ** 2).mean(axis=0).sum()
+        means.mean(axis=1).var(axis=0, ddof=1).sum()
+        > times * (np.diff(means, axis=1) ** 2).mean(axis=0).sum()
     )
 
 
@@ -128,7 +150,7 @@ def hidden_drift(evidence: Evidence) -> Finding | None:
         flat = share_of([c.apply(one) for one, c in zip(trending, centred(trending, guess), strict=True)])
         needed = mark + price * sum(correction.freedom for correction in guess)
         if setup.log_likelihood(flat) > needed or sketch(flat, evidence.options)[1] > needed:
-            return Finding("drift", DRIFT, parameter="baseline")
+            return drifting(evidence)
     return None
 
 

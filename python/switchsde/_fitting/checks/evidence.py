@@ -1,7 +1,9 @@
 """The one record that every check reads: a share of the data, a replica of it, and the scores of all."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +21,7 @@ from switchsde._kernel.samples import stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.scores import Blocks, Scores, between
 from switchsde._learn.equalise import equalised
-from switchsde._learn.options import Options
+from switchsde._learn.options import Options, per_recording_of
 from switchsde._models.model import Model
 from switchsde._results.finding import Severity
 from switchsde._results.result import Fit
@@ -108,9 +110,19 @@ class Evidence:
             return False
 
     @cached_property
-    def idealised(self) -> tuple[Ints, Ints]:
-        """They are the level of each row of the data and of the replica, or −1 before a part's first."""
-        return self._idealised(self.data), self._idealised(self.replica)
+    def idealised(self) -> Ints:
+        """It is the level of each row of the data, or −1 before a part's first."""
+        return self._idealised(self.data)
+
+    @cached_property
+    def idealised_replica(self) -> Ints:
+        """It is the same of the replica."""
+        return self._idealised(self.replica)
+
+    def paths(self, parts: Sequence[Recording] | None = None) -> list[Ints]:
+        """Returns the same for each of other `parts`, which by default are the whole recordings."""
+        data = Innovations(self._rough(self.data.margin), parts or self.recordings)
+        return np.split(self._idealised(data), data.starts[1:])
 
     @cached_property
     def scores(self) -> Scores:
@@ -155,6 +167,16 @@ class Evidence:
         """It says how much a wrong law of the noise matters."""
         brief = self.fit.model.dwell_times.min() < PLAIN_STAY * self.setup.frame.tick
         return "serious" if brief or self.gap < PLAIN_GAP else "note"
+
+    def with_modes(self, more: int) -> dict[str, Any] | None:
+        """Returns the remedy of so many more modes, if their number was the user's own choice."""
+        count = int(self.live.sum())
+        chosen = self.options.given.get("modes") == count and self.options.smaller is None
+        return {"modes": count + more} if chosen else None
+
+    def with_own(self, *names: str) -> dict[str, Any]:
+        """Returns the remedy that each recording has these of its own too."""
+        return {"per_recording": per_recording_of([*self.options.per_recording, *names])}
 
     def named(self, level: int) -> str:
         """Returns the modes at a level, in words."""

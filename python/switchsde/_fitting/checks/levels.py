@@ -1,6 +1,7 @@
 """A level that the signal has and the model lacks."""
 
 from collections.abc import Iterator
+from itertools import islice, product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +21,9 @@ _MEDIAN_OF, _FEWEST_AT_LEVEL, _PROMINENCE, _BINS_PER_DEVIATION, _MOST_BINS = 5, 
 _EVEN = 0.2
 # The rest of a level's samples may be noise, or the way to another level.
 _CONFINED = 0.93
+# Means over so many rows may show levels that the samples hide. Slow noise can rest at two heights by chance,
+# but does not cross between them this often.
+_SPANS, _MANY_HOPS = (1, 4, 16), 20
 
 
 def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
@@ -40,6 +44,18 @@ def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Fin
     return _lacking(evidence, levels[:, channel], channel), True
 
 
+def plainly_hops(evidence: Evidence) -> bool:
+    """Returns whether the signal, smoothed over some span, goes to and fro between two peaks many times."""
+    for channel, span in product(range(min(evidence.fit.model.n_channels, MOST_CHANNELS)), _SPANS):
+        values = evidence.data.values[:, channel]
+        means = values[: len(values) // span * span].reshape(-1, span).mean(axis=1)
+        if len(peaks := sorted(islice(_peaks(means), 2))) == 2:
+            sides = means[(means <= peaks[0]) | (means >= peaks[1])] > np.mean(peaks)
+            if np.count_nonzero(np.diff(sides)) >= _MANY_HOPS:
+                return True
+    return False
+
+
 def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
     """Returns a finding if one of the levels `shown` is the nearest to none of the model's."""
     fit, levels = evidence.fit, evidence.levels[:, channel]
@@ -53,16 +69,16 @@ def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
         message = (
             f"The signal also rests near {where}, a whole step beyond the model's levels, as in double "
             "openings of several channels in one patch. The rates are then not those of one channel. "
-            f"Give {copies}, or fit {len(shown)} modes."
+            f"For those, give {copies}."
         )
-        return Finding("double-openings", message)
+        return Finding("double-openings", message, remedy=evidence.with_modes(len(spare)))
     message = (
         f"The signal also rests near {where}, where the model has no level, so visits there are misread. "
-        f"Fit {fit.model.n_modes + len(spare)} modes; switchsde.select compares their numbers."
+        "switchsde.select compares numbers of modes."
     )
     if even:
         message += f" If the even steps are those of several channels in one patch, give {copies}."
-    return Finding("missing-level", message)
+    return Finding("missing-level", message, remedy=evidence.with_modes(len(spare)))
 
 
 def _confined(visits: NDArray[np.bool_]) -> bool:

@@ -1,6 +1,7 @@
 """Parameters that have run to a limit, or that the data do not bound."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -64,9 +65,9 @@ def _too_fast(evidence: Evidence, modes: list[int]) -> Iterator[Finding]:
             f"{fit.model.dwell_times[brief].min():.2g}{unit}, and samples are {tick:.3g}{unit} apart. Most "
             "visits are missed, so the rates are unreliable. Sample faster, or fit fewer modes."
         )
-        if fit.model.wander.any():
-            message += f" Slow noise may have taken the place of the levels. {_plain_advice(evidence)}"
-        yield Finding("too-brief", message)
+        if slow := fit.model.wander.any():
+            message += " Slow noise may have taken the place of the levels."
+        yield Finding("too-brief", message, remedy=_plain(evidence) if slow else None)
     for i, j in np.argwhere(rates > (1 - _AT_LIMIT) * fastest).tolist():
         if i in modes and (i, j) not in fit.scheme._fixed:
             message = (
@@ -74,8 +75,8 @@ def _too_fast(evidence: Evidence, modes: list[int]) -> Iterator[Finding]:
                 "sample; the data say only that it is fast."
             )
             if not fit.model.motion:
-                message += f" Such modes act as noise, and are not levels. {_plain_advice(evidence)}"
-            yield Finding("limit", message)
+                message += " Such modes act as noise, and are not levels."
+            yield Finding("limit", message, remedy=_plain(evidence))
             return
 
 
@@ -106,13 +107,14 @@ def _level_outside(evidence: Evidence, modes: list[int]) -> Finding | None:
         return None
     message = (
         f"{named(evidence, far)} at a level outside the data. The relaxation has gone to the signal's slow "
-        f"noise or slopes, and the modes are not levels. {_plain_advice(evidence)}"
+        "noise or slopes, and the modes are not levels."
     )
-    if fit.lags == 0:
-        message += " If it went through a steep filter, fit it with lags instead."
-    return Finding("level-outside", message, parameter=f"level of mode {fit.scheme.names[far[0]]}")
+    name, remedy = f"level of mode {fit.scheme.names[far[0]]}", _plain(evidence)
+    # Without lags, the state may have gone to the slopes of a steep filter.
+    return Finding("level-outside", message, parameter=name, remedy=remedy if fit.lags else {"lags": "auto"})
 
 
-def _plain_advice(evidence: Evidence) -> str:
-    relaxation = _INSTANT / evidence.setup.frame.tick
-    return f"For a plain hidden Markov model, give lags=0 and fixed={{'relaxation': {relaxation:.3g}}}."
+def _plain(evidence: Evidence) -> dict[str, Any] | None:
+    """Returns the options of a plain hidden Markov model, unless they would undo what the user holds."""
+    relaxation = float(f"{_INSTANT / evidence.setup.frame.tick:.3g}")
+    return None if evidence.walks or evidence.fit.fixed else {"lags": 0, "fixed": {"relaxation": relaxation}}

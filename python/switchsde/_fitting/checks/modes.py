@@ -69,9 +69,9 @@ def spare_modes(evidence: Evidence, empty: list[int]) -> Finding | None:
     if empty:
         message = (
             f"{named(evidence, empty)} empty: the signal is never there, so the level and the rates mean "
-            "nothing. Fit fewer modes."
+            "nothing."
         )
-        return Finding("empty-mode", message)
+        return Finding("empty-mode", message, remedy=evidence.with_modes(-len(empty)))
     model, groups, judged = evidence.fit.model, evidence.groups, judged_modes(evidence)
     p = evidence.setup.parameters | {"initial_probs": (evidence.occupancy + 1e-9) / (1 + 1e-9 * len(groups))}
     # Twice the root of a count has a deviation of 1, whatever its mean.
@@ -88,10 +88,10 @@ def spare_modes(evidence: Evidence, empty: list[int]) -> Finding | None:
             "duplicates: merged" if len(modes) == 2 else "a duplicate of others, or all but empty: without it"
         )
         message = (
-            f"{named(evidence, modes)} {what}, the model describes the data as well. Fit fewer modes; "
-            "switchsde.select compares their numbers."
+            f"{named(evidence, modes)} {what}, the model describes the data as well. "
+            "switchsde.select compares numbers of modes."
         )
-        return Finding("duplicate-modes", message)
+        return Finding("duplicate-modes", message, remedy=evidence.with_modes(-1))
     for i, j in (pair for pair in pairs if apart[pair] < _SAME_LEVEL and not model.level_slopes.any()):
         dynamics = p["drift_matrix"], p["diffusion"]
         if all(np.linalg.norm(x[i] - x[j]) <= _ALIKE * np.linalg.norm(x[i] + x[j]) for x in dynamics):
@@ -121,9 +121,9 @@ def unequal_noise(evidence: Evidence) -> Finding | None:
         return None
     message = (
         "Some modes are noisier than others, but the diffusion is shared. With so many switches, that can "
-        "bias rates by more than their errors. Fit again with shared=('relaxation',)."
+        "bias rates by more than their errors."
     )
-    return Finding("unequal-noise", message, "note")
+    return Finding("unequal-noise", message, "note", remedy={"shared": ("relaxation",)})
 
 
 def loose_bound(evidence: Evidence) -> Finding | None:

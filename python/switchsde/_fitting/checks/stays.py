@@ -19,7 +19,8 @@ _SPREAD, _DISTANCE = 0.12, 0.1
 
 def wrong_stays(evidence: Evidence) -> Finding | None:
     """Returns a finding for the level whose stays are least like the replica's, if that is beyond chance."""
-    (*real, real_times), (*drawn, drawn_times) = (_stays(evidence.data, own) for own in evidence.idealised)
+    *real, real_times = _stays(evidence.data, evidence.idealised)
+    *drawn, drawn_times = _stays(evidence.data, evidence.idealised_replica)
     count, found = len(evidence.levels), []
     for level in range(count):
         one, other = (np.sort(lengths[own == level]) for own, lengths in (real, drawn))

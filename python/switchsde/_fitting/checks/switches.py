@@ -6,6 +6,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.evidence import MOST_CHANNELS, PLAIN_GAP, Evidence
+from switchsde._fitting.checks.levels import plainly_hops
 from switchsde._results.finding import Finding
 
 # The rival forecasts a sample from the last few, and from means over ever longer spans before them.
@@ -18,15 +19,15 @@ _ROWS_PER_WEIGHT = 10
 _BATCH = 2**12
 
 
-def no_switches(evidence: Evidence) -> Finding | None:
+def no_switches(evidence: Evidence, *, astray: bool) -> Finding | None:
     """Returns a finding unless the model beats the rival by the price of a second level.
 
     Were the rival true, the model would hardly ever lead by that much on any of the rows. So the first batch
-    on which it does settles the matter.
+    on which it does settles the matter. A level that is `astray` may be far from the others, and yet be none.
     """
     model, data, channels = evidence.fit.model, evidence.data, evidence.fit.model.n_channels
     # Noise is not cut into levels that stand far apart.
-    if len(evidence.levels) < 2 or evidence.gap >= PLAIN_GAP:
+    if len(evidence.levels) < 2 or (evidence.gap >= PLAIN_GAP and not astray):
         return None
     rows = np.flatnonzero(data.forecast.all(axis=1))
     if model.likelihood == "poisson" or channels > MOST_CHANNELS or not len(rows):
@@ -37,6 +38,13 @@ def no_switches(evidence: Evidence) -> Finding | None:
         gram, count, own = gram + table.T @ table, count + len(batch), own + data.densities[batch].sum()
         if count in (len(batch), len(rows)) and own > _autoregressed(gram, count, channels) + price:
             return None
+    if plainly_hops(evidence):
+        message = (
+            "The signal hops between levels, but noise with the same spectrum forecasts it better than the "
+            "model does. So the model misses much of the noise, or a level, and its rates may be off. "
+            "switchsde.select compares numbers of modes."
+        )
+        return None if astray else Finding("correlated", message, remedy=evidence.with_modes(1))
     message = (
         "These data show no switches: Gaussian noise with the same spectrum describes them as well as the "
         "model does. The modes may be cut from slow noise, and then their levels and rates mean nothing."

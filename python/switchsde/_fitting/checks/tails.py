@@ -15,8 +15,8 @@ _FEW, _VERY_FEW = 0.05, 0.02
 # Surprise is minus the log density of a row. Its tail is what this share of the replica's rows pass, and
 # it is exponential, so a row this many nats beyond them all has a chance of about e⁻¹⁵.
 _TAIL, _BEYOND, _TIMES_AS_MANY = 1e-3, 15.0, 3.0
-_REMEDIES = {
-    "gaussian": "Give robust=True, or mark them as missing with NaN.",
+_ADVICE = {
+    "gaussian": "They can be marked as missing, with NaN.",
     "student": "Mark them as missing with NaN; posterior.residuals() shows them.",
     "poisson": "The counts vary more than Poisson counts do, as a camera's do: fit them as Gaussian.",
 }
@@ -41,13 +41,14 @@ def wild_samples(evidence: Evidence) -> Finding | None:
     # Student-t noise gives a few wild samples no weight, however wild they are.
     beyond = 0 if likelihood == "student" else np.count_nonzero(real > drawn.max() + _BEYOND)
     excess = max(beyond, many * (count - expected))
-    switches = np.count_nonzero(np.diff(evidence.idealised[0]))
+    switches = np.count_nonzero(np.diff(evidence.idealised))
     # Where switches are plain, a wild sample adds two at most.
     if excess <= (evidence.severity_of_noise == "note") * _VERY_FEW * switches:
         return None
     message = (
         "Some samples lie much further from their forecasts than the model's noise allows, and can pass for "
-        f"brief stays or for fast movement. {_REMEDIES[likelihood]}"
+        f"brief stays or for fast movement. {_ADVICE[likelihood]}"
     )
     slight = likelihood == "student" or (excess < _FEW * switches and evidence.gap)
-    return Finding("wild-samples", message, "note" if slight else "serious")
+    remedy = {"robust": True} if likelihood == "gaussian" else None
+    return Finding("wild-samples", message, "note" if slight else "serious", remedy=remedy)

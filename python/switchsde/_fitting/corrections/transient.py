@@ -35,7 +35,7 @@ class Transient:
     def __init__(self, recordings: Sequence[Recording], options: Options) -> None:
         if recordings[0].n_channels > 1:
             raise InputError("transient takes sweeps of one channel; choose the current")
-        self._options, self._groups = options, _protocols(recordings)
+        self._options, self._groups = options, protocols(recordings)
         self._longest = [max((recordings[i] for i in group), key=len) for group in self._groups]
         count, stacks = int(options.scheme._levels.max()) + 1, self._stacks(recordings)
         # The first waveform is rough, and more so if the levels move. A model then finds it afresh.
@@ -109,7 +109,7 @@ def _anchored(waves: list[Wave], sweeps: list[Recording]) -> list[Wave]:
     return [wave._replace(values=wave.values - usual) for wave in waves]
 
 
-def _protocols(recordings: Sequence[Recording]) -> list[list[int]]:
+def protocols(recordings: Sequence[Recording]) -> list[list[int]]:
     """The sweeps that have the same spacing and the same conditions."""
     groups: dict[object, list[int]] = defaultdict(list)
     for i, one in enumerate(recordings):

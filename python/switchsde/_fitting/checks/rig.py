@@ -1,0 +1,194 @@
+"""What a rig does that is no part of the process: a holding voltage, its reversals, and timed artefacts."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._data.recording import Recording
+from switchsde._fitting.checks.evidence import Evidence
+from switchsde._kernel.samples import even_gap, stretches
+from switchsde._results.finding import Finding
+from switchsde._signal.correction import chunks
+from switchsde._signal.hum import seconds_in
+from switchsde._signal.track import noise_size
+
+# In deviations of the noise: a channel whose levels span less than the first is idle, beside one whose levels
+# span the second.
+_IDLE, _BUSY = 0.3, 2.0
+# A pore's current stands this many deviations from 0. Reversed, it passes this share of itself the other way,
+# for so many rows, and for no more than this share of the time.
+_CLEAR_OF_ZERO, _REVERSED, _LEAST_ROWS, _RARE = 8.0, 0.25, 8, 0.25
+# The membrane's capacity makes the current overshoot by this share of its jump.
+_OVERSHOOT = 0.5
+# Reversals that a timer ends, of which there are at least so many, last alike to within this share.
+_FEWEST_TIMED, _TIMED = 3, 0.05
+# Each side of a reversal is read for at most this many rows, and a message lists this many reversals.
+_MOST_READ, _MOST_LISTED = 2**16, 12
+
+FALSE_ALARMS = 0.001
+# Fewer stays show no period, nor do fewer of its cycles. Under a misfit, this many rows are searched.
+_FEWEST_STAYS, _FEWEST_CYCLES, _SEARCHED_ROWS = 16, 8, 2**20
+# Times are counted in at most this many bins, and a spectrum's floor is that of this many frequencies.
+_MOST_BINS, _FLOOR = 2**18, 256
+# A smaller share of the stays moves no rate by much.
+_FEW = 0.08
+
+
+def idle_channel(evidence: Evidence, *, misfit: bool) -> Finding | None:
+    """Returns a finding if a voltage is fitted beside a current, or a channel never switches in a `misfit`."""
+    fit, spans = evidence.fit, np.ptp(evidence.levels, axis=0) / evidence.noise
+    if len(spans) < 2 or evidence.walks or fit.bleaching:
+        return None
+    idle = (spans < _IDLE) & (spans.max() > _BUSY)
+    volts, amperes = (np.array([_is_in(unit, base) for unit in fit.units]) for base in "VA")
+    voltage = volts & amperes.any() & (idle | misfit)
+    if not (spare := voltage if voltage.any() else idle & misfit).any():
+        return None
+    name, kept = fit.channels[spare.argmax()], [fit.channels[i] for i in np.flatnonzero(~spare)]
+    what = (
+        "looks like the holding voltage" if voltage.any() else "never switches, as a holding voltage does not"
+    )
+    message = (
+        f"{name!r} {what}, but was fitted as a signal. That bends the levels and rates, since an amplifier's "
+        f"filter is undone for one channel only. Read the file with columns={kept[0] if len(kept) == 1 else kept!r}."
+    )
+    return Finding("idle-channel", message, parameter=name)
+
+
+def _is_in(unit: str | None, base: str) -> bool:
+    return bool(re.fullmatch(f"[fpnuµμm]?{base}", unit or ""))
+
+
+def reversals(evidence: Evidence) -> Finding | None:
+    """Returns a finding if the current now and then runs backward, with a capacitive spike or for a set time."""
+    fit, values = evidence.fit, evidence.data.values[:, 0]
+    if fit.model.n_channels > 1 or fit.model.conditions or evidence.walks:
+        return None
+    some = values[:: len(values) // 2**12 + 1]
+    if not len(some := some[~np.isnan(some)]):
+        return None
+    usual = float(np.sort(some)[len(some) // 2])
+    found = [(i, *span) for i, one in enumerate(fit.recordings) for span in _backward(one, usual)]
+    lengths = np.array([stop - start for _, start, stop in found])
+    if not found or lengths.sum() > _RARE * fit.n_samples:
+        return None
+    noise = noise_size(values[::_LEAST_ROWS])
+    if abs(usual) < _CLEAR_OF_ZERO * noise:
+        return None
+    spiked = [_overshoots(fit.recordings[i], start, stop, usual) for i, start, stop in found[:_MOST_LISTED]]
+    timed = (
+        len(found) >= _FEWEST_TIMED and np.quantile(np.abs(lengths / np.median(lengths) - 1), 0.8) < _TIMED
+    )
+    if not (timed or np.mean(spiked) > 0.5):
+        return None
+    first, unit = found[0][0], f" {fit.time_unit}" if fit.time_unit else ""
+    own = [_settled(fit.recordings[i], *span, usual, noise) for i, *span in found if i == first][
+        :_MOST_LISTED
+    ]
+    where = f" of recording {first}" if len(fit.recordings) > 1 else ""
+    listed = ", ".join(f"({start:.7g}, {stop:.7g})" for start, stop in own)
+    count = "once" if len(found) == 1 else f"{len(found)} times"
+    message = (
+        f"The current runs backward {count}, as when the voltage is reversed to clear a pore, and the modes "
+        f"take those stretches in. The first{where} is from {own[0][0]:.7g} to {own[0][1]:.7g}{unit}. Leave "
+        f"{'them' if len(own) == len(found) else f'the first {len(own)}'} out by reading the file with "
+        f"exclude=[{listed}]."
+    )
+    blamed = tuple(sorted({i for i, *_ in found}))
+    return Finding("reversals", message, recordings=blamed, start=own[0][0], stop=own[0][1])
+
+
+def _backward(recording: Recording, usual: float) -> Iterator[tuple[int, int]]:
+    """Yields the first row and the end of each stretch of backward current. It ends on a forward one."""
+    edges, state = list[int](), False
+    for first, values in chunks(recording):
+        shares = values[:, 0] * np.sign(usual)
+        if state or np.fmin.reduce(shares) < -_REVERSED * abs(usual):
+            rows = np.flatnonzero(np.abs(shares) > _REVERSED * abs(usual))
+            states = np.append(state, shares[rows] < 0)
+            edges, state = edges + (first + rows[np.diff(states)]).tolist(), bool(states[-1])
+    edges += [len(recording)] * state
+    return ((a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b - a >= _LEAST_ROWS)
+
+
+def _overshoots(recording: Recording, start: int, stop: int, usual: float) -> bool:
+    """Returns whether the current starts far beyond where it ends, or comes back far beyond the usual one."""
+    inside = np.nan_to_num(recording.read(start, min(stop, start + _MOST_READ))[:, 0] / usual)
+    after = np.nan_to_num(recording.read(stop, min(stop + _MOST_READ, 2 * stop - start))[:, 0] / usual)
+    late = np.median(inside[len(inside) // 2 :])
+    return bool(max(late - inside.min(), after.max(initial=1) - 1) > _OVERSHOOT * (1 - late))
+
+
+def _settled(recording: Recording, start: int, stop: int, usual: float, noise: float) -> tuple[float, float]:
+    """Returns the times of a reversal, from before its edge until the spike that ends it has died away."""
+    after = (recording.read(stop, stop + _MOST_READ)[:, 0] - usual) * np.sign(usual)
+    peak = int(np.nan_to_num(after[: max(stop - start, _LEAST_ROWS)]).argmax()) if len(after) else 0
+    # It is lost in the noise well before it is gone, so it is given half as long again.
+    tail = (
+        1.5 * (peak + np.append(after[peak:] < noise, True).argmax())
+        if len(after) and after[peak] > _CLEAR_OF_ZERO * noise
+        else 0
+    )
+    rows = max(start - _LEAST_ROWS, 0), min(stop + int(tail) + _LEAST_ROWS, len(recording) - 1)
+    return recording[rows[0] :].start, recording[rows[1] :].start
+
+
+def periodic_stays(evidence: Evidence, *, misfit: bool) -> Finding | None:
+    """Returns a finding if stays begin at multiples of one period, as no random switching makes them."""
+    fit, gap = evidence.fit, even_gap(evidence.recordings)
+    if gap is None or evidence.walks or fit.model.conditions or len(evidence.levels) < 2:
+        return None
+    if misfit and len(evidence.data.values) < fit.n_samples:
+        paths = evidence.paths(stretches(evidence.recordings, _SEARCHED_ROWS, _SEARCHED_ROWS))
+    else:
+        paths = np.split(evidence.idealised, evidence.data.starts[1:])
+    resting = np.bincount(evidence.groups, evidence.occupancy).argmax()
+    onsets = [np.flatnonzero((path[:-1] == resting) & (path[1:] != resting)) for path in paths]
+    if not (found := _period(onsets, max(map(len, paths)))):
+        return None
+    period, share = found[0] * gap, found[1]
+    seconds, unit = seconds_in(fit.time_unit), f" {fit.time_unit}" if fit.time_unit else ""
+    message = (
+        f"About {share:.0%} of the stays away from {evidence.named(int(resting))} begin at multiples of one "
+        f"period, {period:.4g}{unit} ({found[0]:.4g} samples), which random switching does not make. They "
+        "may be artefacts of a pump, a timer or software that works in chunks, and the rates count them. "
+        "Remove them at the source, or mark those samples as missing."
+    )
+    remedy = {"mains": float(f"{1 / period / seconds:.4g}")} if seconds and not fit.mains else None
+    return Finding("periodic", message, "serious" if share > _FEW else "note", remedy=remedy)
+
+
+def _period(onsets: list[Ints], rows: int) -> tuple[float, float] | None:
+    """Returns the period in rows, and the share of the onsets that keep to it, if their spectrum has a line."""
+    from scipy.special import gammainccinv
+
+    if not (onsets := [own for own in onsets if len(own) >= _FEWEST_STAYS]) or rows < _FLOOR:
+        return None
+    width = rows // _MOST_BINS + 1
+    # Padding puts a frequency near the top of every line.
+    size = 2 ** (3 * (rows // width) // 2).bit_length()
+    power: Floats = np.zeros(size // 2)
+    for own in onsets:
+        counts = np.bincount(own // width).astype(np.float32)
+        power += np.abs(np.fft.rfft(counts - counts.mean(), size)[:-1]) ** 2
+    # Bursts raise the floor and dead times lower it, but only smoothly.
+    bands = power.reshape(-1, min(_FLOOR, len(power)))
+    totals = np.array([len(own) for own in onsets], np.float64)
+    spectra = totals.sum() ** 2 / (totals @ totals)
+    floor = np.maximum(np.median(bands, axis=1) * spectra / gammainccinv(spectra, 0.5), totals.sum())
+    heights = (bands / floor[:, None]).ravel()
+    heights[: _FEWEST_CYCLES * size * width // rows] = 0
+    needed = gammainccinv(spectra, FALSE_ALARMS / size) / spectra
+    if heights.max() < needed:
+        return None
+    # A sharp beat has harmonics as strong as itself, so the period is that of the lowest strong line.
+    first = int((heights >= max(needed, heights.max() / 2)).argmax())
+    line = first + int(heights[first : first + 4].argmax())
+    # Bursts that come about regularly make one hump, and no harmonic.
+    if 2 * line + 2 < len(heights) and heights[2 * line - 2 : 2 * line + 3].max() < (1 + needed) / 3:
+        return None
+    return size * width / line, min(
+        float(np.sqrt(max(power[line] - totals.sum(), 0) / (totals @ totals))), 1.0
+    )

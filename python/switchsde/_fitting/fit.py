@@ -25,10 +25,10 @@ from switchsde._learn.mixture.learn import learn as learn_mixture
 from switchsde._learn.options import (
     Options,
     check_together,
+    choice_of,
     lags_of,
     likelihood_of,
     motion_of,
-    noise_of,
     per_recording_of,
     scheme_of,
 )
@@ -52,6 +52,7 @@ def fit(
     likelihood: str | None = None,
     lags: int | str = "auto",
     noise: str = "auto",
+    spread: str = "auto",
     motion: str | None = None,
     per_recording: str | Iterable[str] = (),
     bleaching: bool = False,
@@ -84,6 +85,8 @@ def fit(
             them for one evenly sampled channel, and keeps as many as the data ask for.
         noise: ``"shared"`` by all modes, or ``"by-mode"``. ``"auto"`` tries a noise scale for each mode, and
             a diffusion for each unless `shared` is given.
+        spread: ``"by-stay"`` gives each stay a level of its own, about its mode's, as blockades of a pore
+            have. ``"auto"`` does so where the data ask for it, and ``"none"`` never.
         motion: for tracks. ``"walk"`` is Brownian, and ``"velocity"`` has a velocity that relaxes. Both treat
             all axes alike, start anywhere, and order the modes by speed. Degrees are projected to kilometres.
         per_recording: which of ``"offset"``, ``"gain"`` and ``"noise"`` each recording has of its own.
@@ -126,7 +129,8 @@ def options_of(modes: int | None, **given: Any) -> Options:
         method=posterior_class(values["method"]).method,
         likelihood=likelihood_of(values["likelihood"], values.pop("robust"), start),
         lags=lags_of(values["lags"]),
-        noise=noise_of(values["noise"]),
+        noise=choice_of("noise", values["noise"], "shared", "by-mode"),
+        spread=choice_of("spread", values["spread"], "none", "by-stay"),
         per_recording=per_recording_of(values["per_recording"]),
         cleaning=Cleaning.of(values.pop("baseline"), values.pop("mains")),
         max_iterations=checks.whole("max_iterations", values["max_iterations"], 1, 10**9),

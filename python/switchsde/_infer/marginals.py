@@ -154,8 +154,8 @@ def noise_variance(model: Model) -> Floats:
 
 
 def core_dimensions(model: Model) -> int:
-    """The core's state has one more axis for slow noise."""
-    return model.n_dimensions + bool(model.wander.any())
+    """The core's state has more axes for slow noise and for the spread of levels."""
+    return model.n_dimensions + bool(model.wander.any()) + int(model.spreads.any(axis=0).sum())
 
 
 def width(model: Model) -> int:

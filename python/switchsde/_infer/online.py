@@ -23,7 +23,7 @@ from switchsde._kernel.variants import Variants
 from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, suited
 from switchsde._models.model import Model
-from switchsde._models.wander import lifted
+from switchsde._models.wander import lifted, unrenewed
 from switchsde._signal.whitening import Colouring
 
 
@@ -124,7 +124,7 @@ class OnlineFilter:
                 f"times holds {wanted.min():g}, before the last sample at {self.time:g}; "
                 "a forecast takes times, not horizons"
             )
-        setup = setup._replace(parameters=under(setup.parameters, self._conditions))
+        setup = setup._replace(parameters=unrenewed(under(setup.parameters, self._conditions)))
         ahead = np.maximum(wanted - self.time, 0) / setup.frame.tick
         found = Marginals.unpack(setup.model, setup.frame, wanted, self._unobserved(setup, ahead))
         whole = setup.model.n_lags and not np.isnan(self._past).any()

@@ -27,6 +27,7 @@ from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filt
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
 from switchsde._models.model import Model
+from switchsde._models.wander import unrenewed
 from switchsde._signal.correction import Correction, chunks, sampled
 from switchsde._signal.whitening import Colouring, Whitened
 
@@ -61,7 +62,9 @@ class Posterior:
         model = suited_to(model, recording)
         self.model, self.recording, self.corrected = model, recording, recording
         # What only the filter can take into account.
-        self._beyond_sweeps = bool(model.conditions or recording.exposure or recording._known is not None)
+        self._beyond_sweeps = bool(
+            model.conditions or model.spreads.any() or recording.exposure or recording._known is not None
+        )
         self.is_bound = self.is_bound and not self._beyond_sweeps
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
@@ -252,13 +255,12 @@ class Posterior:
         return self
 
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
-        if detail != "nothing":
-            problem.given = self._softened
+        problem.given = self._softened if detail != "nothing" else unrenewed(problem.given)
         return by_runs(partial(_core.coupled, sweeps=self._sweeps, detail=detail), problem)
 
     @cached_property
     def _softened(self) -> Parameters:
-        return self._setup.softened()
+        return unrenewed(self._setup.softened())
 
     @cached_property
     def _sweeps(self) -> int:
@@ -382,7 +384,7 @@ class Posterior:
             histories.append(report.objectives[1:, 0] - block.log_scale)
             margin = report.margin
             yield part, report
-        if sweep is None and not ahead and problem.given is setup.parameters:
+        if sweep is None and not ahead and (detail == "nothing" or problem.given is setup.parameters):
             longest = max(map(len, histories))
             total = sum(np.pad(history, (0, longest - len(history)), "edge") for history in histories)
             vars(self).setdefault("history", total + self._whitened.log_gain)

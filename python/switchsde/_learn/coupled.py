@@ -117,6 +117,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         channels=first.channels,
         lags=options.lags,
         noise=options.noise,
+        spread=options.spread,
         motion=options.motion,
         per_recording=options.per_recording,
         bleaching=options.bleaching,

@@ -33,6 +33,7 @@ class Options:
     likelihood: str = "gaussian"
     lags: int | str = "auto"
     noise: str = "auto"
+    spread: str = "auto"
     motion: str | None = None
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False
@@ -84,10 +85,11 @@ def lags_of(lags: object) -> int | str:
     return checks.whole("lags ('auto', or a number)", lags, 0, MAX_LAGS)
 
 
-def noise_of(noise: object) -> str:
-    if not isinstance(noise, str) or noise not in ("auto", "shared", "by-mode"):
-        raise InputError(f"noise must be 'auto', 'shared' or 'by-mode', not {noise!r}")
-    return noise
+def choice_of(name: str, value: object, *choices: str) -> str:
+    """Returns an option that is ``"auto"`` or one of two `choices`."""
+    if not isinstance(value, str) or value not in ("auto", *choices):
+        raise InputError(f"{name} must be 'auto', {' or '.join(map(repr, choices))}, not {value!r}")
+    return value
 
 
 def motion_of(motion: object, start: object, dimensions: int | None, likelihood: str) -> str | None:
@@ -125,11 +127,13 @@ def check_together(options: Options) -> None:
         "method='mixture'": options.method == "mixture",
         "refine=False": not options.refine,
         "lags": options.lags not in (0, "auto"),
+        "spread='by-stay'": options.spread == "by-stay",
         "baseline or mains": options.cleaning,
         "Poisson counts": counts,
         "levels that depend on conditions": scheme._depends.linear.any(),
     }
     barred = {
+        "spread='by-stay'": ("method='mixture'", "refine=False", "motion"),
         "method='mixture'": ("motion", "per_recording", "bleaching", "transient", "depends", "copies"),
         "refine=False": ("per_recording", "depends"),
         "motion": (

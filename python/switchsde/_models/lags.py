@@ -128,11 +128,15 @@ def published(model: Model, dt: float, user: str) -> Model:
         return model
     warnings.warn(
         f"{user} does not support {' or '.join(found)}, so the nearest model without stands in, and its "
-        "results are rough. Fit with lags=0 and noise='shared' for a model that it takes as it is.",
+        "results are rough. Fit with lags=0, noise='shared' and spread='none' for a model that it takes as "
+        "it is.",
         FitWarning,
         stacklevel=4,
     )
     plain, probs = without_lags(model, dt), model.stationary_probs
     slow = plain.wander @ plain.observation_matrix.T
     noise = plain.noise_cov * (probs @ plain.noise_scales) + (slow.T * probs) @ slow
-    return plain.replace(noise_cov=noise if model.likelihood != "poisson" else None, noise_scales=1, wander=0)
+    noise += np.diag(probs @ plain.level_spreads**2)
+    return plain.replace(
+        noise_cov=noise if model.likelihood != "poisson" else None, noise_scales=1, wander=0, spreads=0
+    )

@@ -49,6 +49,8 @@ class Model:
         noise_scales: (K,): each mode's noise is `noise_cov` times this.
         wander, wander_relaxation: slow noise. The set points stray together, by standard deviations of
             `wander` (K, n), and return at that rate.
+        spreads, spread_relaxation: each stay has its own set point, drawn about its mode's with standard
+            deviations of `spreads` (K, n). During the stay it wanders at that rate (K,), which may be 0.
         motion: ``"walk"`` or ``"velocity"`` if the channels show a position, which may be anywhere. Its
             `initial_mean` then counts from a track's first fix.
         conditions, condition_values: the names of C conditions, and the values at which the above holds.
@@ -73,6 +75,8 @@ class Model:
     noise_scales: Floats
     wander: Floats
     wander_relaxation: Floats
+    spreads: Floats
+    spread_relaxation: Floats
     motion: str | None
     conditions: tuple[str, ...]
     condition_values: Floats
@@ -100,6 +104,8 @@ class Model:
         noise_scales: ArrayLike = 1.0,
         wander: ArrayLike = 0.0,
         wander_relaxation: ArrayLike = 0.0,
+        spreads: ArrayLike = 0.0,
+        spread_relaxation: ArrayLike = 0.0,
         motion: str | None = None,
         conditions: Sequence[str] = (),
         condition_values: ArrayLike = 0.0,
@@ -140,6 +146,10 @@ class Model:
             raise InputError("condition_values must be positive for a condition that a rate is a power of")
         if self.wander.any() and self.wander_relaxation[0] <= 0:
             raise InputError("wander needs a positive wander_relaxation, the rate at which the levels return")
+        if min(self.spreads.min(), self.spread_relaxation.min()) < 0:
+            raise InputError("spreads and spread_relaxation cannot be negative")
+        if self.spreads.any() and motion:
+            raise InputError("a motion has no levels, and so no spreads; leave one of the two out")
         if likelihood == "poisson" and {"lag_weights", "noise_scales"} & set(additions(self)):
             raise InputError("Poisson counts have no lag_weights or noise_scales; leave them out")
 
@@ -231,6 +241,12 @@ class Model:
         return _frozen(np.exp(levels) if self.likelihood == "poisson" else levels)
 
     @property
+    def level_spreads(self) -> Floats:
+        """(K, channels): the standard deviation of a stay's own level about its mode's."""
+        spreads = np.sqrt(self.spreads**2 @ self.observation_matrix.T**2)
+        return _frozen(spreads * self.levels if self.likelihood == "poisson" else spreads)
+
+    @property
     def diffusion_coefficients(self) -> Floats:
         """(K,): the D of 2·D·t on each axis, so half of `diffusion`. For a velocity, that over long times."""
         return _frozen(_motion.diffusion_coefficients(vars(self), self.motion == "velocity"))
@@ -274,6 +290,9 @@ class Model:
         return {name: getattr(self, name) for name in FIELDS}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A model that an earlier release pickled has no spreads.
+        sizes = fields["drift_offset"].shape
+        fields = {"spreads": np.zeros(sizes), "spread_relaxation": np.zeros(sizes[0])} | fields
         vars(self).update({k: _frozen(v) if isinstance(v, np.ndarray) else v for k, v in fields.items()})
 
     def __eq__(self, other: object) -> bool:
@@ -297,9 +316,10 @@ class Model:
 def additions(model: Model) -> dict[str, Floats]:
     """What the model has beyond the published one, by name."""
     found = {name: x for name in ADDITIONS if ((x := getattr(model, name)) != TABLE[name].absent).any()}
-    found.pop("wander_relaxation", None)
-    found |= {name: getattr(model, name) for name in DEPENDENCE if model.conditions}
-    return found | {"wander_relaxation": model.wander_relaxation} if "wander" in found else found
+    for size, rate in ("wander", "wander_relaxation"), ("spreads", "spread_relaxation"):
+        found.pop(rate, None)
+        found |= {rate: getattr(model, rate)} if size in found else {}
+    return found | {name: getattr(model, name) for name in DEPENDENCE if model.conditions}
 
 
 def check_signs(names: Sequence[str], powers: Floats, least: Floats) -> None:

@@ -106,6 +106,8 @@ TABLE = {
     "noise_scales": Parameter("K", (0,), form="positive", absent=1.0),
     "wander": Parameter("Kn", (0, 1), absent=0.0),
     "wander_relaxation": Parameter("1", (0,), per_time=True, absent=0.0),
+    "spreads": Parameter("Kn", (0, 1), absent=0.0),
+    "spread_relaxation": Parameter("K", (0,), per_time=True, absent=0.0),
     "condition_values": Parameter("C", (0,), reported=False, absent=0.0),
     "rate_powers": Parameter("KKC", (0, 0, 0), reported=False, absent=0.0),
     "rate_slopes": Parameter("KKC", (0, 0, 0), reported=False, absent=0.0),

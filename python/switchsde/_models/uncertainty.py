@@ -18,7 +18,10 @@ QUANTITIES = ("rates", "dwell_times", "stationary_probs", "levels", *REPORTED[1:
 
 # Those that only some models have.
 OPTIONAL = ("diffusion_coefficients", "speeds", "rate_constants", "rate_slopes", "level_slopes")
-_POSITIVE = ("rates", "dwell_times", "stationary_probs", "noise_scales", "wander_relaxation", *OPTIONAL[:3])
+_POSITIVE = (
+    *("rates", "dwell_times", "stationary_probs", "noise_scales", "wander_relaxation"),
+    *("spreads", "spread_relaxation", *OPTIONAL[:3]),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +95,7 @@ def quantities(arrays: dict[str, Floats], set_points: Floats, likelihood: str) -
         "set_points": set_points,
         "relaxation": -arrays["drift_matrix"],
     }
+    derived |= {"spreads": np.abs(arrays["spreads"])} if "spreads" in arrays else {}
     m, n = arrays["observation_matrix"].shape
     if not arrays["drift_matrix"][..., :m].any():
         velocity = n == 2 * m and bool(arrays["drift_matrix"][:, :m].any())

@@ -35,7 +35,7 @@ class Fit(Trust):
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
-        baseline, mains, lags, noise, motion, per_recording, bleaching, transient: the options of those names.
+        baseline, mains, lags, noise, spread, motion, per_recording, bleaching, transient: those options.
         n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
@@ -56,6 +56,7 @@ class Fit(Trust):
     mains: float | None = None
     lags: int | str = 0
     noise: str = "shared"
+    spread: str = "none"
     motion: str | None = None
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False

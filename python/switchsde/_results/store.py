@@ -41,10 +41,11 @@ _PLAIN = {
     "n_outliers": int,
 }
 _LISTS = ("shared", "fixed", "warnings", "units", "channels")
-# Options that version 1 lacks, with their types, and the values at which they do nothing.
+# Options that earlier versions lack, with their types, and the values at which they do nothing.
 _OPTIONS: dict[str, tuple[Any, Any]] = {
     "lags": ((int, str), 0),
     "noise": (str, "shared"),
+    "spread": (str, "none"),
     "motion": ((str, type(None)), None),
     "per_recording": (list, []),
     "bleaching": (bool, False),

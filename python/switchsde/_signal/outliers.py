@@ -69,7 +69,7 @@ def unexplained(model: Model, recording: Recording) -> Ints:
         model.observation_matrix,
         max(_DEVIATIONS, tails) * np.sqrt(np.diag(model.noise_cov) * model.noise_scales.max()),
     )
-    noise += _DEVIATIONS * np.abs(model.wander @ matrix.T).max(axis=0)
+    noise += _DEVIATIONS * (np.abs(model.wander @ matrix.T) + model.level_spreads).max(axis=0)
     if model.n_lags:
         noise += _DEVIATIONS * np.sqrt(recorded_noise(model, typical_gap([recording])))
     if law is None:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
@@ -20,7 +20,7 @@ from switchsde._models.general import GeneralModel
 from switchsde._models.lags import suited
 from switchsde._models.model import Law, Model, additions, initial_law
 from switchsde._models.parameters import ADDITIONS, LAW, STORED, TABLE
-from switchsde._models.wander import lifted
+from switchsde._models.wander import SLOW, level_numbers, lifted
 from switchsde._simulation import euler, jumps
 from switchsde._simulation.linear_steps import apply, root, scan, transitions
 
@@ -28,6 +28,7 @@ from switchsde._simulation.linear_steps import apply, root, scan, transitions
 _CROWDED_GAP = 1e6
 # Gaps that differ by less than this share are those of one clock, rounded.
 _SAME_GAP = 1e-9
+_NONE = np.zeros(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,6 +113,7 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
     columns = [stepped(np.broadcast_to(condition(clock, name), len(times))) for name in model.conditions]
     table = np.reshape(columns, (len(columns), len(times))).T.repeat(each, axis=0)
     paths: list[euler.Path] = []
+    renewed = n + bool(model.wander.any()) + np.arange(model.spreads.any(axis=0).sum())
     for start, stop in pairwise([0, *(np.flatnonzero(np.diff(table, axis=0).any(axis=1)) + 1), len(nodes)]):
         own = model.at(**dict(zip(model.conditions, table[start], strict=True)))
         whole = _whole(own, summing=bool(exposure))
@@ -122,7 +124,9 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
                 law.mean[mode] + root(law.cov[mode]) @ rng.standard_normal(whole.n_dimensions),
                 own.levels[mode],
             )
-        modes, states, when, entered = _linear_path(whole, nodes[max(start - 1, 0) : stop], mode, state, rng)
+        modes, states, when, entered = _linear_path(
+            whole, nodes[max(start - 1, 0) : stop], mode, state, rng, renewed, level_numbers(vars(model))
+        )
         paths.append((modes[min(start, 1) :], states[min(start, 1) :], when, entered))
         mode, state = int(modes[-1]), states[-1]
     modes, states, switch_times, entered = map(np.concatenate, zip(*paths, strict=True))
@@ -140,9 +144,9 @@ def _with_additions(model: Model, times: Floats, clock: Recording, rng: np.rando
 
 
 def _whole(model: Model, *, summing: bool) -> Model:
-    """With its slow noise as one more axis. If `summing`, the integral of the state comes last."""
+    """With its slow noise and its spread as more axes. If `summing`, the integral of the state comes last."""
     stated = {name: getattr(model, name) for name in STORED if name not in ADDITIONS}
-    slow = {name: x for name, x in additions(model).items() if name.startswith("wander")}
+    slow = {name: x for name, x in additions(model).items() if name in SLOW}
     arrays: dict[str, Any] = lifted(stated | dict(zip(LAW, initial_law(model), strict=True)) | slow)
     if n := model.n_dimensions * summing:
         arrays = {
@@ -191,8 +195,15 @@ def ordered_times(times: ArrayLike) -> Floats:
 
 
 def _linear_path(
-    model: Model, times: Floats, mode: int, state: Floats, rng: np.random.Generator
+    model: Model,
+    times: Floats,
+    mode: int,
+    state: Floats,
+    rng: np.random.Generator,
+    renewed: Ints = _NONE,
+    levels: Ints = _NONE,
 ) -> euler.Path:
+    """The `renewed` axes are drawn afresh at each switch between modes whose `levels` differ."""
     gaps = np.diff(times)
     frequency = model.stationary_probs @ -np.diag(model.rates)
     crowded = gaps * frequency > _CROWDED_GAP
@@ -209,7 +220,10 @@ def _linear_path(
     nodes = np.insert(clock, after, switches)
     modes = jumps.modes_at(nodes, mode, switches, entered)
     is_sample = np.insert(np.ones(len(clock), bool), after, False)
-    states = _linear_states(model, np.diff(nodes), modes[:-1], state, rng)[is_sample]
+    fresh = np.zeros((len(nodes) - 1, len(state)), bool)
+    if len(renewed):
+        fresh[:, renewed] = np.diff(levels[modes])[:, None] != 0
+    states = _linear_states(model, np.diff(nodes), modes[:-1], state, rng, fresh)[is_sample]
     if not gaps.all():
         # Equal times share a state to the last bit.
         states = states[np.searchsorted(times, times)]
@@ -218,9 +232,9 @@ def _linear_path(
 
 
 def _linear_states(
-    model: Model, gaps: Floats, modes: Ints, state: Floats, rng: np.random.Generator
+    model: Model, gaps: Floats, modes: Ints, state: Floats, rng: np.random.Generator, fresh: NDArray[np.bool_]
 ) -> Floats:
-    """The state at the start, and after each gap spent in its mode."""
+    """The state at the start, and after each gap spent in its mode. A `fresh` entry is a new standard draw."""
     n = len(state)
     states = np.vstack([state, rng.standard_normal((len(gaps), n))])
     block = max(256, 2**16 // n**2)
@@ -242,7 +256,10 @@ def _linear_states(
             noise = np.where(np.isfinite(q), root(q), np.nan)
             y[1:] = c.take(which, axis=0) + apply(noise.take(which, axis=0), y[1:])
             # The first row has no step before it, so any will do.
-            y[:] = scan(f.take(np.append(0, which), axis=0), y)
+            steps = f.take(np.append(0, which), axis=0)
+            if (new := fresh[first : first + block]).any():
+                steps[1:][new], y[1:][new] = 0, rng.standard_normal(new.sum())
+            y[:] = scan(steps, y)
         if not np.isfinite(y).all():
             raise InputError(
                 "the state overflows, as drift_matrix is unstable; check its sign, or shorten times"

@@ -137,6 +137,10 @@ FITTING: Flags = {
         "choices": ("auto", "shared", "by-mode"),
         "help": "whether modes differ in noise; auto by default",
     },
+    "spread": {
+        "choices": ("auto", "none", "by-stay"),
+        "help": "whether each stay has a level of its own; auto by default",
+    },
     "motion": {
         "choices": ("walk", "velocity"),
         "help": "for tracks: Brownian, or with a velocity that relaxes",

@@ -41,6 +41,11 @@ def held_values(
         raise InputError("fixed must hold initial_mean and initial_cov together, or neither")
     if ("wander" in held) != ("wander_relaxation" in held):
         raise InputError("fixed must hold wander and wander_relaxation together, or neither")
+    if "spread_relaxation" in held and "spreads" not in held:
+        raise InputError("fixed may hold spread_relaxation only along with spreads")
+    if "spreads" in held:
+        if min(held["spreads"].min(), held.setdefault("spread_relaxation", np.zeros(len(scheme))).min()) < 0:
+            raise InputError("fixed['spreads'] and fixed['spread_relaxation'] cannot be negative")
     for name in {"noise_scales", "wander_relaxation"} & set(held):
         if (held[name] <= 0).any():
             raise InputError(f"fixed[{name!r}] must be positive")

@@ -91,6 +91,7 @@ def learn(
         _threads=options.threads,
         lags=options.lags,
         noise=options.noise,
+        spread=options.spread,
         _gradient=options.gradient,
         _errors="method='mixture' does not support them, since its estimates are biased and its objective is "
         "no bound; use method='coupled'",
@@ -111,7 +112,7 @@ def _check_options(options: Options, channels: int) -> None:
         "refine": not options.refine,
         "lags": options.lags not in (0, "auto"),
         "noise='by-mode'": options.noise == "by-mode",
-        "lag weights, noise scales or wander": set(ADDITIONS) & set(fixed),
+        "lag weights, noise scales, wander or spreads": set(ADDITIONS) & set(fixed),
     }
     for name, asked in unsupported.items():
         if asked:

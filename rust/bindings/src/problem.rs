@@ -104,17 +104,16 @@ impl Problem<'_> {
             let given = all.filter(|(name, _)| self.parameters.contains_key(*name));
             given.map(|(name, array)| (name, PyArray1::from_slice(py, array).unbind())).collect()
         };
-        let (visits, by_variant): (Vec<_>, Vec<_>) = report.by_variant.iter().unzip();
         Ok(Report {
             objectives: table(py, report.objectives.concat(), pieces.len())?,
             gradient: named(report.scores.total().as_ref()),
             scores: named(report.scores.gradient.as_ref().filter(|_| blocks > 0)),
             starts: table(py, report.scores.starts.concat(), 2)?,
             values: report.scores.values.into_pyarray(py).unbind(),
-            visits: table(py, visits.concat(), 2)?,
+            visits: table(py, report.visits.concat(), 2)?,
             output: table(py, report.output, report.width)?,
             last_law: report.last_law.into_pyarray(py).unbind(),
-            by_variant: by_variant.concat().into_pyarray(py).unbind(),
+            by_variant: report.by_variant.into_pyarray(py).unbind(),
             by_readout: table(py, report.by_readout.concat(), pieces.len())?,
             margin: report.margin,
             seam: report.seam,

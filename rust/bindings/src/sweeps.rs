@@ -4,7 +4,7 @@ use numpy::{PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArr
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
 use switchsde_core::filter::{Experiment, Filter, Grouping};
-use switchsde_core::{Data, Detail, Piece, Whitened, colour};
+use switchsde_core::{Detail, colour, whiten};
 
 use crate::call::detached;
 use crate::problem::{Problem, Report, refuse, row_major, table};
@@ -67,13 +67,10 @@ pub fn whitened(
     values: PyReadonlyArray2<f64>,
     weights: PyReadonlyArray2<f64>,
 ) -> PyResult<[Py<PyArray2<f64>>; 2]> {
-    let (rows, channels) = (values.shape()[0], values.shape()[1]);
+    let channels = values.shape()[1];
     let (values, weights) = (row_major(&values)?, row_major(&weights)?);
-    let (gaps, pieces) = (vec![1.0; rows], [Piece { rows: 0..rows, core: 0..rows }]);
-    let data = Data { values, variances: None, gaps: &gaps, pieces: &pieces };
-    let found = detached(py, |_| Whitened::new(&data, weights, channels))?;
-    let gains = table(py, found.log_gains(), 1)?;
-    Ok([table(py, found.values, channels)?, gains])
+    let [values, gains] = detached(py, |_| whiten(values, weights, channels))?;
+    Ok([table(py, values, channels)?, table(py, gains, 1)?])
 }
 
 #[pyfunction]

@@ -17,14 +17,7 @@ pub struct Dynamics<L: Lane, S: Shape> {
 
 impl<L: Lane, S: Shape> Dynamics<L, S> {
     pub fn new(shape: S, parameters: &Parameters, longest: f64, gradient: bool) -> Result<Self> {
-        let mut modes = Vec::with_capacity(shape.k().len());
-        let mut equation = Step::new(shape.n());
-        for i in 0..shape.k().len() {
-            equation.gain.splat(&parameters.drift_matrix, i);
-            equation.offset.splat(&parameters.drift_offset, i);
-            equation.cov.splat(&parameters.diffusion, i);
-            modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
-        }
+        let modes = of_modes(shape, parameters, longest, gradient)?;
         let mut master = Step::new(shape.k());
         master.gain.splat(&parameters.rates, 0);
         let node = Propagator::new(shape.k(), &master, longest, gradient)?;
@@ -69,16 +62,39 @@ impl<L: Lane, S: Shape> Dynamics<L, S> {
 
     /// Adds what the propagators' adjoints have gathered.
     pub fn add_gradient(&mut self, gradient: &mut Parameters<L>) {
-        let Parameters { rates, drift_matrix, drift_offset, diffusion, .. } = gradient;
-        let n = drift_offset.len() / self.modes.len();
-        for (i, mode) in self.modes.iter_mut().enumerate() {
-            let (vector, square) = (i * n..(i + 1) * n, i * n * n..(i + 1) * n * n);
-            mode.add_gradient(&mut [
-                &mut drift_matrix[square.clone()],
-                &mut drift_offset[vector],
-                &mut diffusion[square],
-            ]);
-        }
-        self.node.add_gradient(&mut [rates]);
+        add_gradients(&mut self.modes, gradient);
+        self.node.add_gradient(&mut [&mut gradient.rates]);
+    }
+}
+
+/// Returns the propagator of the state in each mode.
+pub fn of_modes<L: Lane, S: Shape>(
+    shape: S,
+    parameters: &Parameters,
+    longest: f64,
+    gradient: bool,
+) -> Result<Vec<Propagator<L, S::N, true>>> {
+    let mut modes = Vec::with_capacity(shape.k().len());
+    let mut equation = Step::new(shape.n());
+    for i in 0..shape.k().len() {
+        equation.gain.splat(&parameters.drift_matrix, i);
+        equation.offset.splat(&parameters.drift_offset, i);
+        equation.cov.splat(&parameters.diffusion, i);
+        modes.push(Propagator::new(shape.n(), &equation, longest, gradient)?);
+    }
+    Ok(modes)
+}
+
+/// Adds what the propagators of the modes have gathered.
+pub fn add_gradients<L: Lane, N: Dim>(modes: &mut [Propagator<L, N, true>], gradient: &mut Parameters<L>) {
+    let Parameters { drift_matrix, drift_offset, diffusion, .. } = gradient;
+    let n = drift_offset.len() / modes.len();
+    for (i, mode) in modes.iter_mut().enumerate() {
+        let (vector, square) = (i * n..(i + 1) * n, i * n * n..(i + 1) * n * n);
+        mode.add_gradient(&mut [
+            &mut drift_matrix[square.clone()],
+            &mut drift_offset[vector],
+            &mut diffusion[square],
+        ]);
     }
 }

@@ -59,6 +59,34 @@ impl<L: Lane, N: Dim> Gaussian<L, N> {
         self.cov.write(self.mean.write(record))
     }
 
+    /// Reads a record that [`Self::pack`] wrote, and returns its weight.
+    #[inline(always)]
+    pub fn unpack(&mut self, record: &[L]) -> L {
+        let mut place = 1 + self.mean.rows();
+        self.mean.read(&record[1..]);
+        for a in self.mean.row_indices(0) {
+            for b in 0..a + 1 {
+                (self.cov[(a, b)], self.cov[(b, a)]) = (record[place], record[place]);
+                place += 1;
+            }
+        }
+        record[0]
+    }
+
+    /// Writes a weight, the mean, and the lower triangle of the covariance.
+    #[inline(always)]
+    pub fn pack(&self, weight: L, record: &mut [L]) {
+        let mut place = 1 + self.mean.rows();
+        record[0] = weight;
+        self.mean.write(&mut record[1..]);
+        for a in self.mean.row_indices(0) {
+            for b in 0..a + 1 {
+                record[place] = self.cov[(a, b)];
+                place += 1;
+            }
+        }
+    }
+
     /// Matches the moments of a mixture whose `weights` sum to 1.
     #[inline(always)]
     pub fn set_mixture(&mut self, weights: &[L], parts: &[Self]) {

@@ -67,6 +67,12 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
         if !self.series_adjoints.is_empty() {
             self.flush();
         }
+        self.move_to(length, longest);
+    }
+
+    /// The same, for a caller that has flushed any gradient that it gathered.
+    #[inline(always)]
+    pub fn move_to(&mut self, length: L, longest: f64) {
         let share;
         (self.doublings, share) = doublings(self.series.norm, longest);
         let h = length * L::splat(share);
@@ -116,7 +122,7 @@ impl<L: Lane, N: Dim, const STATE: bool> Propagator<L, N, STATE> {
 
     /// Takes `adjoint` back through the doublings and into the series.
     #[inline(always)]
-    fn flush(&mut self) {
+    pub fn flush(&mut self) {
         outlined!(L, {
             let Self { adjoint, work, .. } = self;
             for half in self.levels[..self.doublings].iter().rev() {

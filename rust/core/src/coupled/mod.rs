@@ -128,7 +128,7 @@ impl Job for Sweeps {
         if self.gradient {
             let mut by_samples = Table::carve(&mut memory, cells, sizes.pulls());
             let found = outlined!(L, gradient::pass(task, &process, &mut by_samples))?;
-            gradient = Some(task.with_lag_gradient(found, &by_samples));
+            gradient = Some(task.tape.with_lag_gradient(found, &mut by_samples));
         }
         posterior::write(self.detail, task, &process.laws, &process.controls, sink)?;
         Ok(Tally::new(task.tape, &objectives, &process.laws, gradient))

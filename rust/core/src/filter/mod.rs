@@ -116,7 +116,7 @@ impl Job for Filter<'_> {
         if self.gradient {
             let mut pulls = Table::carve(&mut memory, task.tape.cells, task.model.sizes.pulls());
             let found = outlined!(L, reverse::pass(task, &trace, &mut pulls))?;
-            gradient = Some(task.with_lag_gradient(found, &pulls));
+            gradient = Some(task.tape.with_lag_gradient(found, &mut pulls));
         }
         if self.rows {
             outlined!(L, rows::write(task, &trace, sink))?;

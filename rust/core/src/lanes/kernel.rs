@@ -31,6 +31,26 @@ macro_rules! inlined {
     };
 }
 
+/// The same unless a constant says that the block is in a loop that fits spend their time in, and is small enough.
+macro_rules! inlined_unless {
+    ($hot:expr, $lane:ty, $body:expr) => {
+        if const { $hot } { $body } else { inlined!($lane, $body) }
+    };
+}
+
+/// Borrows some working storage. If its size is fixed, a fresh one is borrowed, which can stay in registers.
+macro_rules! scratch {
+    ($name:pat = $storage:expr, $fixed:expr => $fresh:expr) => {
+        let mut fresh;
+        let $name = if const { $fixed } {
+            fresh = $fresh;
+            &mut fresh
+        } else {
+            &mut $storage
+        };
+    };
+}
+
 macro_rules! entries {
     ($(#[$attribute:meta])* $outlined:ident, $inlined:ident) => {
         $(#[$attribute])*

@@ -81,6 +81,9 @@ mod tests;
 #[cfg(target_arch = "x86_64")]
 pub mod x86;
 
+/// No lane type is wider.
+pub const MOST_LANES: usize = 8;
+
 /// # Safety
 /// A value is exactly `WIDTH` f64s, aligned to at most 64 bytes. A vector type is named only where
 /// [`Isa::available`] has found its instructions.
@@ -124,6 +127,13 @@ pub unsafe trait Lane:
     #[inline(always)]
     fn recip(self) -> Self {
         Self::one() / self
+    }
+
+    /// `1 / self` and `1 / √self`, for one division and one root.
+    #[inline(always)]
+    fn recip_and_inverse_root(self) -> (Self, Self) {
+        let root = self.inverse_root();
+        (root * root, root)
     }
 
     #[inline(always)]

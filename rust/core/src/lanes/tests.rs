@@ -1,5 +1,9 @@
 use super::{Isa, Lane};
 
+fn sum<L: Lane>(x: L) -> f64 {
+    x.lanes().iter().sum()
+}
+
 fn agrees_with_scalar_code<L: Lane>() {
     for step in -7000..7000 {
         let mut x = L::zero();
@@ -18,15 +22,15 @@ fn agrees_with_scalar_code<L: Lane>() {
     }
     let nan = L::splat(f64::NAN);
     for passed_on in [nan.exp(), nan.ln(), L::one().max(nan), L::one().min(nan)] {
-        assert!(passed_on.sum().is_nan());
+        assert!(sum(passed_on).is_nan());
     }
     let mut last = L::zero();
     last.lanes_mut()[L::WIDTH - 1] = 1.0;
     assert!(L::zero().any_less(last) && L::zero().any_differs(last) && nan.any_differs(nan));
     assert!(!last.any_less(L::zero()) && !last.any_differs(last));
-    assert_eq!(L::zero().if_less(last, L::splat(3.0), L::zero()).sum(), 3.0);
-    assert_eq!(last.if_equal(L::one(), L::splat(3.0), L::zero()).sum(), 3.0);
-    assert_eq!(last.mul_add(L::splat(2.0), -last).sum(), 1.0);
+    assert_eq!(sum(L::zero().if_less(last, L::splat(3.0), L::zero())), 3.0);
+    assert_eq!(sum(last.if_equal(L::one(), L::splat(3.0), L::zero())), 3.0);
+    assert_eq!(sum(last.mul_add(L::splat(2.0), -last)), 1.0);
 }
 
 #[test]

@@ -212,6 +212,13 @@ unsafe impl Lane for Avx2 {
         // SAFETY: registers only, and needs AVX, which AVX2 includes.
         Self(unsafe { _mm256_sqrt_pd(self.0) }).recip()
     }
+    // The reciprocal is needed first, so it does not wait for the root.
+    #[inline(always)]
+    fn recip_and_inverse_root(self) -> (Self, Self) {
+        let recip = self.recip();
+        // SAFETY: registers only, and needs AVX, which AVX2 includes.
+        (recip, Self(unsafe { _mm256_sqrt_pd(recip.0) }))
+    }
 }
 
 impl Bits for Avx2 {

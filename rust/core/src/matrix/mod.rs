@@ -29,6 +29,11 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     }
 
     #[inline(always)]
+    pub fn height(&self) -> R {
+        self.rows
+    }
+
+    #[inline(always)]
     pub fn flat(&self) -> &[L] {
         // SAFETY: `zeros` made this many. Stating the length lets the compiler drop bounds checks.
         unsafe { self.entries.flat().get_unchecked(..self.rows.len() * self.columns.len()) }

@@ -1,6 +1,7 @@
 //! What a sample says about the state, as quadratic sites, for every likelihood.
 
 mod gaussian;
+mod innovation;
 mod poisson;
 mod student;
 
@@ -11,6 +12,7 @@ use crate::matrix::{Matrix, Square, Vector};
 use crate::model::{Likelihood, Model, Parameters};
 use crate::quadratic::{Site, Tilt, half_second_moment};
 use gaussian::Noise;
+pub use innovation::{Innovation, Innovations, Slopes};
 use poisson::Counts;
 use student::Tails;
 

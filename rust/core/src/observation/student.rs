@@ -28,7 +28,7 @@ pub struct Tails<L: Lane, N: Dim, M: Dim> {
 
 /// The trapezoid rule in ln λ, stretched toward small λ so that samples a million deviations out are covered.
 /// With ν = 4 the log density is off by at most 0.01 within 100 scales, and by 1% within a million.
-fn nodes(freedom: f64) -> [(f64, f64, f64); COMPONENTS] {
+pub fn nodes(freedom: f64) -> [(f64, f64, f64); COMPONENTS] {
     let spread = 0.85 * (2.0 / freedom).sqrt();
     let nodes: [_; COMPONENTS] = std::array::from_fn(|node| {
         let t = 3.0 - node as f64;

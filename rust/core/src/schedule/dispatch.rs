@@ -1,12 +1,12 @@
 //! Chooses the compiled instance of a job for the processor and the sizes, and runs it on one tape.
 
 use super::memory::Memory;
+use super::plan::Plan;
 use super::{Job, Tally, Task, Watch};
 use crate::data::{Data, Piece};
 use crate::dims::{Dynamic, Fixed, Instance, Shape};
 use crate::error::Result;
 use crate::grid::Grid;
-use crate::lags::Whitened;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Likelihood, Model, Sizes};
 use crate::tape::{Sink, Tape};
@@ -20,11 +20,10 @@ pub struct Order<'a, J> {
     pub job: &'a J,
     pub model: &'a Model,
     pub data: &'a Data<'a>,
-    pub whitened: Option<&'a Whitened>,
     pub grid: Grid,
-    pub windows: &'a [Piece],
-    /// The block that each window belongs to.
-    pub blocks: &'a [usize],
+    pub plan: &'a Plan,
+    /// The tape's windows.
+    pub group: &'a [usize],
     pub watch: &'a Watch<'a>,
 }
 
@@ -37,13 +36,16 @@ impl<J: Job> Order<'_, J> {
 
     fn on_lanes<L: Lane>(&self, memory: &mut Memory, sink: &mut Sink) -> Result<Tally> {
         let Sizes { modes, dimensions, channels, .. } = self.model.sizes;
+        let windows: Vec<_> = self.group.iter().map(|&window| self.plan.windows[window].clone()).collect();
+        let origins: Vec<_> =
+            self.group.iter().map(|&window| self.data.pieces[self.plan.pieces[window]].rows.start).collect();
         let mut cells = 0;
-        for Piece { rows, .. } in self.windows {
+        for Piece { rows, .. } in &windows {
             cells = cells.max(1 + self.grid.count(self.data.gaps, rows.clone(), rows.start)?);
         }
-        let width = Tape::<L>::width(self.data, channels) + self.job.memory(self.model.sizes);
-        let mut memory = memory.lanes::<L>(cells, width)?;
-        let tape = &Tape::lay(self.data, channels, self.grid, self.windows, cells, &mut memory)?;
+        let width = Tape::<L>::width(self.data, self.model.sizes) + self.job.memory(self.model.sizes);
+        let mut memory = memory.lanes::<L>(cells + Tape::<L>::spare(self.model.sizes), width)?;
+        let tape = &Tape::lay(self.model, self.data, self.grid, windows, &origins, cells, &mut memory)?;
 
         if const { L::WIDTH > 1 && J::LEARNS } {
             match (dimensions, channels, modes, self.model.likelihood) {
@@ -90,9 +92,8 @@ impl<J: Job> Order<'_, J> {
             shape: S::new(self.model.sizes),
             model: self.model,
             tape,
-            blocks: self.blocks,
+            blocks: &self.group.iter().map(|&window| self.plan.blocks[window]).collect::<Vec<_>>(),
             watch: self.watch,
-            whitened: self.whitened,
         };
         self.job.run(&task, memory, sink)
     }

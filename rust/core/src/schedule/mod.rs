@@ -6,6 +6,7 @@
 
 mod blocks;
 mod dispatch;
+mod ledger;
 mod memory;
 mod plan;
 mod scores;
@@ -17,12 +18,12 @@ use crate::data::Data;
 use crate::dims::Shape;
 use crate::error::{Result, require, require_finite};
 use crate::grid::Grid;
-use crate::lags::Whitened;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Parameters, Sizes};
 use crate::tape::{Sink, Table, Tape, copy_lane, numbers};
+pub(crate) use ledger::Ledger;
 use plan::Plan;
-pub use scores::{Scores, Sums};
+pub use scores::Scores;
 use seam::{PROBED_SEAMS, Seam, distance};
 pub use watch::Watch;
 
@@ -73,13 +74,14 @@ pub struct Report {
     pub margin: usize,
     /// The largest disagreement at a seam.
     pub seam: f64,
-    /// Each block's gradient in the variants of a filter's experiment, which are the slots.
-    pub by_variant: Sums,
+    /// Each variant of a filter's experiment with each block that met it, and that block's gradient in it.
+    pub visits: Vec<[usize; 2]>,
+    pub by_variant: Vec<f64>,
     /// The gradient in each piece's readout, entry by entry. That in a gain or a factor on the noise is in its
     /// logarithm.
     pub by_readout: Vec<Vec<f64>>,
-    /// The total of the sums that a job keeps for itself.
-    pub(crate) sums: Sums,
+    /// For each block, the sums that a job keeps for itself.
+    pub(crate) ledgers: Vec<Ledger>,
 }
 
 /// The records that a job writes to its sink, and their width.
@@ -112,70 +114,56 @@ pub(crate) struct Task<'a, L, S> {
     /// The block that each of its windows belongs to.
     pub blocks: &'a [usize],
     pub watch: &'a Watch<'a>,
-    /// Where the tape's samples came from, if the model has lags.
-    pub whitened: Option<&'a Whitened>,
-}
-
-impl<L: Lane, S> Task<'_, L, S> {
-    /// `pulls` holds minus the gradient in each cell's sample.
-    pub fn with_lag_gradient(&self, mut gradient: Parameters<L>, pulls: &Table<L>) -> Parameters<L> {
-        if let Some(whitened) = self.whitened {
-            whitened.add_gradient(self.tape, pulls, &mut gradient.lag_weights);
-        }
-        gradient
-    }
-}
-
-/// The samples as the kernels see them.
-#[derive(Clone, Copy)]
-struct Input<'a> {
-    data: Data<'a>,
-    whitened: Option<&'a Whitened>,
 }
 
 /// What a job found on one tape.
 pub(crate) struct Tally {
-    objectives: Vec<Vec<f64>>,
+    /// For each pass, the objective in each lane.
+    objectives: Vec<f64>,
     /// Each array has the lane as its last axis.
     gradient: Option<Parameters>,
     /// For each window, the law at the row before its core, at its core's last row and at its very end.
-    edges: Vec<[Vec<f64>; 3]>,
-    by_readout: Vec<Vec<f64>>,
-    sums: Sums,
+    edges: Vec<f64>,
+    /// For each entry of a readout, the gradient in each lane.
+    by_readout: Vec<f64>,
+    ledgers: Vec<Ledger>,
 }
 
 impl Tally {
-    /// From each pass's objective over the cores, and the law at the end of every cell.
+    /// From each pass's objective over the cores, and the law at the end of every cell. It adds the gain of the lags.
     pub fn new<L: Lane>(
         tape: &Tape<L>,
         objectives: &[L],
         laws: &Table<L>,
         gradient: Option<Parameters<L>>,
     ) -> Self {
-        let law_at = |lane: usize, cell: usize| {
-            let mut law = vec![0.0; laws.get(cell).len()];
-            copy_lane(laws.get(cell), lane, &mut law);
-            law
-        };
-        let edges = tape.cores.iter().enumerate().map(|(lane, core)| {
-            [core.start.saturating_sub(1), core.end - 1, tape.cells - 1].map(|cell| law_at(lane, cell))
-        });
-        let objectives = objectives.iter().map(|pass| pass.lanes()[..tape.cores.len()].to_vec());
+        let width = laws.get(0).len();
+        let mut edges = vec![0.0; 3 * tape.cores.len() * width];
+        for (lane, core) in tape.cores.iter().enumerate() {
+            for (edge, cell) in
+                [core.start.saturating_sub(1), core.end - 1, tape.cells - 1].into_iter().enumerate()
+            {
+                copy_lane(laws.get(cell), lane, &mut edges[(3 * lane + edge) * width..]);
+            }
+        }
+        let gains = tape.log_gain();
+        let objectives = objectives.iter().flat_map(|pass| pass.lanes().iter().zip(gains.lanes()));
         Self {
-            objectives: objectives.collect(),
+            objectives: objectives.map(|(objective, gain)| objective + gain).collect(),
             gradient: gradient
                 .map(|mut own| Parameters::from_arrays(own.arrays_mut().map(|x| numbers(x).to_vec()))),
-            edges: edges.collect(),
+            edges,
             by_readout: Vec::new(),
-            sums: Sums::default(),
+            ledgers: Vec::new(),
         }
     }
 
-    pub fn with_sums<L: Lane>(self, sums: Sums, by_readout: &[L]) -> Self {
-        Self { sums, by_readout: by_readout.iter().map(|entry| entry.lanes().to_vec()).collect(), ..self }
+    pub fn with_sums<L: Lane>(self, ledgers: Vec<Ledger>, by_readout: &mut [L]) -> Self {
+        Self { ledgers, by_readout: numbers(by_readout).to_vec(), ..self }
     }
 }
 
+/// Widens the margins until the seams agree.
 pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
     data.check(model.sizes.channels)?;
     require(settings.grid.step > 0.0, "step", "positive")?;
@@ -185,26 +173,11 @@ pub(crate) fn run<J: Job>(job: &J, model: &Model, data: &Data, settings: &Settin
         "one that this processor has",
     )?;
     require(settings.tolerance >= 0.0, "tolerance", "at least 0")?;
-    if model.sizes.lags == 0 {
-        return settled(job, model, Input { data: *data, whitened: None }, settings);
-    }
-    let weights = &model.parameters.lag_weights;
-    let whitened = Whitened::new(data, weights, model.sizes.channels)?;
-    let input = Input { data: Data { values: &whitened.values, ..*data }, whitened: Some(&whitened) };
-    let mut report = settled(job, model, input, settings)?;
-    whitened.add_gains(data, weights, &mut report.objectives, &mut report.scores);
-    report.objectives.iter().try_for_each(|pass| require_finite(pass))?;
-    Ok(report)
-}
-
-/// Widens the margins until the seams agree.
-fn settled<J: Job>(job: &J, model: &Model, input: Input, settings: &Settings) -> Result<Report> {
-    let data = &input.data;
     let mut margin = settings.margin.clamp(1, data.gaps.len());
     let widest = settings.widest_margin.min(data.gaps.len());
     let rows: usize = data.pieces.iter().map(|piece| piece.core.len()).sum();
     loop {
-        let (report, seams) = attempt(job, model, input, settings, margin)?;
+        let (report, seams) = attempt(job, model, data, settings, margin)?;
         if report.seam <= settings.tolerance || margin >= widest {
             return Ok(report);
         }
@@ -213,7 +186,7 @@ fn settled<J: Job>(job: &J, model: &Model, input: Input, settings: &Settings) ->
         while margin < widest && 16 * PROBED_SEAMS * margin <= rows {
             let pieces: Vec<_> =
                 seams.iter().take(PROBED_SEAMS).map(|seam| seam.neighbourhood(data, margin)).collect();
-            let near = Input { data: Data { pieces: &pieces, ..*data }, ..input };
+            let near = &Data { pieces: &pieces, ..*data };
             let (probe, _) = attempt(job, model, near, &Settings { blocks: 0, ..*settings }, margin)?;
             if probe.seam <= settings.tolerance {
                 break;
@@ -227,33 +200,31 @@ fn settled<J: Job>(job: &J, model: &Model, input: Input, settings: &Settings) ->
 fn attempt<J: Job>(
     job: &J,
     model: &Model,
-    input: Input,
+    data: &Data,
     settings: &Settings,
     margin: usize,
 ) -> Result<(Report, Vec<Seam>)> {
-    let data = &input.data;
     let plan = Plan::new(job, model.sizes, data, settings, margin)?;
     let (width, lengths) = plan.output_lengths(job.output(model.sizes), data, settings.grid)?;
     let mut output = memory::zeros(lengths.iter().sum())?;
-    let (tallies, sums) = workers::run(job, model, input, settings, &plan, &lengths, &mut output)?;
+    let (tallies, ledgers) = workers::run(job, model, data, settings, &plan, &lengths, &mut output)?;
 
-    let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len()];
-    let mut by_readout = vec![vec![0.0; data.pieces.len()]; tallies[0].by_readout.len()];
-    let mut scores = Scores::new(&plan);
-    let mut edges = vec![&tallies[0].edges[0]; plan.windows.len()];
+    let (lanes, law) = (plan.isa.width(), model.sizes.law());
+    let mut objectives = vec![vec![0.0; data.pieces.len()]; tallies[0].objectives.len() / lanes];
+    let mut by_readout = vec![vec![0.0; data.pieces.len()]; tallies[0].by_readout.len() / lanes];
+    let (mut scores, mut edges) = (Scores::new(&plan), vec![[&[][..]; 3]; plan.windows.len()]);
     for (group, tally) in plan.groups().zip(&tallies) {
         for (lane, &window) in group.iter().enumerate() {
-            edges[window] = &tally.edges[lane];
-            scores.values[plan.blocks[window]] += tally.objectives.last().map_or(0.0, |pass| pass[lane]);
+            edges[window] = [0, 1, 2].map(|edge| &tally.edges[(3 * lane + edge) * law..][..law]);
+            scores.values[plan.blocks[window]] += tally.objectives[tally.objectives.len() - lanes + lane];
             if let Some(gradient) = &tally.gradient {
-                scores.add(plan.blocks[window], gradient, lane, plan.isa.width());
+                scores.add(plan.blocks[window], gradient, lane, lanes);
             }
-            for (totals, pass) in objectives
-                .iter_mut()
-                .zip(&tally.objectives)
-                .chain(by_readout.iter_mut().zip(&tally.by_readout))
+            for (totals, own) in [(&mut objectives, &tally.objectives), (&mut by_readout, &tally.by_readout)]
             {
-                totals[plan.pieces[window]] += pass[lane];
+                for (pass, totals) in totals.iter_mut().enumerate() {
+                    totals[plan.pieces[window]] += own[pass * lanes + lane];
+                }
             }
         }
     }
@@ -262,17 +233,17 @@ fn attempt<J: Job>(
         .map(|window| Seam {
             piece: plan.pieces[window],
             row: plan.windows[window].core.start,
-            distance: distance(model.sizes, &edges[window - 1][1], &edges[window][0]),
+            distance: distance(model.sizes, edges[window - 1][1], edges[window][0]),
         })
         .collect();
     seams.sort_by(|a, b| b.distance.total_cmp(&a.distance));
     let seam = seams.first().map_or(0.0, |seam| seam.distance);
-    let last_law = edges[edges.len() - 1][2].clone();
+    let last_law = edges[edges.len() - 1][2].to_vec();
 
     objectives.iter().chain(&by_readout).try_for_each(|pass| require_finite(pass))?;
     scores.gradient.iter().flat_map(Parameters::arrays).try_for_each(require_finite)?;
     require_finite(&last_law)?;
-    sums.iter().try_for_each(|(_, own)| require_finite(own))?;
+    ledgers.iter().try_for_each(|ledger| require_finite(&ledger.sums))?;
     Ok((
         Report {
             objectives,
@@ -282,9 +253,10 @@ fn attempt<J: Job>(
             last_law,
             margin,
             seam,
-            by_variant: Sums::default(),
+            visits: Vec::new(),
+            by_variant: Vec::new(),
             by_readout,
-            sums,
+            ledgers,
         },
         seams,
     ))

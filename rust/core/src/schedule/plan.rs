@@ -15,7 +15,7 @@ use crate::tape::Tape;
 const CACHED_ENTRIES: usize = 12_000;
 /// Past this many entries per lane, windows are run one at a time to save memory.
 const MOST_VECTOR_ENTRIES: usize = 3_000_000;
-/// Within blocks, windows have cores of up to this many rows whatever the model, so that two models are scored
+/// In a fit, windows have cores of up to this many rows whatever the model, so that two models are scored
 /// on the same windows. It keeps a small model's tape in the cache, and a margin of 32 under a tenth of the work.
 const SCORED_ROWS: usize = 512;
 
@@ -39,12 +39,12 @@ impl Plan {
         margin: usize,
     ) -> Result<Self> {
         let ahead = if J::LOOKS_AHEAD { margin } else { 0 };
-        let per_cell = job.memory(sizes) + Tape::<f64>::width(data, sizes.channels);
+        let per_cell = job.memory(sizes) + Tape::<f64>::width(data, sizes);
         let per_row = (per_cell as f64 * cells_per_row(data, settings.grid)?) as usize;
         let thrifty = (8 * (margin + ahead)).min(MOST_VECTOR_ENTRIES / 2 / per_row);
         let rows: usize = data.pieces.iter().map(|piece| piece.core.len()).sum();
         // A whole number of tapes of eight lanes, and an even one if there are several.
-        let cached = if settings.blocks > 0 { SCORED_ROWS } else { CACHED_ENTRIES / per_row };
+        let cached = if J::LEARNS || settings.blocks > 0 { SCORED_ROWS } else { CACHED_ENTRIES / per_row };
         let count = rows.div_ceil(cached.min(MOST_VECTOR_ENTRIES / 2 / per_row).max(thrifty).max(1));
         let core_rows = rows.div_ceil(if count <= 8 { 8 } else { count.next_multiple_of(16) }).max(margin);
 
@@ -70,6 +70,10 @@ impl Plan {
     /// The windows of each tape.
     pub fn groups(&self) -> impl ExactSizeIterator<Item = &[usize]> {
         self.longest_first.chunks(self.isa.width())
+    }
+
+    pub fn group(&self, tape: usize) -> &[usize] {
+        self.longest_first.chunks(self.isa.width()).nth(tape).unwrap_or_default()
     }
 
     /// The width of a record, and the entries that each window writes.

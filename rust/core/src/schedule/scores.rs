@@ -1,7 +1,5 @@
 //! The value and the gradient of each block.
 
-use std::collections::BTreeMap;
-
 use super::plan::Plan;
 use crate::model::Parameters;
 
@@ -46,36 +44,5 @@ impl Scores {
             }
             total
         })))
-    }
-}
-
-/// Sums that a job keeps for itself, in numbered slots for each block. A block has only the slots that it used.
-#[derive(Debug, Clone, Default)]
-pub struct Sums(BTreeMap<[usize; 2], Vec<f64>>);
-
-impl Sums {
-    pub(crate) fn at(&mut self, slot: usize, block: usize, width: usize) -> &mut [f64] {
-        self.0.entry([slot, block]).or_insert_with(|| vec![0.0; width])
-    }
-
-    pub(crate) fn get(&self, slot: usize, block: usize) -> Option<&[f64]> {
-        self.0.get(&[slot, block]).map(Vec::as_slice)
-    }
-
-    /// Returns the blocks that used a slot, in order.
-    pub(crate) fn blocks(&self, slot: usize) -> impl Iterator<Item = usize> {
-        self.0.range([slot, 0]..[slot + 1, 0]).map(|(&[_, block], _)| block)
-    }
-
-    pub(crate) fn add(&mut self, other: Self) {
-        for (key, own) in other.0 {
-            let add = |totals: &mut Vec<f64>| totals.iter_mut().zip(&own).for_each(|(total, x)| *total += x);
-            self.0.entry(key).and_modify(add).or_insert(own);
-        }
-    }
-
-    /// Returns each slot and block with its sums, by slot and then by block.
-    pub fn iter(&self) -> impl Iterator<Item = ([usize; 2], &[f64])> {
-        self.0.iter().map(|(&key, sums)| (key, sums.as_slice()))
     }
 }

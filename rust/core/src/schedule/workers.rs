@@ -8,39 +8,42 @@ use std::thread;
 use super::memory::Memory;
 use super::plan::Plan;
 use super::watch::{POLL, Watch};
-use super::{Input, Job, Settings, Sums, Tally, dispatch};
+use super::{Job, Ledger, Settings, Tally, dispatch};
+use crate::data::Data;
 use crate::error::{Error, Result, require_finite};
 use crate::model::Model;
 
-/// The total of the tapes' sums. It is taken in their order as they arrive, since keeping them all is costly.
+/// Each block's ledger. Tapes are added in their order as they arrive, since keeping them all is costly.
 #[derive(Default)]
 struct Total {
-    sums: Sums,
+    ledgers: Vec<Ledger>,
     added: usize,
-    waiting: BTreeMap<usize, Sums>,
+    waiting: BTreeMap<usize, Vec<Ledger>>,
 }
 
 impl Total {
-    fn add(&mut self, tape: usize, sums: Sums) {
-        self.waiting.insert(tape, sums);
-        while let Some(sums) = self.waiting.remove(&self.added) {
-            self.sums.add(sums);
+    fn add(&mut self, plan: &Plan, tape: usize, ledgers: Vec<Ledger>) {
+        self.waiting.insert(tape, ledgers);
+        while let Some(ledgers) = self.waiting.remove(&self.added) {
+            for (&window, ledger) in plan.group(self.added).iter().zip(ledgers) {
+                self.ledgers[plan.blocks[window]].add(ledger);
+            }
             self.added += 1;
         }
     }
 }
 
-/// Returns a tally for each of the plan's groups, and the total of their sums. Window i writes the next
+/// Returns a tally for each of the plan's groups, and a ledger for each block. Window i writes the next
 /// `lengths[i]` entries of `output`.
 pub fn run<J: Job>(
     job: &J,
     model: &Model,
-    Input { data, whitened }: Input,
+    data: &Data,
     settings: &Settings,
     plan: &Plan,
     lengths: &[usize],
     mut output: &mut [f64],
-) -> Result<(Vec<Tally>, Sums)> {
+) -> Result<(Vec<Tally>, Vec<Ledger>)> {
     let mut parts: Vec<_> =
         lengths.iter().map(|&length| output.split_off_mut(..length).unwrap_or_default()).collect();
     let mut results: Vec<Result<Tally>> = plan.groups().map(|_| Err(Error::Interrupted)).collect();
@@ -49,22 +52,20 @@ pub fn run<J: Job>(
         (index, group, parts, result)
     }));
     let (stop, grid) = (AtomicBool::new(false), settings.grid);
-    let total = Mutex::new(Total::default());
+    let ledgers = vec![Ledger::default(); plan.blocks.last().map_or(0, |last| last + 1)];
+    let total = Mutex::new(Total { ledgers, ..Total::default() });
     let work = |watch: &Watch| {
         let mut memory = Memory::borrow();
         while let Some((index, group, mut parts, result)) =
             queue.lock().ok().and_then(|mut queue| queue.next())
         {
-            let windows: Vec<_> = group.iter().map(|&window| plan.windows[window].clone()).collect();
-            let blocks: &Vec<_> = &group.iter().map(|&window| plan.blocks[window]).collect();
-            let order =
-                dispatch::Order { job, model, data: &data, whitened, grid, windows: &windows, blocks, watch };
+            let order = dispatch::Order { job, model, data, grid, plan, group, watch };
             *result = watch.check().and_then(|()| order.run(plan.isa, &mut memory, &mut parts));
             if let Err(error) = parts.iter().try_for_each(|part| require_finite(part)) {
                 *result = Err(error);
             }
             if let (Ok(tally), Ok(mut total)) = (&mut *result, total.lock()) {
-                total.add(index, std::mem::take(&mut tally.sums));
+                total.add(plan, index, std::mem::take(&mut tally.ledgers));
             }
             if result.is_err() {
                 stop.store(true, Ordering::Relaxed);
@@ -95,7 +96,7 @@ pub fn run<J: Job>(
         Some(error) => Err(error.clone()),
         None if stop.into_inner() => Err(Error::Interrupted),
         None => {
-            Ok((results.into_iter().collect::<Result<_>>()?, total.into_inner().unwrap_or_default().sums))
+            Ok((results.into_iter().collect::<Result<_>>()?, total.into_inner().unwrap_or_default().ledgers))
         }
     }
 }

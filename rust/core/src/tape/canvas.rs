@@ -1,8 +1,6 @@
-//! Copies windows into the lanes of a tape.
+//! Spreads the rows of a tape over its cells, where a row can have several.
 
-use std::ops::Range;
-
-use crate::data::{Data, Piece};
+use crate::data::Piece;
 use crate::error::Result;
 use crate::grid::{Cut, Grid};
 
@@ -13,8 +11,9 @@ const CELLS_AT_ONCE: usize = 4;
 
 /// A tape's tables as plain numbers, with the lane as the last axis.
 pub struct Canvas<'a> {
-    pub data: &'a Data<'a>,
-    pub channels: usize,
+    pub gaps: &'a [f64],
+    /// The record of each row of the windows.
+    pub rows: &'a [f64],
     pub grid: Grid,
     pub lanes: usize,
     pub lengths: &'a mut [f64],
@@ -22,15 +21,9 @@ pub struct Canvas<'a> {
     pub samples: &'a mut [f64],
 }
 
-/// As the tape describes.
-pub struct Layout {
-    pub longest: f64,
-    pub cores: Vec<Range<usize>>,
-    pub row_cells: Vec<Vec<usize>>,
-}
-
 impl Canvas<'_> {
-    pub fn lay(&mut self, windows: &[Piece]) -> Result<Layout> {
+    /// Returns the longest cell, and for each window the cell that each of its rows ends.
+    pub fn lay(&mut self, windows: &[Piece]) -> Result<(f64, Vec<Vec<usize>>)> {
         let width = self.samples.len() / self.lengths.len();
         let turn = (ENTRIES_PER_TURN / (1 + width)).max(1);
         // The cell that each row ends. A window's first row has one of no length.
@@ -43,7 +36,7 @@ impl Canvas<'_> {
                 if first < last {
                     let known = first.max(1) - 1;
                     longest = longest.max(self.lay_lengths(lane, origin + known, &mut ends[known..last])?);
-                    self.lay_samples(lane, origin + first, &ends[first..last], width);
+                    self.lay_samples(lane, first, &ends[first..last], width);
                 }
             }
         }
@@ -54,18 +47,12 @@ impl Canvas<'_> {
                 .step_by(self.lanes)
                 .for_each(|length| *length = 0.0);
         }
-
-        let mut cores = Vec::new();
-        for (Piece { rows, core }, ends) in windows.iter().zip(&ends) {
-            let start = ends[..core.start - rows.start].last().map_or(0, |cell| cell + 1);
-            cores.push(start..ends[core.end - rows.start - 1] + 1);
-        }
-        Ok(Layout { longest, cores, row_cells: ends })
+        Ok((longest, ends))
     }
 
     /// `ends[0]` is the cell that `row` ends. Lays the rows after it, and returns their longest cell.
     fn lay_lengths(&mut self, lane: usize, row: usize, ends: &mut [usize]) -> Result<f64> {
-        let (lanes, grid, gaps, lengths) = (self.lanes, self.grid, self.data.gaps, &mut self.lengths[lane..]);
+        let (lanes, grid, gaps, lengths) = (self.lanes, self.grid, self.gaps, &mut self.lengths[lane..]);
         let (mut cut, mut cell, mut longest) = (Cut::INSTANT, ends[0], 0.0);
         for index in 1..ends.len() {
             grid.recut(&mut cut, gaps, row + index)?;
@@ -88,16 +75,13 @@ impl Canvas<'_> {
         Ok(longest)
     }
 
-    /// Lays the rows from `row` on, which end the cells `ends`. A cell's record has `width` entries.
+    /// Lays a window's rows from `row` on, which end the cells `ends`. A cell's record has `width` entries.
     fn lay_samples(&mut self, lane: usize, row: usize, ends: &[usize], width: usize) {
-        let (lanes, channels) = (self.lanes, self.channels);
-        for (part, source) in std::iter::once(self.data.values).chain(self.data.variances).enumerate() {
-            for channel in 0..channels {
-                let source = &source[row * channels + channel..];
-                let target = &mut self.samples[(part * channels + channel) * lanes + lane..];
-                for (index, &cell) in ends.iter().enumerate() {
-                    target[cell * width * lanes] = source[index * channels];
-                }
+        let stride = width * self.lanes;
+        for entry in (lane..stride).step_by(self.lanes) {
+            let (source, target) = (&self.rows[row * stride + entry..], &mut self.samples[entry..]);
+            for (index, &cell) in ends.iter().enumerate() {
+                target[cell * stride] = source[index * stride];
             }
         }
     }

@@ -4,6 +4,8 @@
 //! lane at the end, so kernels need no special case for either.
 
 mod canvas;
+mod lags;
+mod turn;
 
 use std::ops::Range;
 
@@ -11,7 +13,10 @@ use crate::data::{Data, Piece};
 use crate::error::Result;
 use crate::grid::Grid;
 use crate::lanes::Lane;
-use canvas::{Canvas, Layout};
+use crate::model::{Model, Parameters, Sizes};
+use canvas::Canvas;
+use lags::{Lagged, STRIP};
+use turn::{Column, turn};
 
 /// One record of equal size for each cell.
 pub struct Table<'a, L> {
@@ -25,6 +30,17 @@ impl<'a, L: Lane> Table<'a, L> {
         let (entries, rest) = std::mem::take(memory).split_at_mut(cells * width);
         *memory = rest;
         Self { entries, width }
+    }
+
+    /// Returns the number of records, which must not be empty ones.
+    #[inline(always)]
+    fn len(&self) -> usize {
+        self.entries.len() / self.width
+    }
+
+    #[inline(always)]
+    fn column(&mut self, index: usize) -> Column<&mut [L]> {
+        Column { entries: &mut self.entries[index..], stride: self.width }
     }
 
     #[inline(always)]
@@ -50,70 +66,142 @@ pub struct Tape<'a, L> {
     lengths: Table<'a, L>,
     /// The values at the cell's end, and then their known variances if there are any.
     samples: Table<'a, L>,
-    /// For each window, the cell that each of its rows ends.
+    /// For each window, the cell that each of its rows ends. It is empty if every row is one cell.
     row_cells: Vec<Vec<usize>>,
-    windows: Vec<Piece>,
+    pub windows: Vec<Piece>,
+    lagged: Option<Lagged<'a, L>>,
 }
 
 impl<'a, L: Lane> Tape<'a, L> {
-    /// The entries that a tape takes for each cell.
-    pub fn width(data: &Data, channels: usize) -> usize {
-        1 + channels * (1 + usize::from(data.variances.is_some()))
+    /// The entries that a tape takes for each cell: a length, a sample by cell and by row, and the lags' two tables.
+    pub fn width(data: &Data, sizes: Sizes) -> usize {
+        1 + 2 * (sizes.channels * (1 + usize::from(data.variances.is_some())) + sizes.pulls())
     }
 
-    /// `cells` must exceed every window's count.
+    /// A tape takes memory for this many more cells than it has.
+    pub fn spare(sizes: Sizes) -> usize {
+        sizes.lags + 2 * STRIP
+    }
+
+    /// `origins` has the first row of each window's piece, and `cells` must exceed every window's count.
     pub fn lay(
+        model: &'a Model,
         data: &Data,
-        channels: usize,
         grid: Grid,
-        windows: &[Piece],
+        windows: Vec<Piece>,
+        origins: &[usize],
         cells: usize,
         memory: &mut &'a mut [L],
     ) -> Result<Self> {
-        let lengths = Table::carve(memory, cells, 1);
-        let samples = Table::<L>::carve(memory, cells, Self::width(data, channels) - 1);
-        outlined!(L, samples.entries.fill(L::splat(f64::NAN)));
-        let (lanes, length_numbers, sample_numbers) =
-            (L::WIDTH, numbers(lengths.entries), numbers(samples.entries));
-        let mut canvas =
-            Canvas { data, channels, grid, lanes, lengths: length_numbers, samples: sample_numbers };
-        let Layout { longest, cores, row_cells } = canvas.lay(windows)?;
-        let (mut core_start, mut core_end) = (L::zero(), L::zero());
-        for (lane, core) in cores.iter().enumerate() {
-            core_start.lanes_mut()[lane] = core.start as f64;
-            core_end.lanes_mut()[lane] = core.end as f64;
+        let rows = 1 + windows.iter().map(|window| window.rows.len()).max().unwrap_or(0);
+        let width = model.sizes.channels * (1 + usize::from(data.variances.is_some()));
+        let (mut lengths, mut samples) = (Table::carve(memory, cells, 1), Table::carve(memory, rows, width));
+        let lagged = outlined!(L, Self::lay_rows(model, data, &windows, origins, &mut samples, memory));
+        let (longest, row_cells) = if grid.step == f64::INFINITY {
+            (outlined!(L, Self::lay_gaps(data, &windows, &mut lengths)), Vec::new())
+        } else {
+            let by_row = std::mem::replace(&mut samples, Table::carve(memory, cells, width));
+            outlined!(L, samples.entries.fill(L::splat(f64::NAN)));
+            let (rows, lengths, samples) =
+                (numbers(by_row.entries), numbers(lengths.entries), numbers(samples.entries));
+            Canvas { gaps: data.gaps, rows, grid, lanes: L::WIDTH, lengths, samples }.lay(&windows)?
+        };
+        let cores = windows.iter().enumerate().map(|(lane, Piece { rows, core })| {
+            let after =
+                |row: usize| row_cells.get(lane).filter(|_| row > 0).map_or(row, |ends| ends[row - 1] + 1);
+            after(core.start - rows.start)..after(core.end - rows.start)
+        });
+        let cores: Vec<_> = cores.collect();
+        let [core_start, core_end] = edges(cores.iter().cloned());
+        Ok(Self { cells, longest, cores, core_start, core_end, lengths, samples, row_cells, windows, lagged })
+    }
+
+    /// Sets the record of each row of the windows, under the lag weights if there are any.
+    #[inline(always)]
+    fn lay_rows(
+        model: &'a Model,
+        data: &Data,
+        windows: &[Piece],
+        origins: &[usize],
+        samples: &mut Table<L>,
+        memory: &mut &'a mut [L],
+    ) -> Option<Lagged<'a, L>> {
+        let (Sizes { channels, lags, .. }, missing) = (model.sizes, L::splat(f64::NAN));
+        let mut ranges: Vec<_> = windows.iter().map(|window| (0, window.rows.clone())).collect();
+        for entry in model.sizes.pulls()..samples.width {
+            let source = if entry < channels { data.values } else { data.variances.unwrap_or_default() };
+            let source = Column { entries: &source[entry % channels..], stride: channels };
+            turn(source, &ranges, missing, samples.column(entry));
         }
-        Ok(Self {
-            cells,
-            longest,
-            cores,
-            core_start,
-            core_end,
-            lengths,
-            samples,
-            row_cells,
-            windows: windows.to_vec(),
+        if lags == 0 {
+            return None;
+        }
+        for ((first, range), origin) in ranges.iter_mut().zip(origins) {
+            let known = lags.min(range.start - origin);
+            (*first, range.start) = (STRIP + lags - known, range.start - known);
+        }
+        let mut recorded = Table::carve(memory, channels, samples.len() + Self::spare(model.sizes));
+        for c in 0..channels {
+            let source = Column { entries: &data.values[c..], stride: channels };
+            turn(source, &ranges, missing, Column { entries: recorded.get_mut(c), stride: 1 });
+        }
+        let cores =
+            edges(windows.iter().map(|Piece { rows, core }| core.start - rows.start..core.end - rows.start));
+        let whole = Table::carve(memory, channels, samples.len());
+        Some(Lagged::new(&model.parameters.lag_weights, recorded, whole, cores, samples))
+    }
+
+    /// Makes each gap a cell, and returns the longest. Counting the cells has checked the gaps.
+    #[inline(always)]
+    fn lay_gaps(data: &Data, windows: &[Piece], lengths: &mut Table<L>) -> f64 {
+        let ranges: Vec<_> =
+            windows.iter().map(|window| (1, window.rows.start + 1..window.rows.end)).collect();
+        turn(Column { entries: data.gaps, stride: 1 }, &ranges, L::zero(), lengths.column(0));
+        let mut longest = L::zero();
+        for &length in &*lengths.entries {
+            longest = longest.max(length);
+        }
+        longest.largest()
+    }
+
+    /// Sets `cells` to each row's entry of `labels`, where each row is one cell. A window's last entry pads it.
+    pub fn lay_labels(&self, labels: &[u32], cells: &mut Table<L>) {
+        let ranges: Vec<_> = self.windows.iter().map(|window| (0, window.rows.clone())).collect();
+        outlined!(L, {
+            let mut last = L::zero();
+            for (lane, window) in self.windows.iter().enumerate() {
+                last.lanes_mut()[lane] = f64::from(labels[window.rows.end - 1]);
+            }
+            turn(Column { entries: labels, stride: 1 }, &ranges, last, cells.column(0));
         })
     }
 
-    /// For each window, its first row in the data, and the cell that each of its rows ends.
-    pub fn rows(&self) -> impl Iterator<Item = (usize, &[usize])> {
-        self.windows.iter().zip(&self.row_cells).map(|(window, cells)| (window.rows.start, cells.as_slice()))
+    /// Returns what the lags add to the log-likelihood of the cores.
+    pub fn log_gain(&self) -> L {
+        outlined!(L, if let Some(lagged) = &self.lagged { lagged.log_gain() } else { L::zero() })
     }
 
-    /// For each lane, the entry of `of_rows` at a cell, where each row is one cell.
-    #[inline(never)]
-    pub fn pick(&self, of_rows: &[u32], cell: usize, lanes: &mut [f64]) {
-        for (own, Piece { rows, .. }) in lanes.iter_mut().zip(&self.windows) {
-            *own = f64::from(of_rows[(rows.start + cell).min(rows.end - 1)]);
+    /// Adds the gradient in the lag weights. `pulls` holds minus that in each cell's sample, and is spoiled.
+    pub fn with_lag_gradient(&self, mut gradient: Parameters<L>, pulls: &mut Table<L>) -> Parameters<L> {
+        let Some(lagged) = &self.lagged else { return gradient };
+        for (lane, ends) in self.row_cells.iter().enumerate() {
+            for (row, &cell) in ends.iter().enumerate() {
+                for c in 0..pulls.width {
+                    pulls.get_mut(row)[c].lanes_mut()[lane] = pulls.get(cell)[c].lanes()[lane];
+                }
+            }
         }
+        let rows = self.windows.iter().map(|window| window.rows.len()).max().unwrap_or(0);
+        outlined!(L, lagged.add_gradient(rows, pulls, &mut gradient.lag_weights));
+        gradient
     }
 
     /// Whether this row of a window's core ends the cell.
     #[inline(always)]
     fn ends(&self, lane: usize, row: usize, cell: usize) -> bool {
         let Piece { rows, core } = &self.windows[lane];
-        row < core.len() && self.row_cells[lane][core.start - rows.start + row] == cell
+        let own = core.start - rows.start + row;
+        row < core.len() && cell == if self.row_cells.is_empty() { own } else { self.row_cells[lane][own] }
     }
 
     #[inline(always)]
@@ -135,7 +223,8 @@ impl<'a, L: Lane> Tape<'a, L> {
     /// 1 in the lanes where the cell belongs to the core, and 0 in the others.
     #[inline(always)]
     pub fn in_core(&self, cell: usize) -> L {
-        let cell = L::splat(cell as f64);
+        // A signed number converts in one instruction.
+        let cell = L::splat(cell as i64 as f64);
         cell.if_less(self.core_start, L::zero(), cell.if_less(self.core_end, L::one(), L::zero()))
     }
 
@@ -145,6 +234,15 @@ impl<'a, L: Lane> Tape<'a, L> {
         let edge = if side == 0 { self.core_start } else { self.core_end };
         edge.if_equal(L::splat(cell as f64), L::one(), L::zero())
     }
+}
+
+/// Returns the starts of some ranges as lanes, and their ends.
+fn edges<L: Lane>(ranges: impl Iterator<Item = Range<usize>>) -> [L; 2] {
+    let mut edges = [L::zero(); 2];
+    for (lane, range) in ranges.enumerate() {
+        (edges[0].lanes_mut()[lane], edges[1].lanes_mut()[lane]) = (range.start as f64, range.end as f64);
+    }
+    edges
 }
 
 pub fn numbers<L: Lane>(entries: &mut [L]) -> &mut [f64] {

@@ -1,17 +1,33 @@
-//! Sums and products of sparse square matrices, recorded so that a gradient can be carried back through them.
+//! Sums and products of sparse square matrices, recorded so that slopes can be carried through them either way.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::lanes::Lane;
+
+/// Whether a matrix has entries between blocks, and whether it has any off the diagonals of its blocks.
+#[derive(Clone, Copy)]
+pub struct Kind(usize);
+
+impl Kind {
+    pub const DIAGONAL: Self = Self(0);
+    pub const BETWEEN: Self = Self(1);
+    pub const WITHIN: Self = Self(2);
+}
+
+/// The places of a term of a product: in the result, and in the two factors.
+type Term = [u32; 3];
 
 /// Which entries can be other than 0: in every block, those of one pattern, which products keep.
 pub struct Pattern {
     /// For each entry, row by row, its place among those that are kept.
     places: Vec<Option<u32>>,
+    /// For each column, the row, place and kind of the entries that are kept. For each row, the like.
+    columns: Vec<Vec<(usize, u32, Kind)>>,
+    rows: Vec<Vec<(usize, u32, Kind)>>,
     kept: usize,
-    /// The places of each term of a product: in the result, and in the two factors.
-    terms: Vec<[u32; 3]>,
+    /// The terms of a product, for each pair of kinds.
+    terms: [[OnceLock<Vec<Term>>; 4]; 4],
 }
 
 impl Pattern {
@@ -19,28 +35,48 @@ impl Pattern {
     pub fn new(blocks: usize, size: usize, mut links: Vec<bool>) -> Self {
         for via in 0..size {
             links[via * size + via] = true;
-            for (i, j) in (0..size * size).map(|entry| (entry / size, entry % size)) {
-                links[i * size + j] |= links[i * size + via] && links[via * size + j];
+            for i in 0..size {
+                for j in 0..size {
+                    links[i * size + j] |= links[i * size + via] && links[via * size + j];
+                }
             }
         }
         let (all, mut kept) = (blocks * size, 0);
         let (mut places, mut rows) = (vec![None; all * all], vec![Vec::new(); all]);
-        for (i, j) in (0..all * all).map(|entry| (entry / all, entry % all)) {
-            if links[i % size * size + j % size] {
+        let mut columns = rows.clone();
+        let indices = || (0..blocks).flat_map(|block| (0..size).map(move |own| (block, own))).enumerate();
+        for (i, (block, a)) in indices() {
+            for (j, (other, b)) in indices().filter(|&(_, (_, b))| links[a * size + b]) {
+                let kind = Kind(
+                    usize::from(block != other) * Kind::BETWEEN.0 + usize::from(a != b) * Kind::WITHIN.0,
+                );
                 places[i * all + j] = Some(kept);
-                rows[i].push((j, kept));
+                rows[i].push((j, kept, kind));
+                columns[j].push((i, kept, kind));
                 kept += 1;
             }
         }
-        let mut terms = Vec::new();
-        for (i, row) in rows.iter().enumerate() {
-            for &(via, left) in row {
-                terms.extend(
-                    rows[via].iter().filter_map(|&(j, right)| Some([places[i * all + j]?, left, right])),
-                );
+        Self { places, columns, rows, kept: kept as usize, terms: Default::default() }
+    }
+
+    /// Returns where an entry of a matrix is kept.
+    pub fn place(&self, entry: usize) -> Option<usize> {
+        self.places[entry].map(|place| place as usize)
+    }
+
+    /// Every place in a term is less than `kept`. Neighbouring terms have different results, so none waits.
+    fn terms(&self, left: Kind, right: Kind) -> &[Term] {
+        self.terms[left.0][right.0].get_or_init(|| {
+            let (all, mut terms) = (self.rows.len(), Vec::new());
+            for (column, row) in self.columns.iter().zip(&self.rows) {
+                for &(i, first, _) in column.iter().filter(|own| own.2.0 & !left.0 == 0) {
+                    for &(j, second, _) in row.iter().filter(|own| own.2.0 & !right.0 == 0) {
+                        terms.extend(self.places[i * all + j].map(|to| [to, first, second]));
+                    }
+                }
             }
-        }
-        Self { places, kept: kept as usize, terms }
+            terms
+        })
     }
 }
 
@@ -48,108 +84,148 @@ impl Pattern {
 #[derive(Clone, Copy)]
 pub struct Id(usize);
 
+/// A matrix is `scale` times a sum of products, plus a sum of multiples. One that was given has neither.
 #[derive(Clone)]
-enum Origin {
-    Given,
-    Product(Id, Id),
-    /// Each term with its factor.
-    Sum(Vec<(f64, Id)>),
+struct Origin {
+    kind: Kind,
+    scale: f64,
+    products: Range<usize>,
+    multiples: Range<usize>,
 }
 
 #[derive(Clone)]
 pub struct Record {
-    pattern: Arc<Pattern>,
+    pub pattern: Arc<Pattern>,
     origins: Vec<Origin>,
+    products: Vec<(Id, Id)>,
+    multiples: Vec<(f64, Id)>,
     /// Every matrix, end to end.
-    entries: Vec<f64>,
+    pub entries: Vec<f64>,
 }
 
 impl Record {
     pub fn new(pattern: Arc<Pattern>) -> Self {
-        Self { pattern, origins: Vec::new(), entries: Vec::new() }
+        Self {
+            pattern,
+            origins: Vec::new(),
+            products: Vec::new(),
+            multiples: Vec::new(),
+            entries: Vec::new(),
+        }
     }
 
-    #[inline]
-    pub fn get(&self, id: Id, entry: usize) -> f64 {
-        self.place(id, entry).map_or(0.0, |place| self.entries[place])
-    }
-
-    /// Where an entry of a matrix is, here and in a gradient.
-    #[inline]
-    pub fn place(&self, id: Id, entry: usize) -> Option<usize> {
-        Some(id.0 * self.pattern.kept + self.pattern.places[entry]? as usize)
-    }
-
-    #[inline]
-    fn range(&self, id: Id) -> Range<usize> {
+    /// Returns where a matrix is, both here and among slopes.
+    #[inline(always)]
+    pub fn range(&self, id: Id) -> Range<usize> {
         id.0 * self.pattern.kept..(id.0 + 1) * self.pattern.kept
     }
 
-    /// From all its entries, row by row.
-    pub fn given(&mut self, entries: &[f64]) -> Id {
-        self.push(Origin::Given, |out, _, pattern| {
-            for entry in 0..entries.len() {
-                if let Some(place) = pattern.places[entry] {
-                    out[place as usize] = entries[entry];
-                }
-            }
-        })
+    /// Adds a matrix of zeros, for the caller to fill with entries of this kind.
+    pub fn given(&mut self, kind: Kind) -> Id {
+        let id = self.sum(&[]);
+        self.origins[id.0].kind = kind;
+        id
     }
 
     pub fn product(&mut self, a: Id, b: Id) -> Id {
-        let (left, right) = (self.range(a), self.range(b));
-        self.push(Origin::Product(a, b), |out, earlier, pattern| {
-            let (left, right) = (&earlier[left], &earlier[right]);
-            for &[to, i, j] in &pattern.terms {
-                out[to as usize] += left[i as usize] * right[j as usize];
-            }
-        })
+        self.combine(1.0, &[(a, b)], &[])
     }
 
-    pub fn sum(&mut self, terms: &[(f64, Id)]) -> Id {
-        self.push(Origin::Sum(terms.to_vec()), |out, earlier, _| {
-            for &(factor, id) in terms {
-                add_scaled(out, factor, &earlier[id.0 * out.len()..]);
-            }
-        })
+    pub fn sum(&mut self, multiples: &[(f64, Id)]) -> Id {
+        self.combine(1.0, &[], multiples)
     }
 
-    /// `fill` gets the new matrix, cleared, and the entries of the earlier ones.
-    fn push(&mut self, origin: Origin, fill: impl FnOnce(&mut [f64], &[f64], &Pattern)) -> Id {
-        let first = self.entries.len();
-        self.entries.resize(first + self.pattern.kept, 0.0);
+    /// Adds the matrix `scale · Σ a b + Σ factor · c`.
+    pub fn combine(&mut self, scale: f64, products: &[(Id, Id)], multiples: &[(f64, Id)]) -> Id {
+        let (first, kept, mut kind) = (self.entries.len(), self.pattern.kept, 0);
+        self.entries.resize(first + kept, 0.0);
         let (earlier, out) = self.entries.split_at_mut(first);
-        fill(out, earlier, &self.pattern);
-        self.origins.push(origin);
+        for &(a, b) in products {
+            let (left, right) = (&earlier[a.0 * kept..][..kept], &earlier[b.0 * kept..][..kept]);
+            let kinds = [a, b].map(|id| self.origins[id.0].kind);
+            kind |= kinds[0].0 | kinds[1].0;
+            for &[to, i, j] in self.pattern.terms(kinds[0], kinds[1]) {
+                // SAFETY: the three slices have `kept` entries.
+                unsafe {
+                    *out.get_unchecked_mut(to as usize) +=
+                        left.get_unchecked(i as usize) * right.get_unchecked(j as usize);
+                }
+            }
+        }
+        rescale(out, scale);
+        for &(factor, id) in multiples {
+            kind |= self.origins[id.0].kind.0;
+            out.iter_mut().zip(&earlier[id.0 * kept..]).for_each(|(total, term)| *total += factor * term);
+        }
+        self.origins.push(Origin {
+            kind: Kind(kind),
+            scale,
+            products: self.products.len()..self.products.len() + products.len(),
+            multiples: self.multiples.len()..self.multiples.len() + multiples.len(),
+        });
+        self.products.extend(products);
+        self.multiples.extend(multiples);
         Id(self.origins.len() - 1)
     }
 
-    /// The entries of all its matrices.
-    pub fn len(&self) -> usize {
-        self.entries.len()
+    /// Adds the slope of each matrix along some direction, from those of the matrices that were given.
+    #[inline(always)]
+    pub fn carry_forward<L: Lane>(&self, slopes: &mut [L]) {
+        for index in 0..self.origins.len() {
+            let (earlier, own) = slopes[..self.range(Id(index)).end].split_at_mut(index * self.pattern.kept);
+            let origin = &self.origins[index];
+            for &(a, b) in &self.products[origin.products.clone()] {
+                let (left, right) = (&self.entries[self.range(a)], &self.entries[self.range(b)]);
+                let (by_left, by_right) = (&earlier[self.range(a)], &earlier[self.range(b)]);
+                for &[to, i, j] in self.pattern.terms(self.origins[a.0].kind, self.origins[b.0].kind) {
+                    let (i, j) = (i as usize, j as usize);
+                    // SAFETY: the five slices have `kept` entries.
+                    unsafe {
+                        let total = own.get_unchecked_mut(to as usize);
+                        let first = *by_left.get_unchecked(i) * L::splat(*right.get_unchecked(j));
+                        *total += L::splat(*left.get_unchecked(i)).mul_add(*by_right.get_unchecked(j), first);
+                    }
+                }
+            }
+            rescale(own, origin.scale);
+            for &(factor, id) in &self.multiples[origin.multiples.clone()] {
+                add_scaled(own, factor, &earlier[self.range(id)]);
+            }
+        }
     }
 
     /// Adds the gradient in each matrix to those in the matrices that it was made from, last first.
     #[inline(always)]
     pub fn carry_back<L: Lane>(&self, gradient: &mut [L]) {
         for index in (0..self.origins.len()).rev() {
-            let (earlier, own) = gradient.split_at_mut(index * self.pattern.kept);
-            match &self.origins[index] {
-                Origin::Given => {}
-                Origin::Sum(terms) => {
-                    for &(factor, id) in terms {
-                        add_scaled(&mut earlier[self.range(id)], factor, own);
-                    }
-                }
-                &Origin::Product(a, b) => {
-                    let (left, right) = (self.range(a).start, self.range(b).start);
-                    for &[to, i, j] in &self.pattern.terms {
-                        let (i, j) = (left + i as usize, right + j as usize);
-                        earlier[i] += own[to as usize] * L::splat(self.entries[j]);
-                        earlier[j] += own[to as usize] * L::splat(self.entries[i]);
+            let (earlier, own) =
+                gradient[..self.range(Id(index)).end].split_at_mut(index * self.pattern.kept);
+            let origin = &self.origins[index];
+            for &(factor, id) in &self.multiples[origin.multiples.clone()] {
+                add_scaled(&mut earlier[self.range(id)], factor, own);
+            }
+            rescale(own, origin.scale);
+            for &(a, b) in &self.products[origin.products.clone()] {
+                let (left, right) = (self.range(a).start, self.range(b).start);
+                for &[to, i, j] in self.pattern.terms(self.origins[a.0].kind, self.origins[b.0].kind) {
+                    let (i, j) = (left + i as usize, right + j as usize);
+                    // SAFETY: `own` has `kept` entries, and `combine` checked that both factors come before it.
+                    unsafe {
+                        let slope = *own.get_unchecked(to as usize);
+                        *earlier.get_unchecked_mut(i) += slope * L::splat(*self.entries.get_unchecked(j));
+                        *earlier.get_unchecked_mut(j) += slope * L::splat(*self.entries.get_unchecked(i));
                     }
                 }
             }
+        }
+    }
+}
+
+#[inline(always)]
+fn rescale<L: Lane>(out: &mut [L], scale: f64) {
+    if scale != 1.0 {
+        for entry in out {
+            *entry *= L::splat(scale);
         }
     }
 }

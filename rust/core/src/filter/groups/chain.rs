@@ -3,9 +3,10 @@
 //! The probability of a set of paths is the slope of the log-likelihood in the logarithm of their weight. So the
 //! reverse pass gives it for each pair of modes at the ends of a gap, with no variational family to confine it.
 
-use super::crossing::Crossing;
+use super::gap::{Gap, Slopes};
+use super::meeting::Meeting;
 use super::reverse::Pairs;
-use super::{Grouping, forward, reverse};
+use super::{Grouping, Groups, History, forward, reverse};
 use crate::dims::{Dim, Dynamic, Fixed, Shape};
 use crate::error::Result;
 use crate::filter::Trace;
@@ -16,7 +17,7 @@ use crate::schedule::{Job, Output, Tally, Task};
 use crate::tape::{Sink, Table};
 
 pub struct Chain<'a> {
-    pub crossing: &'a Crossing<'a>,
+    pub(super) groups: &'a Groups<'a>,
     pub grouping: Grouping<'a>,
 }
 
@@ -48,7 +49,7 @@ impl Job for Chain<'_> {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes) + sizes.modes * (sizes.modes + 1) + self.crossing.gaussians(sizes)
+        self.groups.memory(sizes) + sizes.modes * (sizes.modes + 1)
     }
 
     fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
@@ -63,19 +64,35 @@ impl Chain<'_> {
         mut memory: &mut [L],
         sink: &mut Sink,
     ) -> Result<Tally> {
-        let (tape, crossing, modes) = (task.tape, self.crossing, task.shape.k().len());
-        let mut trace = Trace::empty(task, &mut memory);
-        let mut ratios = Table::carve(&mut memory, tape.cells, crossing.gaussians(task.model.sizes));
+        let (tape, crossing, modes) = (task.tape, &self.groups.crossing, task.shape.k().len());
+        let mut gap = Gap::new(task, crossing, false, &mut memory)?;
+        let mut meeting =
+            Meeting::new(task.shape, task.model, self.groups.innovations.as_ref(), &crossing.readouts(task));
+        let mut history = History::new(task, self.groups, true, &mut memory);
         let lateness = (0..=crossing.groups).map(|group| self.grouping.lateness(group)).collect();
         let table = Table::carve(&mut memory, tape.cells, modes * (modes + 1));
         let (mut pairs, mut none) = (Gathered { table, modes, lateness }, Table::carve(&mut memory, 0, 0));
-        forward::run::<L, S, G, false>(task, crossing, &mut trace, &mut ratios, sink)?;
+        forward::run::<L, S, G>(task, &mut gap, &mut meeting, &mut history)?;
         outlined!(L, {
             for cell in 0..tape.cells {
                 pairs.table.get_mut(cell).fill(L::zero());
             }
+            // No time passes in the last cell, which the passes leave out.
+            for mode in 0..modes {
+                pairs.add(tape.cells - 1, mode, mode, 0, history.trace.laws.get(tape.cells - 1)[mode]);
+            }
         });
-        outlined!(L, reverse::pass::<L, S, G, _>(task, crossing, &trace, &ratios, &mut none, &mut pairs))?;
+        let mut slopes = Slopes::new(task, &gap);
+        reverse::run::<L, S, G, _>(
+            task,
+            &mut gap,
+            &mut meeting,
+            &history,
+            &mut slopes,
+            &mut none,
+            &mut pairs,
+        )?;
+        let mut trace = history.trace;
         outlined!(L, write(task, &pairs.table, &mut trace, sink));
         Ok(Tally::new(tape, &[trace.log_likelihood], &trace.laws, None))
     }

@@ -3,21 +3,15 @@
 //! Even rows have one gap, whose maps are exact. Other gaps lie between two nodes of a table, and take a blend
 //! of their maps. That is the exact map for a gap that is one length or the other, so it is always a law.
 
-use std::sync::Arc;
-
-use super::algebra::{Id, Record};
-use super::equation::{Equation, count, pattern, used};
-use super::maps::{Grouping, Maps, RADIUS};
+use super::equation::Wiring;
+use super::maps::Grouping;
+use super::nodes::{Layout, Nodes};
 use super::variants::{self, Experiment, Fields};
 use crate::data::{Data, Piece};
-use crate::dims::Shape;
-use crate::lanes::Lane;
-use crate::model::{Model, Parameters, Sizes};
-use crate::observation::Sensor;
-use crate::schedule::{Sums, Task};
+use crate::lanes::{Isa, Lane, MOST_LANES};
+use crate::model::Model;
+use crate::schedule::{Ledger, Report, Task};
 
-/// Each doubles the rounding error, which this many leave under 1e-5.
-const MOST_DOUBLINGS: i32 = 36;
 /// Nodes up to this many doublings apart share one series. From a far shorter gap, rounding would show.
 const CHAINED: usize = 8;
 /// Nodes to a doubling of the gap, as a power of two. A blend is then off by 5e-4 at most.
@@ -45,14 +39,12 @@ fn between(even: bool, gap: f64) -> (usize, f64) {
 }
 
 pub struct Crossing<'a> {
-    /// The entries of each node that is used, end to end: by group, and then as [`used`] orders them. Those of
-    /// no time at all come first.
-    pub entries: Vec<f64>,
-    /// Those of one node.
-    pub width: usize,
+    /// The entries of each slot's node, end to end.
+    entries: Vec<f64>,
+    layout: Layout<'a>,
     pub groups: usize,
-    /// The variants, end to end.
-    pub records: Vec<f64>,
+    /// The variants, end to end. Their slots follow those of the nodes.
+    records: Vec<f64>,
     pub of_rows: &'a [u32],
     pub summing_axes: usize,
     readouts: &'a [f64],
@@ -61,37 +53,17 @@ pub struct Crossing<'a> {
     tables: Vec<Nodes>,
 }
 
-/// One variant's nodes.
-struct Nodes {
-    /// Where each node's entries begin.
-    places: Vec<usize>,
-    gates: Vec<f64>,
-    equation: Equation,
-    /// It holds only the equation, and each chain starts from a copy.
-    record: Record,
-    chains: Vec<Chain>,
-}
-
-/// Nodes that share one series.
-struct Chain {
-    record: Record,
-    /// Where each node's entries begin, and the map of each of its groups.
-    nodes: Vec<(usize, Vec<Id>)>,
-}
-
 impl<'a> Crossing<'a> {
     /// None if a gap is too long for the model, or is no length of time. The pieces must have been checked.
     pub fn new(
         model: &Model,
         data: &Data<'a>,
-        grouping: Grouping,
+        grouping: Grouping<'a>,
         experiment: Experiment<'a>,
     ) -> Option<Self> {
         let Experiment { of_rows, variants, readouts, summing_axes, zeros_held } = experiment;
         let records = if variants.is_empty() { variants::only(model) } else { variants.to_vec() };
-        let (fields, even, groups, mut width) =
-            (Fields::of(model.sizes), data.even_gap(), grouping.groups(), 0);
-        used(model.sizes, |_| width += groups);
+        let (fields, even, groups) = (Fields::of(model.sizes), data.even_gap(), grouping.groups());
 
         let mut wanted = vec![vec![false; 2]; records.len() / fields.law.end];
         for row in data
@@ -106,98 +78,125 @@ impl<'a> Crossing<'a> {
             wanted.resize(wanted.len().max(node + 2), false);
             wanted[node..node + 2].fill(true);
         }
-        let (mut entries, mut tables) = (vec![0.0; width], Vec::new());
         let applied: Vec<_> =
             records.chunks(fields.law.end).map(|own| variants::applied(model, own)).collect();
-        let pattern = Arc::new(pattern(model.sizes, &applied, zeros_held));
+        let layout = Layout::new(model.sizes, grouping, Wiring::new(model.sizes, &applied, zeros_held));
+        let (mut entries, mut tables) = (vec![0.0; layout.entries.len()], Vec::new());
         for ((own, wanted), p) in records.chunks(fields.law.end).zip(wanted).zip(&applied) {
-            let (equation, record) = Equation::new(model.sizes, p, pattern.clone());
-            let (places, gates) = (vec![0; wanted.len()], own[fields.gates.clone()].to_vec());
-            let mut table = Nodes { places, gates, equation, record, chains: Vec::new() };
+            let mut table = Nodes::new(model.sizes, p, &own[fields.gates.clone()], &layout, wanted.len());
             if let Some(gap) = even {
-                table.add_chain(grouping, gap, &[1], &mut entries)?;
+                table.add_chain(&layout, gap, &[(1, 0)], &mut entries)?;
             }
             for first in 1..=NODES {
                 let nodes: Vec<_> =
                     (first..wanted.len()).step_by(NODES).filter(|&node| wanted[node]).collect();
                 let chain = |node: &usize| (node - nodes[0]) / (NODES * CHAINED);
                 for nodes in nodes.chunk_by(|a, b| chain(a) == chain(b)) {
-                    table.add_chain(grouping, time_of(nodes[0]), nodes, &mut entries)?;
+                    let doubled: Vec<_> =
+                        nodes.iter().map(|&node| (node, (node - nodes[0]) / NODES)).collect();
+                    table.add_chain(&layout, time_of(nodes[0]), &doubled, &mut entries)?;
                 }
             }
             tables.push(table);
         }
         let (pieces, even) = (data.pieces, even.is_some());
-        Some(Self { entries, width, groups, records, of_rows, summing_axes, readouts, pieces, even, tables })
+        Some(Self { entries, layout, groups, records, of_rows, summing_axes, readouts, pieces, even, tables })
     }
 
-    /// Those that meet each sample.
-    pub fn gaussians(&self, sizes: Sizes) -> usize {
-        sizes.modes * (1 + self.groups)
+    /// Returns the slots of the two nodes around a gap, and the share of each.
+    #[inline(always)]
+    fn blend(&self, variant: f64, gap: f64) -> [(usize, f64); 2] {
+        let ((node, share), slots) = (between(self.even, gap), &self.tables[variant as usize].slots);
+        [(slots[node], 1.0 - share), (slots[node + 1], share)]
     }
 
-    /// Where the entries of the two nodes around a gap begin, and the share of each.
-    #[inline]
-    fn blend(&self, variant: usize, gap: f64) -> [(usize, f64); 2] {
-        let ((node, share), places) = (between(self.even, gap), &self.tables[variant].places);
-        [(places[node], 1.0 - share), (places[node + 1], share)]
+    fn record_slot(&self, variant: usize) -> usize {
+        self.entries.len() / self.layout.entries.len() + variant
     }
 
-    /// Sets `entries` and `record`, whose last axis is the lane, to those of each lane's variant and gap. Like its
-    /// adjoint it is compiled on its own, since iterators are not inlined into a kernel.
+    /// Sets `maps` to those of each lane's variant and gap. Entries that are always 0 are left alone.
     #[inline(never)]
-    pub fn gather(&self, variants: &[f64], gaps: &[f64], entries: &mut [f64], record: &mut [f64]) {
-        let (lanes, width) = (gaps.len(), record.len() / gaps.len());
-        for lane in 0..lanes {
-            let [(below, first), (above, second)] = self.blend(variants[lane] as usize, gaps[lane]);
-            let (below, above) = (&self.entries[below..][..self.width], &self.entries[above..][..self.width]);
-            for i in 0..self.width {
-                entries[i * lanes + lane] = first * below[i] + second * above[i];
-            }
-            for i in 0..width {
-                record[i * lanes + lane] = self.records[variants[lane] as usize * width + i];
-            }
-        }
-    }
-
-    /// The adjoint of [`Self::gather`], which moves each window's gradients into its block's `totals`. A node's
-    /// slot is where its entries begin, and the variants' slots follow them all.
-    #[inline(never)]
-    pub fn scatter(
-        &self,
-        blocks: &[usize],
-        variants: &[f64],
-        gaps: &[f64],
-        entries: &mut [f64],
-        record: &mut [f64],
-        totals: &mut Sums,
-    ) {
-        let lanes = gaps.len();
-        let mut add = |slot: usize, lane: usize, share: f64, slopes: &[f64]| {
-            for (i, total) in totals.at(slot, blocks[lane], slopes.len() / lanes).iter_mut().enumerate() {
-                *total += share * slopes[i * lanes + lane];
-            }
-        };
-        for lane in 0..blocks.len() {
-            for (place, share) in self.blend(variants[lane] as usize, gaps[lane]) {
-                if place > 0 && share > 0.0 {
-                    add(place, lane, share, entries);
+    pub fn gather<L: Lane>(&self, variants: &L, gaps: &L, maps: &mut [L]) {
+        outlined!(L, {
+            let width = self.layout.entries.len();
+            let (mut nodes, mut shares) = ([[&self.entries[..width]; MOST_LANES]; 2], [L::zero(); 2]);
+            for lane in 0..L::WIDTH {
+                let blend = self.blend(variants.lanes()[lane], gaps.lanes()[lane]);
+                for side in 0..2 {
+                    nodes[side][lane] = &self.entries[blend[side].0 * width..][..width];
+                    shares[side].lanes_mut()[lane] = blend[side].1;
                 }
             }
-            if !record.is_empty() {
-                add(self.entries.len() + variants[lane] as usize, lane, 1.0, record);
+            for i in 0..width {
+                let mut ends = [L::zero(); 2];
+                for side in 0..2 {
+                    for lane in 0..L::WIDTH {
+                        // SAFETY: every node has `width` entries.
+                        ends[side].lanes_mut()[lane] = unsafe { *nodes[side][lane].get_unchecked(i) };
+                    }
+                }
+                maps[self.layout.entries[i].target] = shares[0].mul_add(ends[0], shares[1] * ends[1]);
+            }
+        })
+    }
+
+    /// The adjoint of [`Self::gather`], which moves `by_maps` into the ledger of each window's owner.
+    #[inline(never)]
+    pub fn scatter<L: Lane>(&self, variants: &L, gaps: &L, by_maps: &mut [L], books: &mut Books) {
+        outlined!(L, {
+            let width = self.layout.entries.len();
+            books.turned.resize(L::WIDTH * width, 0.0);
+            for i in 0..width {
+                let slope = std::mem::replace(&mut by_maps[self.layout.entries[i].target], L::zero());
+                for lane in 0..L::WIDTH {
+                    // SAFETY: it was just given this many entries.
+                    unsafe { *books.turned.get_unchecked_mut(lane * width + i) = slope.lanes()[lane] };
+                }
+            }
+            for lane in 0..books.owners.len() {
+                let (ledger, slopes) =
+                    (&mut books.ledgers[books.owners[lane]], &books.turned[lane * width..][..width]);
+                for (slot, share) in self.blend(variants.lanes()[lane], gaps.lanes()[lane]) {
+                    if slot > 0 && share > 0.0 {
+                        let sums = &mut ledger.at(slot, width)[..width];
+                        for i in 0..width {
+                            sums[i] += share * slopes[i];
+                        }
+                    }
+                }
+            }
+        })
+    }
+
+    /// Sets `record`, whose last axis is the lane, to that of each lane's variant.
+    pub fn gather_record(&self, variants: &[f64], record: &mut [f64]) {
+        let width = record.len() / variants.len();
+        for (lane, &variant) in variants.iter().enumerate() {
+            for (i, &value) in self.records[variant as usize * width..][..width].iter().enumerate() {
+                record[i * variants.len() + lane] = value;
             }
         }
-        entries.fill(0.0);
-        record.fill(0.0);
+    }
+
+    /// The adjoint of [`Self::gather_record`], which moves `by_record` into the ledgers.
+    pub fn scatter_record(&self, variants: &[f64], by_record: &mut [f64], books: &mut Books) {
+        for (lane, &owner) in books.owners.iter().enumerate() {
+            let slot = self.record_slot(variants[lane] as usize);
+            for (i, sum) in
+                books.ledgers[owner].at(slot, by_record.len() / variants.len()).iter_mut().enumerate()
+            {
+                *sum += by_record[i * variants.len() + lane];
+            }
+        }
+        by_record.fill(0.0);
     }
 
     /// Those of each lane's piece; empty if pieces have none.
     pub fn readouts<L: Lane, S>(&self, task: &Task<L, S>) -> Vec<L> {
         let width = self.readouts.len() / self.pieces.len();
         let mut own = vec![L::one(); width];
-        for (lane, (first, _)) in task.tape.rows().enumerate().filter(|_| width > 0) {
-            let piece = self.pieces.partition_point(|piece| piece.rows.end <= first);
+        for (lane, window) in task.tape.windows.iter().enumerate().filter(|_| width > 0) {
+            let piece = self.pieces.partition_point(|piece| piece.rows.end <= window.rows.start);
             own.iter_mut()
                 .zip(&self.readouts[piece * width..])
                 .for_each(|(own, &x)| own.lanes_mut()[lane] = x);
@@ -205,104 +204,43 @@ impl<'a> Crossing<'a> {
         own
     }
 
-    #[inline(always)]
-    pub fn sensor<L: Lane, S: Shape>(&self, task: &Task<L, S>) -> Sensor<L, S> {
-        let mut sensor = Sensor::new(task.shape, task.model);
-        sensor.set_own(&self.readouts(task));
-        sensor
-    }
-
-    /// Carries each block's `totals` on to its gradient, with a block in each lane. Returns the gradients in the
-    /// variants that were given.
-    pub fn add_gradient<L: Lane>(&self, model: &Model, totals: &Sums, gradient: &mut Parameters) -> Sums {
-        let (mut by_records, width) = (Sums::default(), self.records.len() / self.tables.len());
-        let (mut all, mut by_applied) = (Vec::new(), model.parameters.zeroed::<f64>());
+    /// Carries each block's ledger on to its gradient in the parameters, and in the variants if they were given.
+    pub fn add_gradient(&self, model: &Model, isa: Isa, report: &mut Report) {
+        let Some(gradient) = &mut report.scores.gradient else { return };
+        let (width, wiring) = (self.records.len() / self.tables.len(), &self.layout.wiring);
+        let (mut by_applied, mut by_record) = (model.parameters.zeroed(), Vec::new());
         for (variant, (table, own)) in self.tables.iter().zip(self.records.chunks(width)).enumerate() {
-            let (slot, sources) = (self.entries.len() + variant, table.equation.sources(&table.record));
-            for block in totals.blocks(slot) {
-                by_records
-                    .at(variant, block, width)
-                    .copy_from_slice(totals.get(slot, block).unwrap_or_default());
-            }
-            for chain in &table.chains {
-                let mut blocks: Vec<_> = chain.nodes.iter().flat_map(|node| totals.blocks(node.0)).collect();
-                blocks.sort_unstable();
-                blocks.dedup();
-                for batch in blocks.chunks(L::WIDTH) {
-                    table.carry_back::<L>(chain, totals, batch, &mut all);
-                    for (lane, &block) in batch.iter().enumerate() {
-                        let mut arrays = by_applied.arrays_mut();
-                        arrays.iter_mut().for_each(|array| array.fill(0.0));
-                        for &[place, array, index] in &sources {
-                            arrays[array][index] += all[place].lanes()[lane] / 2.0;
-                        }
-                        let by_own = by_records.at(variant, block, width);
-                        variants::undo_applied(model, own, &by_applied, by_own, gradient, block);
-                    }
+            let slot = self.record_slot(variant);
+            let (blocks, ledgers): (Vec<_>, Vec<_>) =
+                report.ledgers.iter().enumerate().filter(|(_, ledger)| ledger.get(slot).is_some()).unzip();
+            let isa = if blocks.len() > 1 { isa } else { Isa::Scalar };
+            let slopes = with_lanes!(isa, L => table.gradients::<L>(&self.layout, &ledgers));
+            for (&block, slopes) in blocks.iter().zip(slopes.chunks(wiring.parameters.len())) {
+                report.ledgers[block].get(slot).unwrap_or_default().clone_into(&mut by_record);
+                wiring.set_gradient(model.sizes.dimensions, slopes, &mut by_applied);
+                variants::undo_applied(model, own, &by_applied, &mut by_record, gradient, block);
+                if self.of_rows.is_empty() {
+                    variants::undo_only(model.sizes, &by_record, gradient, block);
+                } else {
+                    report.visits.push([variant, block]);
+                    report.by_variant.extend(&by_record);
                 }
             }
         }
-        if self.of_rows.is_empty() {
-            for ([_, block], by_own) in std::mem::take(&mut by_records).iter() {
-                variants::undo_only(model.sizes, by_own, gradient, block);
-            }
-        }
-        by_records
     }
 }
 
-impl Nodes {
-    /// Adds `nodes`, of which the first is at `time` and the others are whole doublings of it.
-    fn add_chain(
-        &mut self,
-        grouping: Grouping,
-        time: f64,
-        nodes: &[usize],
-        entries: &mut Vec<f64>,
-    ) -> Option<()> {
-        let before =
-            (self.equation.speed * time / RADIUS).log2().ceil().max(grouping.least_doublings() as f64);
-        let after = (nodes[nodes.len() - 1] - nodes[0]) / NODES;
-        (before + after as f64 <= f64::from(MOST_DOUBLINGS)).then_some(())?;
-        let (mut record, mut added) = (self.record.clone(), Vec::new());
-        let (mut maps, mut done) =
-            (Maps::short(&mut record, &self.equation, grouping, time / before.exp2()), 0);
-        for &node in nodes {
-            let needed = before as usize + (node - nodes[0]) / NODES;
-            (done..needed).for_each(|_| maps.double(&mut record));
-            (done, self.places[node]) = (needed, entries.len());
-            let groups = maps.groups(&mut record);
-            for &map in &groups {
-                used(self.equation.sizes, |entry| entries.push(self.gate(entry) * record.get(map, entry)));
-            }
-            added.push((self.places[node], groups));
-        }
-        self.chains.push(Chain { record, nodes: added });
-        Some(())
-    }
+/// The ledgers of a tape's windows. Those of one block all write in the ledger of the first.
+pub struct Books {
+    pub ledgers: Vec<Ledger>,
+    owners: Vec<usize>,
+    /// Room for a gradient in the maps, lane by lane.
+    turned: Vec<f64>,
+}
 
-    /// Sets `all` to the gradient in every matrix of a chain, with one of `blocks` in each lane.
-    fn carry_back<L: Lane>(&self, chain: &Chain, totals: &Sums, blocks: &[usize], all: &mut Vec<L>) {
-        all.clear();
-        all.resize(chain.record.len(), L::zero());
-        for (first, maps) in &chain.nodes {
-            for (lane, &block) in blocks.iter().enumerate() {
-                let Some(slopes) = totals.get(*first, block) else { continue };
-                let mut slopes = slopes.iter();
-                for &map in maps {
-                    used(self.equation.sizes, |entry| {
-                        if let (Some(slope), Some(place)) = (slopes.next(), chain.record.place(map, entry)) {
-                            all[place].lanes_mut()[lane] += self.gate(entry) * slope;
-                        }
-                    });
-                }
-            }
-        }
-        outlined!(L, chain.record.carry_back(all));
-    }
-
-    /// That of the mode which an entry of a map leads to.
-    fn gate(&self, entry: usize) -> f64 {
-        self.gates[entry / (self.gates.len() * count(self.equation.sizes.dimensions).pow(2))]
+impl Books {
+    pub fn new(blocks: &[usize]) -> Self {
+        let owners = blocks.iter().map(|block| blocks.iter().take_while(|other| *other != block).count());
+        Self { ledgers: vec![Ledger::default(); blocks.len()], owners: owners.collect(), turned: Vec::new() }
     }
 }

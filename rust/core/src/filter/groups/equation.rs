@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::algebra::{Id, Pattern, Record};
+use super::algebra::{Id, Kind, Pattern, Record};
 use crate::model::{Parameters, Sizes};
 
 /// The place of `E[ỹ_a ỹ_b]` among a mode's moments: the probability, the first moments, and the second.
@@ -32,75 +32,95 @@ pub fn reach(n: usize, moment: usize) -> usize {
     }
 }
 
+/// Which parameters feed which entries of the equation. It is the same for every variant of a model.
+pub struct Wiring {
+    pub pattern: Arc<Pattern>,
+    /// The array and the index of each parameter that feeds it. Of D, only the lower triangle does.
+    pub parameters: Vec<[usize; 2]>,
+    /// For each term: whether it is a jump, its place in the matrix, and the number of its parameter.
+    terms: Vec<(bool, usize, usize)>,
+}
+
+impl Wiring {
+    /// It serves all these parameters. If `zeros_held`, it leaves out the drift's entries that are 0.
+    pub fn new(sizes: Sizes, all: &[Parameters], zeros_held: bool) -> Self {
+        let each = count(sizes.dimensions);
+        let (mut links, mut found) = (vec![false; each * each], Vec::new());
+        terms(sizes, |jump, entry, array, index| {
+            let drift = array == DRIFT_MATRIX || array == DRIFT_OFFSET;
+            if !(zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0) {
+                links[entry / (sizes.modes * each) % each * each + entry % each] = true;
+                found.push(([array, index], jump, entry));
+            }
+        });
+        found.sort_unstable();
+        let (pattern, mut parameters, mut terms) =
+            (Pattern::new(sizes.modes, each, links), Vec::new(), Vec::new());
+        for (parameter, jump, entry) in found {
+            if parameters.last() != Some(&parameter) {
+                parameters.push(parameter);
+            }
+            terms.extend(pattern.place(entry).map(|place| (jump, place, parameters.len() - 1)));
+        }
+        Self { pattern: Arc::new(pattern), parameters, terms }
+    }
+
+    /// Sets `gradient` from the slopes in `parameters`, and shares each of D's between its two triangles.
+    pub fn set_gradient(&self, n: usize, slopes: &[f64], gradient: &mut Parameters) {
+        let arrays = gradient.arrays_mut();
+        for (&[array, index], &slope) in self.parameters.iter().zip(slopes) {
+            let mirror = if array == DIFFUSION && n > 1 {
+                index / (n * n) * n * n + index % n * n + index / n % n
+            } else {
+                index
+            };
+            let slope = if mirror == index { slope } else { slope / 2.0 };
+            (arrays[array][index], arrays[array][mirror]) = (slope, slope);
+        }
+    }
+}
+
 /// The two matrices of the equation, in a record.
 pub struct Equation {
     pub own: Id,
     pub jumps: Id,
     /// A bound on how fast it changes anything.
     pub speed: f64,
-    pub sizes: Sizes,
+    sizes: Sizes,
 }
 
 impl Equation {
-    pub fn new(sizes: Sizes, p: &Parameters, pattern: Arc<Pattern>) -> (Self, Record) {
-        let size = sizes.modes * count(sizes.dimensions);
+    pub fn new(sizes: Sizes, p: &Parameters, wiring: &Wiring) -> (Self, Record) {
         let largest = |entries: &[f64], width: usize| {
             entries.chunks(width).map(|row| row.iter().map(|x| x.abs()).sum()).fold(0.0, f64::max)
         };
         let speed = 2.0 * largest(&p.drift_matrix, sizes.dimensions) + largest(&p.rates, sizes.modes);
-        let (mut own, mut jumps) = (vec![0.0; size * size], vec![0.0; size * size]);
-        terms(sizes, |jump, entry, array, index| {
-            (if jump { &mut jumps } else { &mut own })[entry] += p.arrays()[array][index];
-        });
-        let mut record = Record::new(pattern);
-        (Self { own: record.given(&own), jumps: record.given(&jumps), speed, sizes }, record)
+        let (mut record, arrays) = (Record::new(wiring.pattern.clone()), p.arrays());
+        let equation =
+            Self { own: record.given(Kind::WITHIN), jumps: record.given(Kind::BETWEEN), speed, sizes };
+        for (place, parameter) in equation.inputs(&record, wiring) {
+            let [array, index] = wiring.parameters[parameter];
+            record.entries[place] += arrays[array][index];
+        }
+        (equation, record)
+    }
+
+    /// Returns each term's place in the record, with the number of its parameter.
+    pub fn inputs(&self, record: &Record, wiring: &Wiring) -> Vec<(usize, usize)> {
+        let first = |jump: bool| record.range(if jump { self.jumps } else { self.own }).start;
+        wiring.terms.iter().map(|&(jump, place, parameter)| (first(jump) + place, parameter)).collect()
     }
 
     /// The matrix that keeps the moments of the chosen modes, and clears the rest.
     pub fn keeping(&self, record: &mut Record, chosen: impl Fn(usize) -> bool) -> Id {
-        let each = count(self.sizes.dimensions);
-        let size = self.sizes.modes * each;
-        let mut entries = vec![0.0; size * size];
-        (0..size).filter(|i| chosen(i / each)).for_each(|i| entries[i * size + i] = 1.0);
-        record.given(&entries)
-    }
-
-    /// Lists what a record's entries add to the gradient: half of the one at a place, to an array's entry.
-    pub fn sources(&self, record: &Record) -> Vec<[usize; 3]> {
-        let (n, mut sources) = (self.sizes.dimensions, Vec::new());
-        terms(self.sizes, |jump, entry, array, index| {
-            if let Some(place) = record.place(if jump { self.jumps } else { self.own }, entry) {
-                // D is symmetric, and only one of its triangles was read.
-                let mirror = index / (n * n) * n * n + index % n * n + index / n % n;
-                sources.push([place, array, index]);
-                sources.push([place, array, if array == DIFFUSION { mirror } else { index }]);
+        let (each, id) = (count(self.sizes.dimensions), record.given(Kind::DIAGONAL));
+        let (size, first) = (self.sizes.modes * each, record.range(id).start);
+        for i in (0..size).filter(|i| chosen(i / each)) {
+            if let Some(place) = record.pattern.place(i * size + i) {
+                record.entries[first + place] = 1.0;
             }
-        });
-        sources
-    }
-}
-
-/// That of the equations of all these parameters. If `zeros_held`, it leaves out the drift's entries that are 0.
-pub fn pattern(sizes: Sizes, all: &[Parameters], zeros_held: bool) -> Pattern {
-    let each = count(sizes.dimensions);
-    let mut links = vec![false; each * each];
-    terms(sizes, |_, entry, array, index| {
-        let drift = array == DRIFT_MATRIX || array == DRIFT_OFFSET;
-        let link = &mut links[entry / (sizes.modes * each) % each * each + entry % each];
-        *link = *link || !(zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0);
-    });
-    Pattern::new(sizes.modes, each, links)
-}
-
-/// Visits the entries of a map that can be other than 0, by mode at the end, mode at the start, and moment at
-/// the end.
-pub fn used(sizes: Sizes, mut visit: impl FnMut(usize)) {
-    let (k, n) = (sizes.modes, sizes.dimensions);
-    for (to, from) in (0..k * k).map(|pair| (pair / k, pair % k)) {
-        for moment in 0..count(n) {
-            let first = (to * count(n) + moment) * k * count(n) + from * count(n);
-            (first..first + reach(n, moment)).for_each(&mut visit);
         }
+        id
     }
 }
 

@@ -1,63 +1,63 @@
-//! Takes the law at one row to the groups at the next, before their sample.
+//! What each lane's gap does: the maps of the paths that switch, and the steps of those that stay.
 
-use super::crossing::Crossing;
-use super::moments::{Moments, pair_entries};
+use super::crossing::{Books, Crossing};
+use super::moments::pair_entries;
 use super::variants::Fields;
 use crate::dims::{Dim, PerMode, Shape};
-use crate::dynamics::Dynamics;
+use crate::dynamics;
 use crate::error::Result;
 use crate::lanes::Lane;
-use crate::law::{Gaussian, LEAST_PROBABILITY, Law, Step};
+use crate::law::{LEAST_PROBABILITY, Law, Step};
 use crate::matrix::{Square, Vector};
-use crate::schedule::{Sums, Task};
-use crate::tape::{Tape, numbers};
+use crate::model::{Parameters, Sizes};
+use crate::propagator::Propagator;
+use crate::schedule::Task;
+use crate::tape::{Table, Tape, numbers};
 
 /// Staying is never less likely than the exponential of this, so that weights do not underflow.
 const LEAST_LOG_STAY: f64 = -100.0;
 
-/// What each lane's gap does. It is found again only when a lane's length or variant changes.
+/// It is found again only when a lane's length or variant changes.
 pub struct Gap<'a, L: Lane, S: Shape> {
-    crossing: &'a Crossing<'a>,
+    pub crossing: &'a Crossing<'a>,
     tape: &'a Tape<'a, L>,
-    blocks: &'a [usize],
+    /// The variant of each cell, if there are several.
+    labels: Option<Table<'a, L>>,
     fields: Fields,
-    pub dynamics: Dynamics<L, S>,
-    pub length: L,
+    propagators: Vec<Propagator<L, S::N, true>>,
+    length: L,
     variants: L,
-    /// The crossing's entries, and the variant's record.
-    pub entries: Vec<L>,
+    /// They go by mode at the end, group, and mode at the start.
+    pub maps: Vec<L>,
     record: Vec<L>,
     /// The step and the weight of the paths that stay.
     pub steps: PerMode<S, Step<L, S::N>>,
     pub stays: Vector<L, S::K>,
-    /// Those of each mode at the start.
-    pub moments: PerMode<S, Moments<L, S::N>>,
-    pub sum: Moments<L, S::N>,
-    /// F Σ of the last stayers.
-    pub cross: Square<L, S::N>,
     shift: Vector<L, S::N>,
 }
 
 /// The gradient in a gap's fields, gathered since it last changed.
 pub struct Slopes<L: Lane, S: Shape> {
-    pub entries: Vec<L>,
+    pub maps: Vec<L>,
     pub steps: PerMode<S, Step<L, S::N>>,
     pub log_stays: Vector<L, S::K>,
     record: Vec<L>,
-    /// In the crossing's nodes, and in the records of its variants.
-    pub totals: Sums,
+    /// They take the gradient in the crossing's nodes, and in the records of its variants.
+    pub books: Books,
 }
 
 impl<L: Lane, S: Shape> Slopes<L, S> {
-    #[inline(always)]
-    pub fn new(shape: S, gap: &Gap<L, S>) -> Self {
-        Self {
-            entries: vec![L::zero(); gap.entries.len()],
-            steps: shape.k().each(Step::new(shape.n())),
-            log_stays: Vector::vector(shape.k()),
-            record: vec![L::zero(); gap.record.len()],
-            totals: Sums::default(),
-        }
+    pub fn new(task: &Task<L, S>, gap: &Gap<L, S>) -> Self {
+        outlined!(
+            L,
+            Self {
+                maps: vec![L::zero(); gap.maps.len()],
+                steps: task.shape.k().each(Step::new(task.shape.n())),
+                log_stays: Vector::vector(task.shape.k()),
+                record: vec![L::zero(); gap.record.len()],
+                books: Books::new(task.blocks),
+            }
+        )
     }
 
     /// The part for the initial law.
@@ -68,100 +68,113 @@ impl<L: Lane, S: Shape> Slopes<L, S> {
 }
 
 impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
-    #[inline(always)]
-    pub fn new(task: &Task<'a, L, S>, crossing: &'a Crossing, gradient: bool) -> Result<Self> {
+    /// It takes one entry of `memory` for each cell.
+    pub fn new<'m: 'a>(
+        task: &Task<'a, L, S>,
+        crossing: &'a Crossing,
+        gradient: bool,
+        memory: &mut &'m mut [L],
+    ) -> Result<Self> {
         let Task { shape, model, tape, .. } = *task;
-        let fields = Fields::of(model.sizes);
-        Ok(Self {
-            crossing,
-            tape,
-            blocks: task.blocks,
-            dynamics: Dynamics::new(shape, &model.parameters, tape.longest, gradient)?,
-            length: L::splat(-1.0),
-            variants: L::splat(-1.0),
-            entries: vec![L::zero(); crossing.width],
-            record: vec![L::zero(); fields.law.end],
-            fields,
-            steps: shape.k().each(Step::new(shape.n())),
-            stays: Vector::vector(shape.k()),
-            moments: shape.k().each(Moments::new(shape.n())),
-            sum: Moments::new(shape.n()),
-            cross: Square::square(shape.n()),
-            shift: Vector::vector(shape.n()),
-        })
+        let (fields, Sizes { modes, dimensions, .. }) = (Fields::of(model.sizes), model.sizes);
+        let mut labels = (!crossing.of_rows.is_empty()).then(|| Table::carve(memory, tape.cells, 1));
+        if let Some(labels) = &mut labels {
+            tape.lay_labels(crossing.of_rows, labels);
+        }
+        let propagators = dynamics::of_modes(shape, &model.parameters, tape.longest, gradient)?;
+        Ok(outlined!(
+            L,
+            Self {
+                crossing,
+                tape,
+                labels,
+                propagators,
+                length: L::splat(-1.0),
+                variants: L::splat(-1.0),
+                maps: vec![L::zero(); modes * crossing.groups * modes * pair_entries(dimensions)],
+                record: vec![L::zero(); fields.law.end],
+                fields,
+                steps: shape.k().each(Step::new(shape.n())),
+                stays: Vector::vector(shape.k()),
+                shift: Vector::vector(shape.n()),
+            }
+        ))
     }
 
     /// Becomes the gap that `cell` stands for. What `slopes` has gathered goes to the gap that it was.
     #[inline(always)]
     pub fn enter(&mut self, cell: usize, slopes: Option<&mut Slopes<L, S>>) {
-        let (length, mut variants) = (self.tape.length(cell), L::zero());
-        if !self.crossing.of_rows.is_empty() {
-            self.tape.pick(self.crossing.of_rows, cell, variants.lanes_mut());
-        }
+        let length = self.tape.length(cell);
+        let variants = if let Some(labels) = &self.labels { labels.get(cell)[0] } else { L::zero() };
         let varies = variants.any_differs(self.variants);
         if varies || length.any_differs(self.length) {
-            outlined!(L, {
-                if let Some(slopes) = slopes.filter(|_| self.length.largest() >= 0.0) {
-                    self.leave(slopes, varies);
-                }
-                (self.length, self.variants) = (length, variants);
-                self.gather(varies);
-            })
+            if let Some(slopes) = slopes {
+                self.leave(slopes, varies);
+            }
+            (self.length, self.variants) = (length, variants);
+            self.gather(varies);
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn gather(&mut self, with_record: bool) {
-        let width = if with_record { self.record.len() } else { 0 };
-        let (entries, record) = (numbers(&mut self.entries), numbers(&mut self.record[..width]));
-        self.crossing.gather(self.variants.lanes(), self.length.lanes(), entries, record);
-        self.dynamics.set_cell(self.length);
-        for mode in self.stays.row_indices(0) {
-            let exit = self.record[mode * (self.stays.rows() + 1)] * self.length;
-            self.stays[mode] =
-                L::splat(LEAST_LOG_STAY).max(exit).exp() * self.record[self.fields.gates.start + mode];
-            // A set point that moves by Δ adds (I − F) Δ to the step.
-            let (step, own) = (&mut self.steps[mode], &self.dynamics.modes[mode].step);
-            self.shift.read(&self.record[self.fields.shifts.start + mode * self.cross.rows()..]);
-            step.gain.set(&own.gain);
-            step.cov.set(&own.cov);
-            step.offset.set(&own.offset);
-            step.offset.add(&self.shift);
-            step.offset.add_product(-L::one(), &own.gain, &self.shift);
+        self.crossing.gather(&self.variants, &self.length, &mut self.maps);
+        if with_record {
+            self.crossing.gather_record(self.variants.lanes(), numbers(&mut self.record));
         }
+        outlined!(L, {
+            let longest = self.length.largest();
+            for mode in 0..self.propagators.len() {
+                self.propagators[mode].move_to(self.length, longest);
+                let exit = self.record[mode * (self.stays.rows() + 1)] * self.length;
+                self.stays[mode] =
+                    L::splat(LEAST_LOG_STAY).max(exit).exp() * self.record[self.fields.gates.start + mode];
+                // A set point that moves by Δ adds (I − F) Δ to the step.
+                let (step, own) = (&mut self.steps[mode], &self.propagators[mode].step);
+                self.shift.read(&self.record[self.fields.shifts.start + mode * self.shift.rows()..]);
+                step.gain.set(&own.gain);
+                step.cov.set(&own.cov);
+                step.offset.set(&own.offset);
+                step.offset.add(&self.shift);
+                step.offset.add_product(-L::one(), &own.gain, &self.shift);
+            }
+        })
     }
 
     /// The adjoint of `gather`, which clears what `slopes` has gathered.
-    #[inline(always)]
-    pub fn leave(&mut self, slopes: &mut Slopes<L, S>, with_record: bool) {
-        for mode in self.stays.row_indices(0) {
-            let (by_step, own) = (&mut slopes.steps[mode], &mut self.dynamics.modes[mode]);
-            let first = self.fields.shifts.start + mode * self.cross.rows();
-            self.shift.read(&self.record[first..]);
-            by_step.gain.add_product(-L::one(), &by_step.offset, self.shift.t());
-            self.shift.read(&slopes.record[first..]);
-            self.shift.add(&by_step.offset);
-            self.shift.add_product(-L::one(), own.step.gain.t(), &by_step.offset);
-            self.shift.write(&mut slopes.record[first..]);
-            own.adjoint.gain.add(&by_step.gain);
-            own.adjoint.offset.add(&by_step.offset);
-            own.adjoint.cov.add(&by_step.cov);
-            by_step.gain.clear();
-            by_step.offset.clear();
-            by_step.cov.clear();
-            slopes.record[mode * (self.stays.rows() + 1)] += self.length * slopes.log_stays[mode];
+    #[inline(never)]
+    fn leave(&mut self, slopes: &mut Slopes<L, S>, with_record: bool) {
+        outlined!(L, {
+            for mode in 0..self.propagators.len() {
+                let (by_step, own) = (&mut slopes.steps[mode], &mut self.propagators[mode]);
+                let first = self.fields.shifts.start + mode * self.shift.rows();
+                self.shift.read(&self.record[first..]);
+                by_step.gain.add_product(-L::one(), &by_step.offset, self.shift.t());
+                self.shift.read(&slopes.record[first..]);
+                self.shift.add(&by_step.offset);
+                self.shift.add_product(-L::one(), own.step.gain.t(), &by_step.offset);
+                self.shift.write(&mut slopes.record[first..]);
+                // The last flush left the propagator's own adjoint clear.
+                std::mem::swap(&mut own.adjoint, by_step);
+                own.flush();
+                slopes.record[mode * (self.stays.rows() + 1)] += self.length * slopes.log_stays[mode];
+            }
+            slopes.log_stays.clear();
+        });
+        self.crossing.scatter(&self.variants, &self.length, &mut slopes.maps, &mut slopes.books);
+        if with_record {
+            self.crossing.scatter_record(
+                self.variants.lanes(),
+                numbers(&mut slopes.record),
+                &mut slopes.books,
+            );
         }
-        slopes.log_stays.clear();
-        let width = if with_record { self.record.len() } else { 0 };
-        let (entries, record) = (numbers(&mut slopes.entries), numbers(&mut slopes.record[..width]));
-        self.crossing.scatter(
-            self.blocks,
-            self.variants.lanes(),
-            self.length.lanes(),
-            entries,
-            record,
-            &mut slopes.totals,
-        );
+    }
+
+    /// Ends a reverse pass, and adds the gradient through the steps of the paths that stay.
+    pub fn add_gradient(&mut self, slopes: &mut Slopes<L, S>, gradient: &mut Parameters<L>) {
+        self.leave(slopes, true);
+        dynamics::add_gradients(&mut self.propagators, gradient);
     }
 
     #[inline(always)]
@@ -169,15 +182,6 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
         law.read(&self.record[self.fields.law.clone()]);
         for mode in law.probs.row_indices(0) {
             law.probs[mode] = L::splat(LEAST_PROBABILITY).max(law.probs[mode]);
-        }
-    }
-
-    #[inline(always)]
-    pub fn begin(&mut self, start: &mut Law<L, S>) {
-        for mode in self.stays.row_indices(0) {
-            let Gaussian { mean, cov } = &mut start.states[mode];
-            self.clear_sums(mean, cov);
-            self.moments[mode].set(start.probs[mode], &start.states[mode]);
         }
     }
 
@@ -192,33 +196,5 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
                 }
             }
         }
-    }
-
-    /// Sets the law of a group that ends in `mode`, and returns its weight. Group 0 is the stayers.
-    #[inline(always)]
-    pub fn predict(
-        &mut self,
-        start: &Law<L, S>,
-        mode: usize,
-        group: usize,
-        law: &mut Gaussian<L, S::N>,
-    ) -> L {
-        if group == 0 {
-            self.steps[mode].apply(&start.states[mode], law, &mut self.cross);
-            return start.probs[mode] * self.stays[mode];
-        }
-        // A group that no path reaches takes the law of the one before it, so that it has one.
-        self.sum.set(L::splat(LEAST_PROBABILITY), law);
-        for from in self.stays.row_indices(0) {
-            let first = self.first_entry(group, mode, from);
-            self.sum.add_mapped(&self.entries[first..], &self.moments[from]);
-        }
-        self.sum.get(law)
-    }
-
-    #[inline(always)]
-    pub fn first_entry(&self, group: usize, to: usize, from: usize) -> usize {
-        let modes = self.stays.rows();
-        (((group - 1) * modes + to) * modes + from) * pair_entries(self.cross.rows())
     }
 }

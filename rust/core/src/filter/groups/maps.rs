@@ -10,6 +10,8 @@ use super::equation::Equation;
 /// The series is summed to this power, over a time in which nothing changes by more than `RADIUS`. The second
 /// moments start two powers late, and are then good to about 1e-13.
 const DEGREE: usize = 11;
+/// The variance of an exposure to a position that is driven by a velocity starts at the fifth power.
+const LEAST_DEGREE: usize = 6;
 pub const RADIUS: f64 = 0.25;
 /// Time in a mode is counted in parts of a gap that have been doubled at least this often.
 const TIMING_DOUBLINGS: usize = 6;
@@ -68,11 +70,9 @@ impl<'a> Maps<'a> {
         // Horner's rule: T ← I + (h/p) own T, and S ← (h/p) (own S + jumps W).
         let (eye, mut switch) = (equation.keeping(record, |_| true), record.sum(&[]));
         let (mut stay, mut whole) = (eye, eye);
-        for share in (1..=DEGREE).rev().map(|power| time / power as f64) {
-            let parts = [(equation.own, switch), (equation.jumps, whole), (equation.own, stay)];
-            let [own, jumped, moved] = parts.map(|(a, b)| record.product(a, b));
-            switch = record.sum(&[(share, own), (share, jumped)]);
-            stay = record.sum(&[(1.0, eye), (share, moved)]);
+        for share in (1..=degree(equation.speed * time)).rev().map(|power| time / power as f64) {
+            switch = record.combine(share, &[(equation.own, switch), (equation.jumps, whole)], &[]);
+            stay = record.combine(share, &[(equation.own, stay)], &[(1.0, eye)]);
             whole = record.sum(&[(1.0, stay), (1.0, switch)]);
         }
         let mut maps =
@@ -99,8 +99,7 @@ impl<'a> Maps<'a> {
             let switch = self.switches[0];
             let whole = record.sum(&[(1.0, stay), (1.0, switch)]);
             self.halves.push([stay, switch, whole]);
-            let (early, late) = (record.product(stay, switch), record.product(switch, whole));
-            vec![record.sum(&[(1.0, early), (1.0, late)])]
+            vec![record.combine(1.0, &[(stay, switch), (switch, whole)], &[])]
         };
         self.stay = record.product(stay, stay);
     }
@@ -120,6 +119,13 @@ impl<'a> Maps<'a> {
         maps.push(after(record, halves[0][1], before));
         maps
     }
+}
+
+/// Returns the least power that is as good for this change as `DEGREE` is for `RADIUS`.
+fn degree(change: f64) -> usize {
+    let last =
+        |change: f64, degree: usize| (1..degree - 1).map(|power| change / power as f64).product::<f64>();
+    (LEAST_DEGREE..DEGREE).find(|&degree| last(change, degree) <= last(RADIUS, DEGREE)).unwrap_or(DEGREE)
 }
 
 /// Maps, each with its group.
@@ -143,12 +149,12 @@ fn joined(record: &mut Record, groups: usize, pairs: &[(Labelled, Labelled)]) ->
                     earlier.iter().map(|&(first, id)| (share(group, (size(first) + size(second)) / 2.0), id));
                 let terms: Vec<_> = shares.filter(|&(share, _)| share > 0.0).collect();
                 if !terms.is_empty() {
-                    let before = record.sum(&terms);
-                    parts.push((1.0, record.product(map, before)));
+                    parts
+                        .push((map, if let [(1.0, whole)] = terms[..] { whole } else { record.sum(&terms) }));
                 }
             }
         }
-        record.sum(&parts)
+        record.combine(1.0, &parts, &[])
     });
     each.collect()
 }

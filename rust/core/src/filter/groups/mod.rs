@@ -7,10 +7,10 @@
 /// Calls a job's `with_groups`. Most passes have two or three groups, whose loops then unroll.
 macro_rules! with_groups {
     ($job:ident, $shape:ty, $arguments:tt) => {
-        if const { <$shape>::GAUSSIAN } && $job.crossing.groups == 1 {
+        if const { <$shape>::GAUSSIAN } && $job.groups.crossing.groups == 1 {
             $job.with_groups::<_, $shape, Fixed<2>> $arguments
         } else if const { <$shape>::GAUSSIAN && <$shape as Shape>::K::FIXED && <$shape as Shape>::N::SINGLE }
-            && $job.crossing.groups == 2
+            && $job.groups.crossing.groups == 2
         {
             $job.with_groups::<_, $shape, Fixed<3>> $arguments
         } else {
@@ -21,12 +21,15 @@ macro_rules! with_groups {
 
 mod algebra;
 mod chain;
+mod channel;
 mod crossing;
 mod equation;
 mod forward;
 mod gap;
 mod maps;
+mod meeting;
 mod moments;
+mod nodes;
 mod reverse;
 mod variants;
 
@@ -37,10 +40,13 @@ use crate::error::Result;
 use crate::grid::Grid;
 use crate::lanes::{Isa, Lane};
 use crate::model::{Model, Sizes};
+use crate::observation::Innovations;
 use crate::schedule::{self, Job, Output, Report, Settings, Tally, Task};
 use crate::tape::{Sink, Table};
 use crossing::Crossing;
+use gap::{Gap, Slopes};
 pub use maps::Grouping;
+use meeting::Meeting;
 pub use variants::Experiment;
 
 /// None if a gap is too long for the model.
@@ -51,30 +57,80 @@ pub fn run(
     data: &Data,
     settings: &Settings,
 ) -> Option<Result<Report>> {
-    let job = Grouped { filter, crossing: Crossing::new(model, data, grouping, filter.experiment)? };
+    let crossing = Crossing::new(model, data, grouping, filter.experiment)?;
+    let groups = &Groups { crossing, innovations: meeting::innovations(model) };
     let settings = Settings { grid: Grid { step: f64::INFINITY }, ..*settings };
     if filter.chain {
-        return Some(schedule::run(
-            &chain::Chain { crossing: &job.crossing, grouping },
-            model,
-            data,
-            &settings,
-        ));
+        return Some(schedule::run(&chain::Chain { groups, grouping }, model, data, &settings));
     }
-    Some(schedule::run(&job, model, data, &settings).map(|mut report| {
-        let blocks = report.scores.values.len();
-        if let Some(gradient) = &mut report.scores.gradient {
-            let isa = if blocks > 1 { settings.isa.unwrap_or(Isa::available()[0]) } else { Isa::Scalar };
-            report.by_variant =
-                with_lanes!(isa, L => job.crossing.add_gradient::<L>(model, &report.sums, gradient));
-        }
+    Some(schedule::run(&Grouped { filter, groups }, model, data, &settings).map(|mut report| {
+        groups.crossing.add_gradient(model, settings.isa.unwrap_or(Isa::available()[0]), &mut report);
         report
     }))
 }
 
+/// What all the tapes of a call share.
+struct Groups<'a> {
+    crossing: Crossing<'a>,
+    innovations: Option<Innovations>,
+}
+
+impl Groups<'_> {
+    /// Returns the entries of a cell in each table of a [`History`]'s groups.
+    fn widths(&self, sizes: Sizes) -> [usize; 3] {
+        let groups = sizes.modes * (1 + self.crossing.groups);
+        let notes = self.innovations.as_ref().map_or(0, Innovations::most_notes);
+        [groups * equation::count(sizes.dimensions), groups + 1, groups * notes]
+    }
+
+    /// Returns the entries for each cell that a [`History`] and a [`Gap`] take.
+    fn memory(&self, sizes: Sizes) -> usize {
+        Trace::<f64>::width(sizes) + self.widths(sizes).iter().sum::<usize>() + 1
+    }
+}
+
+/// What the forward pass leaves for each cell. Its tables are described at [`meeting::Met`].
+struct History<'a, L> {
+    trace: Trace<'a, L>,
+    priors: Table<'a, L>,
+    factors: Table<'a, L>,
+    notes: Table<'a, L>,
+    /// Unless the groups are kept, each cell writes over the last one's, which are then still in the nearest cache.
+    keeps: bool,
+}
+
+impl<'a, L: Lane> History<'a, L> {
+    fn new<S: Shape>(task: &Task<L, S>, groups: &Groups, keeps: bool, memory: &mut &'a mut [L]) -> Self {
+        let cells = if keeps { task.tape.cells } else { 1 };
+        let [priors, factors, notes] =
+            groups.widths(task.model.sizes).map(|width| Table::carve(memory, cells, width));
+        Self { trace: Trace::empty(task, memory), priors, factors, notes, keeps }
+    }
+
+    /// Returns a cell's priors, factors and notes. Stating their lengths lets the compiler drop bounds checks.
+    #[inline(always)]
+    fn groups(&self, cell: usize, groups: usize, width: usize) -> (&[L], &[L], &[L]) {
+        (
+            &self.priors.get(cell)[..groups * width],
+            &self.factors.get(cell)[..groups + 1],
+            self.notes.get(cell),
+        )
+    }
+
+    #[inline(always)]
+    fn groups_mut(&mut self, cell: usize, groups: usize, width: usize) -> (&mut [L], &mut [L], &mut [L]) {
+        let (cell, Self { priors, factors, notes, .. }) = (if self.keeps { cell } else { 0 }, self);
+        (
+            &mut priors.get_mut(cell)[..groups * width],
+            &mut factors.get_mut(cell)[..groups + 1],
+            notes.get_mut(cell),
+        )
+    }
+}
+
 struct Grouped<'a> {
     filter: &'a Filter<'a>,
-    crossing: Crossing<'a>,
+    groups: &'a Groups<'a>,
 }
 
 impl Job for Grouped<'_> {
@@ -87,7 +143,7 @@ impl Job for Grouped<'_> {
     }
 
     fn memory(&self, sizes: Sizes) -> usize {
-        self.filter.memory(sizes) + self.crossing.gaussians(sizes)
+        self.groups.memory(sizes) + sizes.pulls()
     }
 
     fn run<L: Lane, S: Shape>(&self, task: &Task<L, S>, memory: &mut [L], sink: &mut Sink) -> Result<Tally> {
@@ -102,22 +158,26 @@ impl Grouped<'_> {
         mut memory: &mut [L],
         sink: &mut Sink,
     ) -> Result<Tally> {
-        let (crossing, cells, sizes) = (&self.crossing, task.tape.cells, task.model.sizes);
-        let mut trace = Trace::empty(task, &mut memory);
-        let mut ratios = Table::carve(&mut memory, cells, crossing.gaussians(sizes));
-        if self.filter.rows {
-            forward::run::<L, S, Dynamic, true>(task, crossing, &mut trace, &mut ratios, sink)?;
-        } else {
-            forward::run::<L, S, G, false>(task, crossing, &mut trace, &mut ratios, sink)?;
+        let (&Task { shape, model, tape, .. }, &Filter { gradient, rows, .. }) = (task, self.filter);
+        let (crossing, readouts) = (&self.groups.crossing, self.groups.crossing.readouts(task));
+        let mut gap = Gap::new(task, crossing, gradient, &mut memory)?;
+        let mut meeting = Meeting::new(shape, model, self.groups.innovations.as_ref(), &readouts);
+        let mut history = History::new(task, self.groups, gradient || rows, &mut memory);
+        forward::run::<L, S, G>(task, &mut gap, &mut meeting, &mut history)?;
+        if rows {
+            forward::write_rows(task, 1 + crossing.groups, &history, sink);
         }
-        let tally = |gradient| Tally::new(task.tape, &[trace.log_likelihood], &trace.laws, gradient);
-        if !self.filter.gradient {
+        let tally =
+            |gradient| Tally::new(tape, &[history.trace.log_likelihood], &history.trace.laws, gradient);
+        if !gradient {
             return Ok(tally(None));
         }
-        let mut pulls = Table::carve(&mut memory, cells, sizes.pulls());
-        let found =
-            outlined!(L, reverse::pass::<L, S, G, _>(task, crossing, &trace, &ratios, &mut pulls, &mut ()))?;
-        let gradient = task.with_lag_gradient(found.parameters, &pulls);
-        Ok(tally(Some(gradient)).with_sums(found.totals, &found.readouts))
+        let (mut slopes, mut found) = (Slopes::new(task, &gap), model.parameters.zeroed());
+        let mut pulls = Table::carve(&mut memory, tape.cells, model.sizes.pulls());
+        reverse::run::<L, S, G, _>(task, &mut gap, &mut meeting, &history, &mut slopes, &mut pulls, &mut ())?;
+        gap.add_gradient(&mut slopes, &mut found);
+        let mut by_readouts = meeting.add_gradient(model, &readouts, &mut found);
+        Ok(tally(Some(tape.with_lag_gradient(found, &mut pulls)))
+            .with_sums(slopes.books.ledgers, &mut by_readouts))
     }
 }

@@ -63,6 +63,34 @@ impl<L: Lane, N: Dim> Moments<L, N> {
         self.second.add_product(L::one(), &self.first, law.mean.t());
     }
 
+    #[inline(always)]
+    pub fn copy(&mut self, other: &Self) {
+        self.mass = other.mass;
+        self.first.set(&other.first);
+        self.second.set(&other.second);
+    }
+
+    /// Becomes those of a weighted Gaussian about its own mean.
+    #[inline(always)]
+    pub fn set_centred(&mut self, weight: L, cov: &Square<L, N>) {
+        self.mass = weight;
+        self.first.clear();
+        self.second.set_scaled(weight, cov);
+    }
+
+    /// Adds a weighted Gaussian.
+    #[inline(always)]
+    pub fn add(&mut self, weight: L, law: &Gaussian<L, N>) {
+        self.mass += weight;
+        self.first.add_scaled(weight, &law.mean);
+        for a in self.first.row_indices(0) {
+            for b in 0..a + 1 {
+                let second = law.mean[a].mul_add(law.mean[b], law.cov[(a, b)]);
+                self.second[(a, b)] = weight.mul_add(second, self.second[(a, b)]);
+            }
+        }
+    }
+
     /// The reverse of [`Self::set`]. Returns the weight.
     #[inline(always)]
     pub fn get(&self, law: &mut Gaussian<L, N>) -> L {
@@ -94,13 +122,16 @@ impl<L: Lane, N: Dim> Moments<L, N> {
     /// `self += map · from`
     #[inline(always)]
     pub fn add_mapped(&mut self, map: &[L], from: &Self) {
-        inlined!(L, {
+        inlined_unless!(matches!(N::KNOWN, Some(..3)), L, {
             let (n, mut first) = (self.first.rows(), 0);
             let map = &map[..pair_entries(n)];
             each!(mut [self], count(n), |moment, total| {
+                // The total waits for one addition only.
+                let mut sum = L::zero();
                 each!([from], reach(n, moment), |index, value| {
-                    *total = map[first + index].mul_add(*value, *total);
+                    sum = if index == 0 { map[first] * *value } else { map[first + index].mul_add(*value, sum) };
                 });
+                *total += sum;
                 first += reach(n, moment);
             });
             debug_assert_eq!(first, map.len());
@@ -116,7 +147,7 @@ impl<L: Lane, N: Dim> Moments<L, N> {
         by_from: &mut Self,
         by_map: &mut [L],
     ) {
-        inlined!(L, {
+        inlined_unless!(matches!(N::KNOWN, Some(..3)), L, {
             let (n, mut first) = (self.first.rows(), 0);
             let (map, by_map) = (&map[..pair_entries(n)], &mut by_map[..pair_entries(n)]);
             each!([self], count(n), |moment, slope| {

@@ -1,17 +1,17 @@
 //! The gradient of the log-likelihood, by carrying each mode's [`Adjoint`] back through every group.
 
-use super::crossing::Crossing;
+use super::History;
+use super::equation::count;
 use super::gap::{Gap, Slopes};
-use super::moments::Moments;
+use super::meeting::{Meeting, Met};
+use super::moments::{Moments, pair_entries};
 use crate::dims::{Dim, Shape};
 use crate::error::Result;
-use crate::filter::Trace;
-use crate::filter::adjoint::{Adjoint, Visit, Work, add_step_gradient, undo_step, undo_update};
+use crate::filter::adjoint::{Adjoint, add_step_gradient, undo_step};
 use crate::lanes::Lane;
 use crate::law::{Gaussian, Law};
-use crate::matrix::{Matrix, Square};
-use crate::model::Parameters;
-use crate::schedule::{Sums, Task};
+use crate::matrix::Square;
+use crate::schedule::Task;
 use crate::tape::Table;
 
 /// Gathers the probability of each pair of modes at the ends of each gap, given all the rows. If that is
@@ -27,139 +27,131 @@ impl<L> Pairs<L> for () {
     fn add(&mut self, _: usize, _: usize, _: usize, _: usize, _: L) {}
 }
 
-pub struct Gradient<L> {
-    pub parameters: Parameters<L>,
-    /// As in [`Slopes`].
-    pub totals: Sums,
-    /// In each lane's own readout, if it has one.
-    pub readouts: Vec<L>,
+struct Work<L: Lane, N: Dim> {
+    state: Gaussian<L, N>,
+    adjoint: Adjoint<L, N>,
+    moments: [Moments<L, N>; 3],
+    square: Square<L, N>,
 }
 
-/// It leaves the gradient in each sample in `pulls`.
-#[inline(always)]
-pub fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
+impl<L: Lane, N: Dim> Work<L, N> {
+    #[inline(always)]
+    fn new(n: N) -> Self {
+        let moments = [Moments::new(n), Moments::new(n), Moments::new(n)];
+        Self { state: Gaussian::new(n), adjoint: Adjoint::new(n), moments, square: Square::square(n) }
+    }
+}
+
+/// It gathers the gradient in `slopes` and in `meeting`, and leaves that in each sample in `pulls`.
+pub fn run<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     task: &Task<L, S>,
-    crossing: &Crossing,
-    trace: &Trace<L>,
-    ratios: &Table<L>,
+    gap: &mut Gap<L, S>,
+    meeting: &mut Meeting<L, S>,
+    history: &History<L>,
+    slopes: &mut Slopes<L, S>,
     pulls: &mut Table<L>,
     pairs: &mut P,
-) -> Result<Gradient<L>> {
-    let Task { shape, model, tape, watch, .. } = *task;
-    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + crossing.groups));
-    let (mut gap, mut sensor) = (Gap::new(task, crossing, true)?, crossing.sensor(task));
-    let (mut start, mut end, mut work) = (Law::new(shape), Law::new(shape), Work::new(n));
-    let (mut prior, mut updated) = (Gaussian::new(n), Gaussian::new(n));
-    let (mut at_end, mut at_start) = (k.each(Adjoint::new(n)), k.each(Adjoint::new(n)));
-    let (mut by_group, mut by_start) = (Moments::new(n), k.each(Moments::new(n)));
-    let (mut priors, mut at_priors) = (k.each(each.each(prior.clone())), k.each(each.each(Adjoint::new(n))));
-    let (mut weights, mut crosses) = (Matrix::<L, _, _>::zeros(k, each), k.each(Square::square(n)));
-    let mut slopes = Slopes::new(shape, &gap);
+) -> Result<()> {
+    outlined!(L, pass::<L, S, G, P>(task, gap, meeting, history, slopes, pulls, pairs))
+}
 
-    for cell in (0..tape.cells).rev() {
+#[inline(always)]
+fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
+    task: &Task<L, S>,
+    gap: &mut Gap<L, S>,
+    meeting: &mut Meeting<L, S>,
+    history: &History<L>,
+    slopes: &mut Slopes<L, S>,
+    pulls: &mut Table<L>,
+    pairs: &mut P,
+) -> Result<()> {
+    let Task { shape, tape, watch, .. } = *task;
+    let (n, k, each) = (shape.n(), shape.k(), G::new(1 + gap.crossing.groups));
+    let (groups, width, pair) = (k.len() * each.len(), count(n.len()), pair_entries(n.len()));
+    let (mut start, mut at_modes) = (Law::new(shape), k.each(Adjoint::new(n)));
+    let (mut at_groups, mut by_groups) = (vec![Adjoint::new(n); groups], vec![Moments::new(n); groups]);
+    let (at_groups, by_groups) = (&mut at_groups[..groups], &mut by_groups[..groups]);
+    let mut work = Work::new(n);
+
+    start.read(history.trace.laws.get(tape.cells - 1));
+    for cell in (0..tape.cells - 1).rev() {
         watch.tick(cell)?;
-        gap.enter(cell, Some(&mut slopes));
-        end.read(trace.laws.get(cell));
-        if cell > 0 {
-            start.read(trace.laws.get(cell - 1));
-        } else {
-            gap.read_initial(&mut start);
-        }
-        gap.begin(&mut start);
-        let (observed, cost) = (sensor.read(tape.sample(cell)), trace.costs.get(cell)[0]);
+        gap.enter(cell, (!P::WANTED).then_some(&mut *slopes));
+        scratch!(
+            Work { state, adjoint: at_start, moments: [own, by_own, mapped], square } = work,
+            S::N::FIXED => Work::new(n)
+        );
         // The sample's own term, less what normalising takes back, makes B's mean 1 in the core and 0 outside.
         let mut shift = if P::WANTED { L::one() } else { tape.in_core(cell) };
         for mode in k.indices(0) {
-            shift -= end.probs[mode] * at_start[mode].mean;
-            at_end[mode].set(&at_start[mode]);
-            by_start[mode].clear();
+            shift -= start.probs[mode] * at_modes[mode].mean;
         }
         for mode in k.indices(0) {
-            at_end[mode].mean += shift;
-            for group in each.indices(0) {
-                weights[(mode, group)] = gap.predict(&start, mode, group, &mut prior);
-                priors[mode][group].set(&prior);
-            }
-            crosses[mode].set(&gap.cross);
+            at_modes[mode].mean += shift;
         }
-        let ratios = ratios.get(cell);
-        for mode in k.indices(0) {
-            sensor.set_mode(mode);
-            for group in each.indices(0) {
-                let (prob, prior, merged) = (weights[(mode, group)], &priors[mode][group], &end.states[mode]);
-                let (ratio, at_prior) = (ratios[mode * each.len() + group], &mut at_priors[mode][group]);
-                if observed {
-                    sensor.find_peak(prior, &mut work.tilt, &mut updated);
-                    let visit = Visit {
-                        prob,
-                        prior,
-                        updated: &updated,
-                        merged,
-                        cost,
-                        ratio: Some(ratio),
-                        alone: false,
-                    };
-                    undo_update(&visit, &at_end[mode], at_prior, &mut sensor, &mut work, !P::WANTED);
-                } else {
-                    at_prior.mean = at_end[mode].recentre(merged, prior, &mut at_prior.slope);
-                    at_prior.curvature.set(&at_end[mode].curvature);
-                    at_prior.scale(ratio);
-                }
-            }
+        let (priors, factors, notes) = history.groups(cell, groups, width);
+        let (merged, cost) = (history.trace.laws.get(cell), history.trace.costs.get(cell)[0]);
+        let met = Met { sample: tape.sample(cell), priors, factors, notes, merged, cost };
+        meeting.undo(each, &met, at_modes.as_ref(), at_groups, (!P::WANTED).then_some(pulls.get_mut(cell)));
+
+        if cell > 0 {
+            start.read(history.trace.laws.get(cell - 1));
+        } else {
+            gap.read_initial(&mut start);
         }
         for mode in k.indices(0) {
-            let (prob, stayed) = (weights[(mode, 0)], &at_priors[mode][0]);
-            if !P::WANTED {
-                add_step_gradient(
-                    prob,
-                    stayed,
-                    &start.states[mode].mean,
-                    &crosses[mode],
-                    &mut slopes.steps[mode],
-                );
-            }
-            slopes.log_stays[mode] += prob * stayed.mean;
-            pairs.add(cell, mode, mode, 0, prob * stayed.mean);
-            undo_step(&gap.steps[mode], stayed, &mut at_start[mode], &mut work.square);
-            at_start[mode].scale(gap.stays[mode]);
             for group in each.indices(1) {
-                by_group.set_coefficients(&at_priors[mode][group], &priors[mode][group]);
-                for from in k.indices(0) {
-                    let first = gap.first_entry(group, mode, from);
-                    let (map, by_map) = (&gap.entries[first..], &mut slopes.entries[first..]);
-                    if P::WANTED {
-                        by_group.undo_mapped::<false>(map, &gap.moments[from], &mut by_start[from], by_map);
-                        gap.sum.clear();
-                        gap.sum.add_mapped(map, &gap.moments[from]);
-                        pairs.add(cell, from, mode, group, gap.sum.dot(&by_group));
-                    } else {
-                        by_group.undo_mapped::<true>(map, &gap.moments[from], &mut by_start[from], by_map);
-                    }
-                }
+                let index = mode * each.len() + group;
+                state.unpack(&priors[index * width..][..width]);
+                by_own.set_coefficients(&at_groups[index], state);
+                by_groups[index].copy(by_own);
             }
         }
-        sensor.end_cell(observed && !P::WANTED, pulls.get_mut(cell));
-        for mode in k.indices(0) {
-            by_start[mode].add_to(&mut at_start[mode], &start.states[mode]);
-            let Adjoint { slope, curvature, .. } = &mut at_start[mode];
-            gap.clear_sums(slope, curvature);
+        let entries = k.len() * (each.len() - 1) * k.len() * pair;
+        let (maps, by_maps) = (&gap.maps[..entries], &mut slopes.maps[..entries]);
+        for from in k.indices(0) {
+            state.set(&start.states[from]);
+            gap.clear_sums(&mut state.mean, &mut state.cov);
+            own.set(start.probs[from], state);
+            by_own.clear();
+            let mut first = from * pair;
+            for to in k.indices(0) {
+                for group in each.indices(1) {
+                    let (map, by_map) = (&maps[first..][..pair], &mut by_maps[first..][..pair]);
+                    let by_group = &by_groups[to * each.len() + group];
+                    if P::WANTED {
+                        by_group.undo_mapped::<false>(map, own, by_own, by_map);
+                        mapped.clear();
+                        mapped.add_mapped(map, own);
+                        pairs.add(cell, from, to, group, mapped.dot(by_group));
+                    } else {
+                        by_group.undo_mapped::<true>(map, own, by_own, by_map);
+                    }
+                    first += k.len() * pair;
+                }
+            }
+            let (prob, stayed) = (priors[from * each.len() * width], &at_groups[from * each.len()]);
+            if !P::WANTED {
+                square.set_product(&gap.steps[from].gain, &state.cov);
+                add_step_gradient(prob, stayed, &state.mean, square, &mut slopes.steps[from]);
+                slopes.log_stays[from] += prob * stayed.mean;
+            }
+            pairs.add(cell, from, from, 0, prob * stayed.mean);
+            undo_step(&gap.steps[from], stayed, at_start, square);
+            at_start.scale(gap.stays[from]);
+            by_own.add_to(at_start, state);
+            gap.clear_sums(&mut at_start.slope, &mut at_start.curvature);
+            at_modes[from].set(at_start);
         }
     }
 
-    let (by_probs, mut by_states) = slopes.law(&gap).split_at_mut(k.len());
+    let (by_probs, mut by_states) = slopes.law(gap).split_at_mut(k.len());
     for mode in k.indices(0) {
-        let Adjoint { mean, slope, curvature } = &mut at_start[mode];
+        let Adjoint { mean, slope, curvature } = &mut at_modes[mode];
         by_probs[mode] = *mean;
         slope.scale(start.probs[mode]);
         curvature.scale(start.probs[mode].half());
         by_states = curvature.write(slope.write(by_states));
     }
-    let mut parameters = model.parameters.zeroed();
-    outlined!(L, {
-        gap.leave(&mut slopes, true);
-        gap.dynamics.add_gradient(&mut parameters);
-    });
-    let readouts = sensor.undo_own(&crossing.readouts(task));
-    sensor.add_gradient(&mut parameters);
-    Ok(Gradient { parameters, totals: slopes.totals, readouts })
+    Ok(())
 }

@@ -60,11 +60,16 @@ class Posterior:
     ) -> None:
         model = suited_to(model, recording)
         self.model, self.recording, self.corrected = model, recording, recording
-        # What only the filter can take into account.
-        self._beyond_sweeps = bool(model.conditions or recording.exposure or recording._known is not None)
-        self.is_bound = self.is_bound and not self._beyond_sweeps
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
+        # What only the filter can take into account.
+        self._beyond_sweeps = bool(
+            model.conditions
+            or recording.exposure
+            or recording._known is not None
+            or self._filtering.settings.renewing
+        )
+        self.is_bound = self.is_bound and not self._beyond_sweeps
         self._setup = self._filtering.for_sweeps()
         self._whitened = Whitened(self._setup.model, recording)
 

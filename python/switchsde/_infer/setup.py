@@ -45,7 +45,7 @@ class Setup(NamedTuple):
         grouping = grouping_for(parameters, model.likelihood, even=recording.dt is not None)
         settled = tuple(name for name in LAW if getattr(model, name) is None)
         settings = replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion))
-        return cls(model, frame, parameters, settings)
+        return cls(model, frame, parameters, replace(settings, renewing=getattr(model, "renewing", None)))
 
     def for_sweeps(self) -> Self:
         step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)

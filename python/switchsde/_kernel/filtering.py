@@ -36,7 +36,12 @@ def filtered(
 ) -> "_core.Report":
     """Its results are in terms of `problem`, whatever the core was given."""
     p, block, settings, grouping = problem.parameters, problem.block, problem.settings, problem.grouping
-    asked: dict[str, Any] = {"gradient": gradient, "rows": rows, "chain": chain}
+    asked: dict[str, Any] = {
+        "gradient": gradient,
+        "rows": rows,
+        "chain": chain,
+        "renewing": settings.renewing,
+    }
     if block.variants and not settings.marked:
         block = block._replace(
             variants=block.variants._replace(known=np.full(len(block.variants.known), -1.0))
@@ -51,17 +56,19 @@ def filtered(
         p, block, asked["summing_axes"] = exposed.parameters, exposed.block, exposed.axes
     if variants := block.variants:
         first = np.unique(variants.of_rows[[piece[0] for piece in block.pieces]]).tolist()
-        records = Records(p, variants, first, settings.settled)
+        later = exposed.axes if exposed else 0
+        renewed = settings.renewing.mask(p["drift_offset"].shape[1], later) if settings.renewing else None
+        records = Records(p, variants, first, settings.settled, renewed)
         asked["variants"] = variants.of_rows, records.table
     if settings.readouts is not None:
         asked["readouts"] = settings.readouts[list(block.owners)]
-    if exposed or variants or settings.readouts is not None:
+    if exposed or variants or settings.renewing or settings.readouts is not None:
         grouping = grouping.finer(Grouping(1))
         moments = moments_of(*p["drift_offset"].shape)
         if moments > _MOST_MOMENTS or moments**2 * (len(variants.known) if variants else 1) > _MOST_ENTRIES:
             raise InputError(
-                "the model is too large for its exposure, conditions, known modes or per_recording; use "
-                "fewer modes or channels"
+                "the model is too large for its exposure, conditions, known modes, spreads or per_recording; "
+                "use fewer modes or channels"
             )
     asked["zeros_held"] = settings.anchored or not gradient
     report = _core.filter(Problem(p, block, settings), **asked, **grouping._asdict())

@@ -79,17 +79,9 @@ def timing_cells(parameters: Parameters, likelihood: str) -> float:
     return _kicks(parameters, likelihood).cells
 
 
-def needs_twins(parameters: Parameters, likelihood: str) -> bool:
-    """Whether stays that begin and end between two samples would widen a mode's Gaussian enough to matter."""
-    if _affordable_cells(parameters, twins=2) < MOST_CELLS_PER_GAP:
-        return False
-    kicks = _kicks(parameters, likelihood)
-    return kicks.exit_rate * kicks.cells / max(fastest_rate(parameters), 1) > 0.15
-
-
-def _affordable_cells(parameters: Parameters, twins: int = 1) -> int:
+def _affordable_cells(parameters: Parameters) -> int:
     k, n = parameters["drift_offset"].shape
-    return int(_MOST_WORK // (twins * k * n**2 * (n + twins * k)))
+    return int(_MOST_WORK // (k * n**2 * (n + k)))
 
 
 def softened(parameters: Parameters, likelihood: str, step: float) -> Parameters:

@@ -6,6 +6,7 @@ from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import CONTEXT_ROWS, Block
+from switchsde._models.renewal import Renewing
 from switchsde._models.wander import lifted
 
 
@@ -24,8 +25,8 @@ class Settings:
     grouping: Grouping = field(default_factory=Grouping)
     blocks: int = 0
     """About how many blocks of rows get a score of their own; see `Scores`."""
-    twinned: bool = False
-    """It has no effect."""
+    renewing: Renewing | None = None
+    """Which switches renew the last axes of the lifted state. Only the filter heeds it."""
     settled: tuple[str, ...] = ()
     """The parts of the initial law that are the stationary ones, under a recording's first conditions."""
     anchored: bool = False

@@ -64,10 +64,16 @@ class Records:
     Args:
         first: the variants in which recordings start.
         settled: the parts of their initial law that are the stationary ones.
+        renewed: (K, K, n), whether each jump renews each axis.
     """
 
     def __init__(
-        self, p: Parameters, variants: Variants, first: Sequence[int], settled: Sequence[str]
+        self,
+        p: Parameters,
+        variants: Variants,
+        first: Sequence[int],
+        settled: Sequence[str],
+        renewed: NDArray[np.bool_] | None,
     ) -> None:
         (k, n), values, known = p["drift_offset"].shape, variants.conditions, variants.known[:, None]
         if "condition_values" not in p:
@@ -78,7 +84,7 @@ class Records:
                 "rate_slopes": none,
                 "level_slopes": np.zeros((k, n, 0)),
             }
-        self._p, self._values, self._settled = p, values, settled
+        self._p, self._values, self._settled, self._renewed = p, values, settled, renewed
         self._rates, self._shifts = (
             conditions.rates_at(p, values, _FASTEST_RATE),
             conditions.shifts_at(p, values),
@@ -87,7 +93,7 @@ class Records:
         self._starts: dict[int, tuple[Parameters, Parameters]] = {}
         for variant in first if settled and values.size else ():
             own = conditions.under(p, values[variant], _FASTEST_RATE)
-            if (law := initial.stationary_law(own, anywhere=True)) is not None:
+            if (law := initial.stationary_law(own, anywhere=True, renewed=renewed)) is not None:
                 self._starts[variant] = own, law
                 for name in settled:
                     laws[name][variant] = law[name]
@@ -110,7 +116,11 @@ class Records:
                 name: 0 * self._p[name] for name in ("rates", "drift_matrix", "drift_offset", "diffusion")
             }
             initial.add_gradient(
-                own, law, set(self._settled), by_own | {name: by_law[name][variant] for name in LAW}
+                own,
+                law,
+                set(self._settled),
+                by_own | {name: by_law[name][variant] for name in LAW},
+                self._renewed,
             )
             by_rates[variant] += by_own.pop("rates")
             by_shifts[variant] -= (by_own["drift_offset"][:, None] @ self._p["drift_matrix"])[:, 0]

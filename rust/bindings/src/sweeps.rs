@@ -3,7 +3,7 @@
 use numpy::{PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::{Experiment, Filter, Grouping};
+use switchsde_core::filter::{Experiment, Filter, Grouping, Renewing};
 use switchsde_core::{Detail, colour, whiten};
 
 use crate::call::detached;
@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false, renewing = None))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -35,6 +35,7 @@ pub fn filter(
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
     zeros_held: bool,
+    renewing: Option<(Vec<usize>, usize)>,
 ) -> PyResult<Report> {
     let grouping = (groups > 0).then_some(match &classes[..] {
         [] => Grouping::LastSwitch(groups),
@@ -43,6 +44,9 @@ pub fn filter(
     let mut experiment = Experiment { summing_axes, zeros_held, ..Experiment::default() };
     if let Some((of_rows, records)) = &variants {
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
+    }
+    if let Some((classes, axes)) = &renewing {
+        experiment.renewing = Renewing { classes, axes: *axes };
     }
     experiment.readouts = readouts.as_ref().map(row_major).transpose()?.unwrap_or_default();
     let job = Filter { gradient, rows, chain, grouping, experiment };

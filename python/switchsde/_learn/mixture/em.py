@@ -15,7 +15,6 @@ from switchsde._base.checks import Floats
 from switchsde._infer.mixture_cells import mixture_step
 from switchsde._kernel.engine import Engine, Problem, Settings, log_likelihood
 from switchsde._kernel.frame import Parameters
-from switchsde._kernel.grid import needs_twins
 from switchsde._kernel.groups import grouping_for
 from switchsde._kernel.samples import Block, Samples
 from switchsde._learn.mixture.update import LEAST_RATE, Family, confined, spectral, updated
@@ -77,9 +76,7 @@ class Climb:
     def log_likelihood(self, p: Parameters) -> float:
         """The filter's, in the user's units."""
         grouping = grouping_for(p, "gaussian", even=self.samples.even)
-        engine = Engine(
-            self.samples, replace(self.settings, grouping=grouping, twinned=needs_twins(p, "gaussian"))
-        )
+        engine = Engine(self.samples, replace(self.settings, grouping=grouping))
         return float(engine.run(partial(log_likelihood, gradient=False), p).objectives[0])
 
     def _regridded(self, p: Parameters) -> Point:

@@ -9,7 +9,7 @@ mod groups;
 mod reverse;
 mod rows;
 
-pub use groups::{Experiment, Grouping};
+pub use groups::{Experiment, Grouping, Renewing};
 
 use crate::data::Data;
 use crate::dims::Shape;
@@ -44,7 +44,7 @@ impl Filter<'_> {
     /// The report's objective is the log-likelihood.
     pub fn run(&self, model: &Model, data: &Data, settings: &Settings) -> Result<Report> {
         data.check(model.sizes.channels)?;
-        self.experiment.check(model.sizes, data)?;
+        self.experiment.check(model, data)?;
         if let Some(grouping) = self.grouping {
             let moments = model.sizes.modes * (model.sizes.dimensions + 1) * (model.sizes.dimensions + 2) / 2;
             require(moments <= MOST_MOMENTS, "a model with groups", "small enough for 200 moments")?;

@@ -13,6 +13,7 @@ impl Kind {
     pub const DIAGONAL: Self = Self(0);
     pub const BETWEEN: Self = Self(1);
     pub const WITHIN: Self = Self(2);
+    pub const ANY: Self = Self(3);
 }
 
 /// The places of a term of a product: in the result, and in the two factors.

@@ -61,7 +61,7 @@ impl<'a> Crossing<'a> {
         grouping: Grouping<'a>,
         experiment: Experiment<'a>,
     ) -> Option<Self> {
-        let Experiment { of_rows, variants, readouts, summing_axes, zeros_held } = experiment;
+        let Experiment { of_rows, variants, readouts, summing_axes, .. } = experiment;
         let records = if variants.is_empty() { variants::only(model) } else { variants.to_vec() };
         let (fields, even, groups) = (Fields::of(model.sizes), data.even_gap(), grouping.groups());
 
@@ -80,7 +80,7 @@ impl<'a> Crossing<'a> {
         }
         let applied: Vec<_> =
             records.chunks(fields.law.end).map(|own| variants::applied(model, own)).collect();
-        let layout = Layout::new(model.sizes, grouping, Wiring::new(model.sizes, &applied, zeros_held));
+        let layout = Layout::new(model.sizes, grouping, Wiring::new(model.sizes, &applied, &experiment));
         let (mut entries, mut tables) = (vec![0.0; layout.entries.len()], Vec::new());
         for ((own, wanted), p) in records.chunks(fields.law.end).zip(wanted).zip(&applied) {
             let mut table = Nodes::new(model.sizes, p, &own[fields.gates.clone()], &layout, wanted.len());
@@ -215,9 +215,10 @@ impl<'a> Crossing<'a> {
                 report.ledgers.iter().enumerate().filter(|(_, ledger)| ledger.get(slot).is_some()).unzip();
             let isa = if blocks.len() > 1 { isa } else { Isa::Scalar };
             let slopes = with_lanes!(isa, L => table.gradients::<L>(&self.layout, &ledgers));
+            let applied = variants::applied(model, own);
             for (&block, slopes) in blocks.iter().zip(slopes.chunks(wiring.parameters.len())) {
                 report.ledgers[block].get(slot).unwrap_or_default().clone_into(&mut by_record);
-                wiring.set_gradient(model.sizes.dimensions, slopes, &mut by_applied);
+                wiring.set_gradient(&applied, slopes, &mut by_applied);
                 variants::undo_applied(model, own, &by_applied, &mut by_record, gradient, block);
                 if self.of_rows.is_empty() {
                     variants::undo_only(model.sizes, &by_record, gradient, block);

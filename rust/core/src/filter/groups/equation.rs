@@ -3,10 +3,14 @@
 //! ```text
 //! Ẋ_z = Ã_z X_z + X_z Ã_zᵀ + q_z D_z + Λ_zz X_z  +  Σ_(z' ≠ z) Λ_z'z X_z'   =   ((own + jumps) X)_z
 //! ```
+//!
+//! A jump that renews some axes carries over none of their moments. In their place it adds `Λ_z'z q_z' v_z` to the
+//! second moment of each, where `v_z = −D_z / (2 A_z)` is that axis's stationary variance in the mode entered.
 
 use std::sync::Arc;
 
 use super::algebra::{Id, Kind, Pattern, Record};
+use super::variants::Experiment;
 use crate::model::{Parameters, Sizes};
 
 /// The place of `E[ỹ_a ỹ_b]` among a mode's moments: the probability, the first moments, and the second.
@@ -39,16 +43,17 @@ pub struct Wiring {
     pub parameters: Vec<[usize; 2]>,
     /// For each term: whether it is a jump, its place in the matrix, and the number of its parameter.
     terms: Vec<(bool, usize, usize)>,
+    sizes: Sizes,
 }
 
 impl Wiring {
-    /// It serves all these parameters. If `zeros_held`, it leaves out the drift's entries that are 0.
-    pub fn new(sizes: Sizes, all: &[Parameters], zeros_held: bool) -> Self {
+    /// It serves all these parameters. If zeros are held, it leaves out the drift's entries that are 0.
+    pub fn new(sizes: Sizes, all: &[Parameters], experiment: &Experiment) -> Self {
         let each = count(sizes.dimensions);
         let (mut links, mut found) = (vec![false; each * each], Vec::new());
-        terms(sizes, |jump, entry, array, index| {
+        terms(sizes, experiment, |jump, entry, array, index| {
             let drift = array == DRIFT_MATRIX || array == DRIFT_OFFSET;
-            if !(zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0) {
+            if !(experiment.zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0) {
                 links[entry / (sizes.modes * each) % each * each + entry % each] = true;
                 found.push(([array, index], jump, entry));
             }
@@ -62,13 +67,39 @@ impl Wiring {
             }
             terms.extend(pattern.place(entry).map(|place| (jump, place, parameters.len() - 1)));
         }
-        Self { pattern: Arc::new(pattern), parameters, terms }
+        Self { pattern: Arc::new(pattern), parameters, terms, sizes }
+    }
+
+    /// Returns where the rate of an inflow is, and where the drift and the diffusion of its axis are.
+    fn sources(&self, inflow: usize) -> (usize, usize) {
+        let (k, n) = (self.sizes.modes, self.sizes.dimensions);
+        (inflow / n, inflow % (k * n) * n + inflow % n)
+    }
+
+    fn value(&self, p: &Parameters, parameter: usize) -> f64 {
+        match self.parameters[parameter] {
+            [INFLOW, index] => {
+                let (rate, axis) = self.sources(index);
+                p.rates[rate] * p.diffusion[axis] / (-2.0 * p.drift_matrix[axis])
+            }
+            [array, index] => p.arrays()[array][index],
+        }
     }
 
     /// Sets `gradient` from the slopes in `parameters`, and shares each of D's between its two triangles.
-    pub fn set_gradient(&self, n: usize, slopes: &[f64], gradient: &mut Parameters) {
-        let arrays = gradient.arrays_mut();
+    pub fn set_gradient(&self, p: &Parameters, slopes: &[f64], gradient: &mut Parameters) {
+        let (n, arrays) = (self.sizes.dimensions, gradient.arrays_mut());
         for (&[array, index], &slope) in self.parameters.iter().zip(slopes) {
+            // Inflows come last, so what they add to has been set.
+            if array == INFLOW {
+                let (rate, axis) = self.sources(index);
+                let time = -0.5 / p.drift_matrix[axis];
+                let (variance, by_diffusion) = (time * p.diffusion[axis], slope * p.rates[rate] * time);
+                arrays[RATES][rate] += slope * variance;
+                arrays[DIFFUSION][axis] += by_diffusion;
+                arrays[DRIFT_MATRIX][axis] += 2.0 * by_diffusion * variance;
+                continue;
+            }
             let mirror = if array == DIFFUSION && n > 1 {
                 index / (n * n) * n * n + index % n * n + index / n % n
             } else {
@@ -95,12 +126,13 @@ impl Equation {
             entries.chunks(width).map(|row| row.iter().map(|x| x.abs()).sum()).fold(0.0, f64::max)
         };
         let speed = 2.0 * largest(&p.drift_matrix, sizes.dimensions) + largest(&p.rates, sizes.modes);
-        let (mut record, arrays) = (Record::new(wiring.pattern.clone()), p.arrays());
-        let equation =
-            Self { own: record.given(Kind::WITHIN), jumps: record.given(Kind::BETWEEN), speed, sizes };
+        let mut record = Record::new(wiring.pattern.clone());
+        let renews = wiring.parameters.last().is_some_and(|&[array, _]| array == INFLOW);
+        let own = record.given(Kind::WITHIN);
+        let jumps = record.given(if renews { Kind::ANY } else { Kind::BETWEEN });
+        let equation = Self { own, jumps, speed, sizes };
         for (place, parameter) in equation.inputs(&record, wiring) {
-            let [array, index] = wiring.parameters[parameter];
-            record.entries[place] += arrays[array][index];
+            record.entries[place] += wiring.value(p, parameter);
         }
         (equation, record)
     }
@@ -129,16 +161,23 @@ const RATES: usize = 0;
 const DRIFT_MATRIX: usize = 1;
 const DRIFT_OFFSET: usize = 2;
 const DIFFUSION: usize = 3;
+/// This stands for `Λ_z'z v_z` (K, K, n), which is in no array.
+const INFLOW: usize = usize::MAX;
 
 /// Visits each term of the equation: whether it is a jump, its entry of the matrix, and its array and index.
-fn terms(sizes: Sizes, mut visit: impl FnMut(bool, usize, usize, usize)) {
+fn terms(sizes: Sizes, experiment: &Experiment, mut visit: impl FnMut(bool, usize, usize, usize)) {
     let (k, n) = (sizes.modes, sizes.dimensions);
     for z in 0..k {
         for (a, b) in (0..=n).flat_map(|a| (0..=a).map(move |b| (a, b))) {
             let row = (z * count(n) + place(n, a, b)) * k * count(n);
             let own = row + z * count(n);
             for from in 0..k {
-                visit(from != z, row + from * count(n) + place(n, a, b), RATES, from * k + z);
+                let renewed = |axis: usize| axis > 0 && experiment.renewed(n, from, z).contains(&(axis - 1));
+                if !renewed(a) && !renewed(b) {
+                    visit(from != z, row + from * count(n) + place(n, a, b), RATES, from * k + z);
+                } else if a == b {
+                    visit(true, row + from * count(n), INFLOW, (from * k + z) * n + a - 1);
+                }
             }
             for (moved, other) in [(a, b), (b, a)].into_iter().filter(|&(moved, _)| moved > 0) {
                 let axis = z * n + moved - 1;

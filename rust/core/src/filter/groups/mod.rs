@@ -47,7 +47,7 @@ use crossing::Crossing;
 use gap::{Gap, Slopes};
 pub use maps::Grouping;
 use meeting::Meeting;
-pub use variants::Experiment;
+pub use variants::{Experiment, Renewing};
 
 /// None if a gap is too long for the model.
 pub fn run(

@@ -20,14 +20,34 @@ pub struct Experiment<'a> {
     pub summing_axes: usize,
     /// Whether no gradient is wanted in the drift's entries that are 0, which saves most of a track's work.
     pub zeros_held: bool,
+    pub renewing: Renewing<'a>,
+}
+
+/// Axes of the state that a jump between modes of different classes draws afresh.
+///
+/// Each is then independent of all that went before, with mean 0 and the variance `−D / (2 A)` of its own entries
+/// in the mode entered.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Renewing<'a> {
+    /// (K), unless there are no such axes.
+    pub classes: &'a [usize],
+    /// They are this many last axes before the summing ones.
+    pub axes: usize,
 }
 
 impl Experiment<'_> {
     pub fn is_plain(&self) -> bool {
-        self.of_rows.is_empty() && self.readouts.is_empty() && self.summing_axes == 0
+        self.of_rows.is_empty() && self.readouts.is_empty() && self.summing_axes + self.renewing.axes == 0
     }
 
-    pub(crate) fn check(&self, sizes: Sizes, data: &Data) -> Result<()> {
+    /// Returns those of `n` axes that a jump renews.
+    pub(super) fn renewed(&self, n: usize, from: usize, to: usize) -> Range<usize> {
+        let (Renewing { classes, axes }, end) = (self.renewing, n - self.summing_axes);
+        if axes > 0 && classes[from] != classes[to] { end - axes..end } else { 0..0 }
+    }
+
+    pub(crate) fn check(&self, model: &Model, data: &Data) -> Result<()> {
+        let (sizes, n, Renewing { classes, axes }) = (model.sizes, model.sizes.dimensions, self.renewing);
         let count = self.variants.len() / Fields::of(sizes).law.end;
         require_length("variants", self.variants.len(), count * Fields::of(sizes).law.end)?;
         require_length("of_rows", self.of_rows.len(), if count > 0 { data.gaps.len() } else { 0 })?;
@@ -37,7 +57,16 @@ impl Experiment<'_> {
             require_length("readouts", self.readouts.len(), data.pieces.len() * (2 + sizes.channels))?;
             require(data.pieces.is_sorted_by(|a, b| a.rows.end <= b.rows.start), "pieces", "in order")?;
         }
-        require(self.summing_axes < sizes.dimensions, "summing_axes", "fewer than the dimensions")
+        require(self.summing_axes < n, "summing_axes", "fewer than the dimensions")?;
+        let end = n - self.summing_axes;
+        require(axes <= end, "the renewed axes", "no more than the dimensions")?;
+        require(axes == 0 || classes.len() == sizes.modes, "the renewing classes", "one for each mode")?;
+        let relaxes = |drift: &[f64]| (end - axes..end).all(|axis| drift[axis * n + axis] < 0.0);
+        require(
+            model.parameters.drift_matrix.chunks(n * n).all(relaxes),
+            "a renewed axis",
+            "one that relaxes",
+        )
     }
 }
 

@@ -3,8 +3,8 @@
 use numpy::{PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use switchsde_core::coupled::Coupled;
-use switchsde_core::filter::{Experiment, Filter, Grouping};
-use switchsde_core::{Data, Detail, Piece, Whitened, colour};
+use switchsde_core::filter::{Experiment, Filter, Grouping, Renewing};
+use switchsde_core::{Detail, colour, whiten};
 
 use crate::call::detached;
 use crate::problem::{Problem, Report, refuse, row_major, table};
@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false, renewing = None))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -35,6 +35,7 @@ pub fn filter(
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
     zeros_held: bool,
+    renewing: Option<(Vec<usize>, usize)>,
 ) -> PyResult<Report> {
     let grouping = (groups > 0).then_some(match &classes[..] {
         [] => Grouping::LastSwitch(groups),
@@ -43,6 +44,9 @@ pub fn filter(
     let mut experiment = Experiment { summing_axes, zeros_held, ..Experiment::default() };
     if let Some((of_rows, records)) = &variants {
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
+    }
+    if let Some((classes, axes)) = &renewing {
+        experiment.renewing = Renewing { classes, axes: *axes };
     }
     experiment.readouts = readouts.as_ref().map(row_major).transpose()?.unwrap_or_default();
     let job = Filter { gradient, rows, chain, grouping, experiment };
@@ -67,13 +71,10 @@ pub fn whitened(
     values: PyReadonlyArray2<f64>,
     weights: PyReadonlyArray2<f64>,
 ) -> PyResult<[Py<PyArray2<f64>>; 2]> {
-    let (rows, channels) = (values.shape()[0], values.shape()[1]);
+    let channels = values.shape()[1];
     let (values, weights) = (row_major(&values)?, row_major(&weights)?);
-    let (gaps, pieces) = (vec![1.0; rows], [Piece { rows: 0..rows, core: 0..rows }]);
-    let data = Data { values, variances: None, gaps: &gaps, pieces: &pieces };
-    let found = detached(py, |_| Whitened::new(&data, weights, channels))?;
-    let gains = table(py, found.log_gains(), 1)?;
-    Ok([table(py, found.values, channels)?, gains])
+    let [values, gains] = detached(py, |_| whiten(values, weights, channels))?;
+    Ok([table(py, values, channels)?, table(py, gains, 1)?])
 }
 
 #[pyfunction]

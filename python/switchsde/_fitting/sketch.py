@@ -24,8 +24,15 @@ def share_of(recordings: Sequence[Recording]) -> list[Recording]:
     return stretches(recordings, 2**13, 2**8)
 
 
+def has_levels(model: Model, share: Sequence[Recording]) -> bool:
+    """Returns whether the modes lie within about the range of the data, as slopes and jumps do not."""
+    values = np.concatenate([part.values for part in share])
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    return not (np.abs(model.levels - (low + high) / 2) > high - low).any()
+
+
 def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:
-    """With its log-likelihood. It has one mode for each level, and holds none of them in place."""
+    """Returns a model and its log-likelihood. It has one mode for each level, and holds none of them in place."""
     spec = specify(share, replace(options, start=None))
     spec = spec if spec.sortable else spec.one_mode_per_level()
     lagged = spec.lags or ("lag_weights" in spec.tried and spec.smooth)

@@ -50,7 +50,7 @@ _FEWEST_STARTS = 5
 
 _BURSTS = (
     "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
-    "average over them. The levels and events stand. For rates, give a Scheme with a second mode at the "
+    "average over them. For rates, give a Scheme with a second mode at the "
     "resting level."
 )
 _DIAGONAL = (

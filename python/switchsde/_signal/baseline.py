@@ -93,7 +93,9 @@ def first_guesses(
     for tracker in _TRACKERS:
         tracks = [blocks.through(one, followed(blocks.recording, *tracker)) for blocks, one in pairs]
         yield _stacked(recordings, tracks)
-    yield _stacked(recordings, [blocks.fitted(one) for blocks, one in pairs])
+    means = [blocks.fitted(one) for blocks, one in pairs]
+    yield _stacked(recordings, list(means))
+    yield _stacked(recordings, [_tracked_about(*pair, mean) for pair, mean in zip(pairs, means, strict=True)])
     yield _stacked(
         recordings,
         [
@@ -101,6 +103,17 @@ def first_guesses(
             for blocks, one in pairs
         ],
     )
+
+
+def _tracked_about(blocks: Blocks, correction: Correction, mean: Correction) -> Correction:
+    """Returns the local `mean`, made sharp by the peaks of what it leaves if it is too brisk to follow."""
+    assert mean.baseline is not None
+    left, curve = Correction(baseline=mean.baseline).apply(blocks.recording), mean.baseline
+    parts = np.concatenate([part.values for part in stretches([left], 2**13, 2**8)])
+    if not (np.ptp(curve.values, axis=0) > np.fmax.reduce(parts) - np.fmin.reduce(parts)).any():
+        return mean
+    tracks = enumerate(followed(left, *_TRACKERS[0]))
+    return blocks.through(correction, [(t, y + curve(t)[:, i], weights) for i, (t, y, weights) in tracks])
 
 
 def shifted(correction: Correction, offset: Floats) -> Correction:

@@ -10,6 +10,8 @@ from switchsde._base.checks import Floats, Ints
 
 # Twice the log-likelihood that a coefficient must gain: stricter than AIC, and laxer than BIC.
 _PRICE = 4.5
+# In points. It keeps the slope of a column that hardly varies near 0.
+_RIDGE = 0.1
 
 
 def smoothed(
@@ -25,7 +27,8 @@ def smoothed(
 
     `values` is (points, columns), real or complex. `nodes` must reach as far as `times`. The errors are taken
     to be autoregressive, so that correlated noise is not mistaken for a trend. The columns of `nuisance`
-    are regressed on too, about their means.
+    are regressed on too, about their means. A spline that could stand in for one of them pays that much more
+    for each coefficient, so it loosens only while they keep their own part.
     """
     seen = weights > 0
     times, values, weights = times[seen], values[seen], weights[seen] / weights.max(initial=1e-300)
@@ -40,15 +43,17 @@ def smoothed(
     for count in _counts(min(least, room), room):
         fitted, curve = _spline(times, columns, weights, nodes, count)
         errors = (columns - fitted) * np.sqrt(weights)[:, None]
+        price = _PRICE
         if extra.size:
             errors, others = np.hsplit(errors, [width])
-            slopes = np.linalg.solve(others.T @ others + 0.1 * np.eye(extra.shape[1]), others.T @ errors)
+            price *= ((weights @ extra**2 + _RIDGE) / ((others**2).sum(axis=0) + _RIDGE)).max()
+            slopes = np.linalg.solve(others.T @ others + _RIDGE * np.eye(extra.shape[1]), others.T @ errors)
             errors, curve = errors - others @ slopes, curve[:, :width] - curve[:, width:] @ slopes
         power = (np.abs(errors) ** 2).sum(axis=0) + 1e-300
         memory = ((errors[1:] * errors[:-1].conj()).real.sum(axis=0) / power).clip(0, 1 - 1e-9)
         # With no spline at all, a steady value would pass for noise with a long memory.
         surprise = np.log(power * (1 - memory**2 * (count > 0)))
-        cost = len(times) * surprise + _PRICE * count * len(times) / max(len(times) - count, 1)
+        cost = len(times) * surprise + price * count * len(times) / max(len(times) - count, 1)
         better = cost < best
         best[better], counts[better], curves[:, better] = cost[better], count, curve[:, better]
     return curves, counts

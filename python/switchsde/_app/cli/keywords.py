@@ -17,8 +17,8 @@ _PHRASES = {
     "use intervals(method='robust')": "see the robust intervals of --json",
     "; posterior.outliers lists the rows": "",
     "; posterior.residuals() shows them": "",
-    "posterior.baseline and posterior.hum": "the report",
-    "posterior.baseline": "the report",
+    "posterior.baseline and posterior.hum": "the baseline and the hum in the report",
+    "posterior.baseline": "the baseline in the report",
     "give baseline a": "give --baseline a",
     "Raise max_iterations": "Raise --max-iterations",
 }

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._fitting.checks.differences import drifting
 from switchsde._fitting.checks.evidence import PLAIN_STAY, Evidence
@@ -39,7 +40,7 @@ _FAR_APART = 4
 def baseline_step(evidence: Evidence) -> Finding | None:
     """Returns a finding if an estimated baseline may have taken a switch for drift."""
     fit = evidence.fit
-    if fit.transient or not any(has_step(fit.model, one) for one in fit._corrections):
+    if fit.transient or not any(steps_of(fit.model, one) for one in fit._corrections):
         return None
     message = (
         "The baseline makes a step about as large as the gap between two levels, so it may have taken a "
@@ -117,11 +118,16 @@ def _stand_apart(recordings: Sequence[Recording], times: float = 1) -> bool:
     )
 
 
-def has_step(model: Model, correction: Correction) -> bool:
-    """Returns whether the baseline moves by most of a gap between levels, far faster than elsewhere."""
+def steps_of(
+    model: Model, correction: Correction, times: float = _TIMES_USUAL
+) -> list[tuple[Floats, Floats]]:
+    """Returns the two times and the size of the baseline's largest move, if that is a step.
+
+    A step is most of a gap between levels, and so many `times` faster than the baseline is elsewhere.
+    """
     knots = correction.baseline_freedom // model.n_channels
     if correction.baseline is None or knots < _FEWEST_KNOTS:
-        return False
+        return []
     nodes = correction.baseline.values
     span = max(round(2 * len(nodes) / knots), 1)
     changes = nodes[span:] - nodes[:-span]
@@ -129,8 +135,9 @@ def has_step(model: Model, correction: Correction) -> bool:
     gaps = np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
     gap = gaps[gaps > _SAME_LEVEL * gaps.max()].min(initial=np.inf)
     # A recording may well begin or end with a brisk drift.
-    inner = span // 2 <= sizes.argmax() < len(sizes) - span // 2
-    return bool(inner and sizes.max() > max(_STEP_SHARE * gap, _TIMES_USUAL * np.median(sizes)))
+    inner = span // 2 <= (at := int(sizes.argmax())) < len(sizes) - span // 2
+    steep = inner and sizes[at] > max(_STEP_SHARE * gap, times * np.median(sizes))
+    return [(correction.baseline.times[[at, at + span]], changes[at])] if steep else []
 
 
 def hidden_drift(evidence: Evidence) -> Finding | None:

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.drift import has_step
-from switchsde._fitting.sketch import share_of, sketch
+from switchsde._fitting.checks.drift import steps_of
+from switchsde._fitting.sketch import has_levels, share_of, sketch
 from switchsde._infer.refine import SETTLED, SHARE_ROWS, aligned, distance, first_hum, refined
 from switchsde._infer.setup import log_likelihood_of
 from switchsde._learn.ascent.curvature import Peak
@@ -16,7 +17,7 @@ from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
 from switchsde._signal.baseline import centred, first_guesses, shifted
-from switchsde._signal.correction import Correction
+from switchsde._signal.correction import Correction, elapsed
 from switchsde._signal.fixes import wild_fixes
 from switchsde._signal.outliers import unsupported
 from switchsde._signal.track import noise_size
@@ -25,6 +26,8 @@ from switchsde._signal.track import noise_size
 _MOST_GUESSES = 3
 # Two guesses within this many deviations of the noise are one.
 _ALIKE = 0.3
+# In nats for each row. Following slow noise gains less than this, and mending a drift of whole gaps far more.
+_SLOW_NOISE_GAIN = 0.03
 
 
 class Interference:
@@ -79,7 +82,7 @@ def _first_guess(
 ) -> list[Correction]:
     corrections = [first_hum(*pair, options.cleaning) for pair in zip(recordings, corrections, strict=True)]
     if options.cleaning.baseline:
-        model, corrections = _best_baseline(recordings, corrections, options)
+        _, model, corrections = _best_baseline(recordings, corrections, options)
         corrections = [shifted(one, _offset(model, options)) for one in corrections]
     # A spike may stand out only now.
     spikes = unsupported(_applied(recordings, corrections), options.likelihood)
@@ -89,37 +92,77 @@ def _first_guess(
     ]
 
 
+class _Guess(NamedTuple):
+    """Baselines, the rough model that goes with them, and their log-likelihood less their price."""
+
+    merit: float
+    model: Model
+    corrections: list[Correction]
+
+
 def _best_baseline(
     recordings: Sequence[Recording], corrections: list[Correction], options: Options
-) -> tuple[Model, list[Correction]]:
+) -> _Guess:
+    """Returns the baseline that starts flat and loosens under its own model, unless a looser start is better.
+
+    A loose one also follows slow noise, and so gains even where it has taken long stays for drift.
+    """
+    guesses = _sketched(recordings, corrections, options)
+    stiff, best = guesses[0], max(guesses, key=lambda one: one.merit)
+    found = list[_Guess]()
+    # A guess that has slipped by a level is sharp elsewhere, so a blunter one gets its turn under that model.
+    for guess in sorted(guesses, key=lambda one: -one.merit)[:_MOST_GUESSES]:
+        found.append(_loosened(recordings, guess._replace(model=best.model), options, align=bool(found)))
+        if not any(steps_of(best.model, one) for one in found[-1].corrections):
+            break
+    loose = max(found, key=lambda one: one.merit)
+    if best is stiff or stiff.merit == -np.inf:
+        return found[0] if best is stiff and _takes_stays(recordings, loose, found[0]) else loose
+    stiff = _loosened(recordings, stiff, options, align=False)
+    return stiff if stiff.merit > loose.merit or _takes_stays(recordings, loose, stiff) else loose
+
+
+def _sketched(
+    recordings: Sequence[Recording], corrections: list[Correction], options: Options
+) -> list[_Guess]:
+    """Returns the guesses that need no model, the flat one first. Modes that are no levels have no merit."""
     rows, longest = sum(map(len, recordings)), int(np.argmax([len(one) for one in recordings]))
     head = corrections[longest].apply(recordings[longest]).read(0, SHARE_ROWS)
-    noise = np.array([noise_size(column) for column in head.T])
-    tried: list[tuple[float, Model, list[Correction]]] = []
+    noise, found = np.array([noise_size(column) for column in head.T]), list[_Guess]()
     for guess in first_guesses(recordings, corrections, options.cleaning.scale):
-        if any(_alike(recordings, guess, other, noise) for *_, other in tried):
-            continue
-        share = share_of(_applied(recordings, guess))
-        model, value = sketch(share, options)
-        price = sum(correction.freedom for correction in guess) * np.log(rows) / 2
-        tried.append((value * rows / sum(map(len, share)) - price, model, guess))
-    tried.sort(key=lambda entry: -entry[0])
-    model, found = tried[0][1], list[list[Correction]]()
-    # A guess that has slipped by a level is sharp elsewhere, so a blunter one gets its turn under that model.
-    for *_, guess in tried[:_MOST_GUESSES]:
-        found.append(
-            _improved(model, recordings, guess, options, align=len(recordings) > 1 or bool(found), rounds=2)[
-                0
-            ]
-        )
-        if not any(has_step(model, one) for one in found[-1]):
-            break
+        if not any(_alike(recordings, guess, other.corrections, noise) for other in found):
+            share = share_of(_applied(recordings, guess))
+            model, value = sketch(share, options)
+            merit = value * rows / sum(map(len, share)) - _price(recordings, guess)
+            found.append(_Guess(merit if has_levels(model, share) else -np.inf, model, guess))
+    return found
 
-    def merit(guess: list[Correction]) -> float:
-        price = sum(correction.freedom for correction in guess) * np.log(rows) / 2
-        return float(log_likelihood_of(model, _applied(recordings, guess), options.threads) - price)
 
-    return model, max(found, key=merit) if len(found) > 1 else found[0]
+def _loosened(recordings: Sequence[Recording], guess: _Guess, options: Options, *, align: bool) -> _Guess:
+    """Returns the guess with baselines that were fitted to the residuals from its model."""
+    model, align = guess.model, align or len(recordings) > 1
+    better = _improved(model, recordings, guess.corrections, options, align=align, rounds=2)[0]
+    value = log_likelihood_of(model, _applied(recordings, better), options.threads)
+    return _Guess(value - _price(recordings, better), model, better)
+
+
+def _takes_stays(recordings: Sequence[Recording], loose: _Guess, stiff: _Guess) -> bool:
+    """Returns whether `loose` makes a step that `stiff` leaves in the signal, for the modes to make."""
+    if loose.merit - stiff.merit > _SLOW_NOISE_GAIN * sum(map(len, recordings)):
+        return False
+    for one, own, other in zip(recordings, loose.corrections, stiff.corrections, strict=True):
+        for times, step in steps_of(stiff.model, own, 1):
+            first, last = np.searchsorted(elapsed(one, np.arange(len(one))), times)
+            left, span = other.apply(one), last - first
+            sides = left.read(max(first - span, 0), first + 1), left.read(last - 1, last + span)
+            before, after = (np.ma.masked_invalid(x).mean(axis=0).filled(0) for x in sides)
+            if (after - before) @ step > step @ step / 2:
+                return True
+    return False
+
+
+def _price(recordings: Sequence[Recording], corrections: Sequence[Correction]) -> float:
+    return float(sum(one.freedom for one in corrections) * np.log(sum(map(len, recordings))) / 2)
 
 
 def _improved(

@@ -26,6 +26,7 @@ from switchsde._infer.unbroken import unbroken_parts
 from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows, smoothed_chain
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
+from switchsde._kernel.territories import Territories
 from switchsde._models.model import Model
 from switchsde._models.wander import unrenewed
 from switchsde._signal.correction import Correction, chunks, sampled
@@ -69,6 +70,9 @@ class Posterior:
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
         self._setup = self._filtering.for_sweeps()
+        if model.spreads.any() and model.likelihood != "poisson" and not model.level_slopes.any():
+            settings = replace(self._setup.settings, territories=Territories.of(self._setup.parameters))
+            self._setup = self._setup._replace(settings=settings)
         self._whitened = Whitened(self._setup.model, recording)
 
     @property

@@ -14,6 +14,7 @@ from switchsde._kernel.groups import Grouping, moments_of
 from switchsde._kernel.problem import Problem
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import Records
+from switchsde._models.wander import renewing_of
 
 # The core's limit; and the entries of the steps across a gap, over all variants, at up to a kilobyte each.
 _MOST_MOMENTS, _MOST_ENTRIES = 200, 10**6
@@ -36,18 +37,16 @@ def filtered(
 ) -> "_core.Report":
     """Its results are in terms of `problem`, whatever the core was given."""
     p, block, settings, grouping = problem.parameters, problem.block, problem.settings, problem.grouping
-    asked: dict[str, Any] = {
-        "gradient": gradient,
-        "rows": rows,
-        "chain": chain,
-        "renewing": settings.renewing,
-    }
+    renewing = settings.renewing or renewing_of(problem.given)
+    asked: dict[str, Any] = {"gradient": gradient, "rows": rows, "chain": chain, "renewing": renewing}
     if block.variants and not settings.marked:
         block = block._replace(
             variants=block.variants._replace(known=np.full(len(block.variants.known), -1.0))
         )
     if block.variants and "condition_values" not in p and block.variants.known.max() < 0:
         block = block._replace(variants=None)
+    if settings.territories and settings.readouts is None:
+        block = settings.territories.marked(block, problem.given)
     kept = None
     if settings.anchored:
         block, kept = (block, None) if rows or chain else _without_holes(block)
@@ -57,12 +56,12 @@ def filtered(
     if variants := block.variants:
         first = np.unique(variants.of_rows[[piece[0] for piece in block.pieces]]).tolist()
         later = exposed.axes if exposed else 0
-        renewed = settings.renewing.mask(p["drift_offset"].shape[1], later) if settings.renewing else None
+        renewed = renewing.mask(p["drift_offset"].shape[1], later) if renewing else None
         records = Records(p, variants, first, settings.settled, renewed)
         asked["variants"] = variants.of_rows, records.table
     if settings.readouts is not None:
         asked["readouts"] = settings.readouts[list(block.owners)]
-    if exposed or variants or settings.renewing or settings.readouts is not None:
+    if exposed or variants or renewing or settings.readouts is not None:
         grouping = grouping.finer(Grouping(1))
         moments = moments_of(*p["drift_offset"].shape)
         if moments > _MOST_MOMENTS or moments**2 * (len(variants.known) if variants else 1) > _MOST_ENTRIES:

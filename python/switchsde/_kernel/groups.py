@@ -6,6 +6,7 @@ import numpy as np
 
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.grid import fastest_rate, timing_cells
+from switchsde._models.wander import extra_axes
 
 # The step across a gap is a matrix over all the modes' moments. Past this many, cells are cheaper: for even
 # rows, for uneven ones, which need a table of steps, and for steps that are split by the time spent.
@@ -40,9 +41,10 @@ def moments_of(modes: int, dimensions: int) -> int:
 
 def grouping_for(p: Parameters, likelihood: str, *, even: bool) -> Grouping:
     k, n = p["drift_offset"].shape
-    moments, moving = moments_of(k, n + ("wander" in p)), not p["drift_matrix"][..., 0].any()
+    moments, moving = moments_of(k, n + extra_axes(p)), not p["drift_matrix"][..., 0].any()
     if moments > (_MOST_IF_MOVING if moving else _MOST_MOMENTS if even else _MOST_IF_UNEVEN):
-        return Grouping()
+        # Cells cannot draw a level afresh.
+        return Grouping(int("spreads" in p))
     walking = moving or (
         moments <= _MOST_BY_TIME and np.abs(np.linalg.eigvals(p["drift_matrix"])).max() < _WALKING
     )

@@ -6,6 +6,7 @@ from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import CONTEXT_ROWS, Block
+from switchsde._kernel.territories import Territories
 from switchsde._models.renewal import Renewing
 from switchsde._models.wander import lifted
 
@@ -27,6 +28,8 @@ class Settings:
     """About how many blocks of rows get a score of their own; see `Scores`."""
     renewing: Renewing | None = None
     """Which switches renew the last axes of the lifted state. Only the filter heeds it."""
+    territories: Territories | None = field(default=None, compare=False)
+    """If given, the filter keeps well-measured stays at these levels, and its value is no likelihood."""
     settled: tuple[str, ...] = ()
     """The parts of the initial law that are the stationary ones, under a recording's first conditions."""
     anchored: bool = False

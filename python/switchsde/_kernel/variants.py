@@ -28,6 +28,8 @@ class Variants(NamedTuple):
     of_rows: NDArray[np.uint32]
     conditions: Floats
     known: Floats
+    gates: Floats | float = 1.0
+    """(V, K): a further weight for each mode at a row."""
 
 
 def variants_of(recordings: Sequence[Recording], names: Sequence[str]) -> Variants | None:
@@ -98,7 +100,7 @@ class Records:
                 for name in settled:
                     laws[name][variant] = law[name]
         states = np.concatenate([laws["initial_mean"], laws["initial_cov"].reshape(-1, k, n * n)], axis=2)
-        gates = np.where((known < 0) | (known == np.arange(k)), 1, _RULED_OUT)
+        gates = np.where((known < 0) | (known == np.arange(k)), 1, _RULED_OUT) * variants.gates
         parts = self._rates, gates, self._shifts, laws["initial_probs"], states
         self.table = np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
 

@@ -10,13 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from switchsde._base.checks import Floats
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.ascent.solution import FIRST_LAGS, Solution
-from switchsde._learn.family.derived import surprise
+from switchsde._learn.family.assemble import FASTEST_RELAXATION
+from switchsde._learn.family.derived import set_points, surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
+from switchsde._learn.search import moves
 from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
-from switchsde._learn.witness import has_level_outside, may_follow_noise, reads_bursts_as_noise
+from switchsde._learn.witness import Witness
+from switchsde._models import stationary
+from switchsde._models.parameters import DEPENDENCE
 
 Starts = Iterator[tuple[Spec, Parameters]]
 
@@ -29,6 +34,12 @@ _ERROR_IN_CELLS = 1e-3
 _WANDER_SHARE, _WANDER_RATE = 0.15, 0.03
 # Per sample. Faster than this it is not slow noise: it gives slack to brief stays, and pulls their level in.
 _FAST_WANDER = 0.15
+# A spread starts at no less than this share of the fast noise's deviation. Its rate, per sample, is the second.
+_LEAST_SPREAD, _SPREAD_RATE = 0.3, 1e-3
+# In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
+_SLOW_LAG = 3.0
+# A mode with this share of the time shows in any sample of the data.
+_VISITED = 0.01
 
 
 class Addition(NamedTuple):
@@ -38,32 +49,30 @@ class Addition(NamedTuple):
         starts: yields the richer family and a start in it, or nothing where the row does not apply.
         toll: what it must gain for each row, in nats, beyond the price of its parameters.
         patience: its iterations before it is judged, if it starts away from the peak.
-        noisy: whether it gives a mode noise of its own, which may take the place of bursts.
     """
 
-    starts: Callable[[Solution], Starts]
+    starts: Callable[[Solution, Witness | None], Starts]
     toll: float
     patience: int = 0
-    noisy: bool = True
 
 
-def _first_lags(best: Solution) -> Starts:
+def _first_lags(best: Solution, _: Witness | None) -> Starts:
     if "lag_weights" in best.spec.tried and "lag_weights" not in best.parameters:
         yield best.spec, best.parameters | {"lag_weights": np.eye(1, FIRST_LAGS + 1)}
 
 
-def _twice_the_lags(best: Solution) -> Starts:
+def _twice_the_lags(best: Solution, _: Witness | None) -> Starts:
     p, lags = best.parameters, best.layout.count("filters")
     if "lag_weights" in best.spec.tried and 0 < 2 * lags <= _MOST_LAGS:
         yield best.spec, p | {"lag_weights": np.pad(p["lag_weights"], [(0, 0), (0, lags)])}
 
 
-def _noise_scales(best: Solution) -> Starts:
+def _noise_scales(best: Solution, _: Witness | None) -> Starts:
     if "noise_scales" in best.spec.tried and "noise_scales" not in best.parameters:
         yield best.spec, best.parameters | {"noise_scales": np.ones(best.spec.modes)}
 
 
-def _own_diffusions(best: Solution) -> Starts:
+def _own_diffusions(best: Solution, _: Witness | None) -> Starts:
     spec, p = best.spec, best.parameters
     # Under lags the scales apply to the diffusion too, and say it better.
     waiting = "lag_weights" in p and "noise_scales" in spec.tried and "noise_scales" not in p
@@ -71,97 +80,162 @@ def _own_diffusions(best: Solution) -> Starts:
         yield replace(spec, shared=tuple(name for name in spec.shared if name != "diffusion")), p
 
 
-def _slow_noise(best: Solution) -> Starts:
+def _slow_noise(best: Solution, _: Witness | None) -> Starts:
     p = best.parameters
-    if "wander" in best.spec.tried and "lag_weights" in p and "wander" not in p:
+    if "wander" in best.spec.tried and "lag_weights" in p and not {"wander", "spreads"} & set(p):
         yield best.spec, _with_wander(p, _WANDER_SHARE)
 
 
-def _levels_in_slow_noise(best: Solution) -> Starts:
+def _own_levels(best: Solution, witness: Witness | None) -> Starts:
+    if "spreads" in best.spec.tried and "spreads" not in best.parameters and witness and witness.uneven:
+        yield with_spread(best.spec, best.parameters, witness)
+        # Without a spread, the filter and the rates may have gone far to make up for it.
+        if best.spec.alike:
+            yield with_spread(best.spec, _dressed_as(best, _from_witness(best, witness, 1.0)), witness)
+
+
+def _at_levels_again(best: Solution, witness: Witness | None) -> Starts:
     """Yields fresh starts at levels, for when the state has gone to slow noise and the modes to its jumps."""
-    spec, p = best.spec, best.parameters
-    if "wander" in spec.tried and spec.sortable:
-        added, seen = first_filter(spec) if "lag_weights" in p else {}, list[Parameters]()
-        for start in level_starts(spec, np.random.default_rng(0), slow=False):
-            if not any(same_levels(start, other) for other in seen):
-                seen.append(start)
-                yield spec, _with_wander(dressed(spec, start, added), 1.0)
+    spec, rng, seen = best.spec, np.random.default_rng(0), list[Parameters]()
+    seen += [_from_witness(best, witness, 1.0)] if witness and spec.alike else []
+    for start in level_starts(spec, rng, slow=False) if spec.sortable and not witness else ():
+        seen += [start] * (not any(same_levels(start, other) for other in seen))
+    for start in (_dressed_as(best, start) for start in seen):
+        if "spreads" in best.parameters or ("spreads" in spec.tried and witness and witness.uneven):
+            yield with_spread(spec, start, witness)
+        elif "wander" in spec.tried:
+            yield spec, _with_wander(start, 1.0)
+
+
+def _idealisation(best: Solution, witness: Witness | None) -> Starts:
+    """Yields the plain hidden Markov model, unless the user has asked for more."""
+    spec, each = best.spec, np.ones((best.spec.modes, 1, 1))
+    if witness and best.layout.count("response") and spec.alike and not (spec.lags or spec.spread):
+        held = spec.held | {"relaxation": FASTEST_RELAXATION * each, "diffusion": 0 * each}
+        plain = replace(spec, held=held, tried=spec.tried & {"noise_scales"})
+        start = _from_witness(best, witness, FASTEST_RELAXATION)
+        yield plain, start | ({"noise_scales": each.ravel()} if "noise_scales" in best.parameters else {})
+
+
+def _from_witness(best: Solution, witness: Witness, relaxation: float) -> Parameters:
+    """Returns the witness's levels as a start in the family of `best`."""
+    spec, start = best.spec, witness.start(best.spec, relaxation)
+    if spec.sortable:
+        return start
+    # A scheme keeps its rates, and each of its levels takes the place that it has among the others.
+    p, firsts = best.parameters, np.unique(spec.scheme._levels, return_index=True)[1]
+    ranks = set_points(p)[firsts, 0].argsort().argsort()
+    own = {name: p[name] for name in ("rates", *DEPENDENCE) if name in p}
+    return moves.taking(start, ranks[spec.scheme._levels]) | own
+
+
+def _dressed_as(best: Solution, start: Parameters) -> Parameters:
+    return dressed(best.spec, start, first_filter(best.spec) if "lag_weights" in best.parameters else {})
+
+
+def _noise_in_state(p: Parameters) -> Floats:
+    """Returns (n,): about the deviation of the fast noise, along the axes of the state."""
+    return np.asarray(np.abs(np.linalg.pinv(p["observation_matrix"])) @ np.sqrt(surprise(p)))
 
 
 def _with_wander(p: Parameters, share: float) -> Parameters:
-    size = share * np.sqrt(surprise(p).mean()) * np.linalg.pinv(p["observation_matrix"]).sum(axis=1)
-    return p | {"wander": np.tile(size, (len(p["rates"]), 1)), "wander_relaxation": np.array([_WANDER_RATE])}
+    size = np.tile(share * _noise_in_state(p), (len(p["rates"]), 1))
+    return p | {"wander": size, "wander_relaxation": np.array([_WANDER_RATE])}
+
+
+def with_spread(spec: Spec, p: Parameters, witness: Witness | None) -> tuple[Spec, Parameters]:
+    """Returns a start in which each stay has its own level. That takes the place of learned slow noise."""
+    spreads = np.tile(_LEAST_SPREAD * _noise_in_state(p), (spec.modes, 1))
+    if witness:
+        seen = witness.territories.spreads[witness.territories.owners(p)]
+        spreads = np.maximum(spreads, seen @ np.abs(np.linalg.pinv(p["observation_matrix"])).T)
+        spec = replace(spec, territories=witness.territories)
+    added = {"spreads": spreads, "spread_relaxation": np.full(spec.modes, _SPREAD_RATE)}
+    dropped = {"wander", "wander_relaxation"} - set(spec.held)
+    return spec, added | {name: x for name, x in p.items() if name not in dropped}
 
 
 # Lags must gain what a correlation of 0.1 is worth. The others must pass the filter's own error.
 TABLE = (
-    Addition(_first_lags, 5e-3, noisy=False),
-    Addition(_twice_the_lags, 0.0, noisy=False),
+    Addition(_first_lags, 5e-3),
+    Addition(_twice_the_lags, 0.0),
     Addition(_noise_scales, 2e-4),
     Addition(_own_diffusions, 2e-4),
     Addition(_slow_noise, 1e-3),
+    Addition(_own_levels, 2e-4, patience=2),
 )
-# This is tried where the state may have gone to slow noise, in the best model or in one that would beat it.
-_RESCUE = Addition(_levels_in_slow_noise, 1e-3, patience=6)
+# These are tried, in turn, where the modes may have stopped being levels.
+_RESCUE, _LAST_RESORT = Addition(_at_levels_again, 1e-3, patience=6), Addition(_idealisation, 0.0)
 
 
 class Growth:
-    """Adds to models, share after share, and remembers what was refused.
+    """Adds to models, share after share.
 
     Attributes:
-        plain: the last model in which no mode had noise of its own.
-        bursts: whether an addition was refused because it read bursts of switches as noise.
+        plain: whether every richer model lost the witness's stays, so that the plain one was taken.
     """
 
-    def __init__(self) -> None:
-        self.plain: Solution | None = None
-        self.bursts, self._lost, self._refused = False, False, set[Addition]()
-        # These rows gained nothing on the present share.
-        self._idle = set[Addition]()
+    def __init__(self, witness: Witness | None) -> None:
+        self._witness, self.plain, self._rescued, self._lost = witness, False, False, False
+        # The first rows gained nothing on the present share. The second gained only by losing the levels.
+        self._idle, self._refused = set[Addition](), set[Addition]()
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        self.plain, self._lost, self._idle = self.plain or best, may_follow_noise(best), set()
+        self._idle, astray = set(), self.strays(best)
+        self._lost = astray or np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1
         while True:
-            rescue = self._lost and _RESCUE not in self._refused
-            row, found = self._winner(best, [_RESCUE] if rescue else TABLE)
-            if rescue:
-                self._refused.add(_RESCUE)
-                best = self.plain = found if row else best
-            elif row and row.noisy and self.takes_bursts(found):
-                # Where one kind of unequal noise takes up the bursts, any other may slide there too.
-                best = best.rival(Layout(self.plain.spec, self.plain.parameters)).contend()
-            elif row:
+            # Against the witness, any model that keeps the levels wins.
+            mark = -np.inf if astray and self._witness else best.merit
+            if self._lost and not self._rescued:
+                self._rescued, (row, found) = True, self._winner(best, [_RESCUE], mark, astray=False)
+            elif astray and self._witness and _LAST_RESORT not in self._refused | self._idle:
+                row, found = self._winner(best, [_LAST_RESORT], mark, astray=False)
+                self._idle.add(_LAST_RESORT)
+                self.plain |= bool(row)
+            else:
+                row, found = self._winner(best, TABLE, best.merit, astray)
+                if not row and (self._rescued or not self._lost):
+                    return best
+            if row:
                 # A large gain may uncover others.
                 self._idle = set() if found.merit - best.merit > _LARGE_GAIN * best.rows else self._idle
-                best, self.plain = found, found if best is self.plain and not row.noisy else self.plain
-            elif not self._lost or _RESCUE in self._refused:
-                return best
+                best, astray = found, astray and row in TABLE and self.strays(found)
 
-    def takes_bursts(self, found: Solution) -> bool:
-        """Whether a model's unequal noise has taken the place of switches. If so, none is added again."""
-        if taken := self.plain is not None and reads_bursts_as_noise(self.plain, found):
-            self.bursts, self._refused = True, self._refused | {row for row in TABLE if row.noisy}
-        return taken
+    def strays(self, found: Solution) -> bool:
+        """Whether a model's modes are no longer levels. With no witness, that is a level outside the data."""
+        if self._witness and found.spec.dimensions == 1:
+            return not self._witness.agrees(found)
+        p, values = found.parameters, found.spec.rough.values
+        levels = set_points(p)
+        if found.spec.scheme._copies:
+            # The top of a ladder may never be reached.
+            levels = levels[stationary.mode_law(p["rates"]) > _VISITED]
+        shown = np.ptp(values, axis=0) > 0
+        return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())
 
-    def _winner(self, best: Solution, rows: Iterable[Addition]) -> tuple[Addition | None, Solution]:
-        """Returns the most promising row that pays its price, and its solution; or None and `best`."""
+    def _winner(
+        self, best: Solution, rows: Iterable[Addition], mark: float, astray: bool
+    ) -> tuple[Addition | None, Solution]:
+        """Returns the most promising row that passes `mark` by its toll, and its solution; or None and `best`.
+
+        It must keep its modes as levels, unless `best` is `astray` already.
+        """
         least = 0.0 if best.settings.grouping.groups else _ERROR_IN_CELLS
         trials = [
-            (row, best.rival(Layout(*start)), best.merit + max(row.toll, least * row.noisy) * best.rows)
+            (row, best.rival(Layout(*start)), mark + max(row.toll, least * (row.toll > 0)) * best.rows)
             for row in rows
             if row not in self._refused | self._idle
-            for start in row.starts(best)
+            for start in row.starts(best, self._witness)
         ]
-        trials.sort(key=lambda trial: trial[2] - trial[1].merit - trial[1].hope)
-        self._idle |= {row for row, trial, mark in trials if not row.patience and trial.is_beaten(mark)}
-        for row, trial, mark in trials:
-            if not trial.contend(mark, row.patience).merit > mark:
-                self._idle.add(row)
-                continue
-            lost = has_level_outside(trial) and (row is _RESCUE or not has_level_outside(best))
-            if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
-                return row, trial
+        trials.sort(key=lambda trial: trial[0].toll * best.rows - trial[1].merit - trial[1].hope)
+        self._idle |= {row for row, trial, own in trials if not row.patience and trial.is_beaten(own)}
+        for row, trial, own in trials:
+            if trial.contend(own, row.patience).merit > own:
+                lost = not astray and self.strays(trial)
+                if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
+                    return row, trial
+                self._refused |= {row} if lost and row in TABLE else set()
+                self._lost |= lost and "wander" in trial.parameters
             self._idle.add(row)
-            self._lost |= lost and "wander" in trial.parameters
         return None, best

@@ -1,6 +1,7 @@
 """From recordings to a fit, by the coupled method."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 from switchsde._base.checks import Ints
 from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
-from switchsde._kernel.engine import bound, log_likelihood
+from switchsde._kernel.engine import Engine, bound, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.grid import grid_step
 from switchsde._kernel.samples import Samples
-from switchsde._learn.additions import Growth
+from switchsde._learn.additions import Growth, with_spread
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
@@ -28,6 +29,7 @@ from switchsde._learn.search import moves
 from switchsde._learn.search.race import SAME, Race
 from switchsde._learn.search.redraw import has_many_peaks, redrawn
 from switchsde._learn.search.starts import dressed, first_filter
+from switchsde._learn.witness import Witness, witness_of
 from switchsde._models.conditions import under
 from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
@@ -48,10 +50,13 @@ _BOUND_SWEEPS = 12
 # Fewer recordings cannot show that they begin in other modes.
 _FEWEST_STARTS = 5
 
-_BURSTS = (
-    "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
-    "average over them. The levels and events stand. For rates, give a Scheme with a second mode at the "
-    "resting level."
+_PLAIN = (
+    "Every model with a filter or slow noise lost the levels that a plain hidden Markov model shows, so the "
+    "plain one is returned. It misses brief stays, so its fast rates may be too low."
+)
+_ASTRAY = (
+    "The modes do not keep to the levels between which the signal plainly steps, so the rates are not those "
+    "of its steps. Look at the plot, and try another number of modes."
 )
 _DIAGONAL = (
     "There are too few samples for full matrices, so each channel relaxes on its own and has noise of its "
@@ -69,25 +74,29 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
     table = first_table(recordings, options.per_recording) if options.per_recording else None
     spec = specify(recordings if table is None else equalised(recordings, table), options)
     alike = recordings if table is None else equalised(recordings, table)
+    witness = witness_of(spec, np.random.default_rng(options.seed))
+    spec = witness.family(spec) if witness else spec
     stages = Stages(spec, place(alike, spec.frame), options.threads, options.max_iterations, tick)
-    growth, readouts = Growth() if options.deciding else None, None
+    growth, readouts = Growth(witness) if options.deciding else None, None
     if table is None:
-        optimum = _peak(stages, _near_peak(stages, options, growth), options, growth)
+        optimum = _peak(stages, _near_peak(stages, options, witness, growth), options)
     else:
         # What equalising leaves would pass for a filter or for noise, so additions wait for the readouts.
-        rough = _near_peak(stages, options, None)
+        rough = _near_peak(stages, options, witness, None)
         readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
-        optimum = together(stages, _peak(stages, rough, options, None), samples, readouts, growth)
+        optimum = together(stages, _peak(stages, rough, options), samples, readouts, growth)
     spec = optimum.spec
-    found, engine = optimum.parameters, optimum.objective.engine
+    found, (value, seam) = optimum.parameters, _scored(optimum, stages, options)
     step = grid_step(found, spec.likelihood) if optimum.settings.grouping.groups else optimum.settings.step
     order, history = _order(spec, found), np.array(optimum.ascent.history) - optimum.objective.log_scale
     findings = [] if optimum.converged else [Finding("unconverged", _unconverged(optimum, options))]
     if spec.diagonal:
         findings.append(Finding("diagonal", _DIAGONAL, "note"))
-    if growth and growth.bursts:
-        findings.append(Finding("stays", _BURSTS))
-    if engine.seam > 1e-3:
+    if growth and witness and spec.dimensions == 1 and growth.strays(optimum):
+        findings.append(Finding("levels-lost", _ASTRAY))
+    elif growth and growth.plain:
+        findings.append(Finding("plain", _PLAIN, "note"))
+    if seam > 1e-3:
         message = (
             "The fitted model forgets so slowly that windows of the data disagree where they meet, so its "
             "likelihood is approximate. Check for modes that look alike."
@@ -100,9 +109,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         model=model,
         method="coupled",
         converged=optimum.converged,
-        log_likelihood=float(
-            history[-1] if options.refine else engine.run(log_likelihood, found).objectives[0]
-        ),
+        log_likelihood=value,
         history=history,
         shared=tuple(name for name in spec.shared if name != "diffusion" or not optimum.layout.tied),
         fixed=tuple(options.fixed or ()),
@@ -131,7 +138,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
     )
 
 
-def _near_peak(stages: Stages, options: Options, growth: Growth | None) -> Solution:
+def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth: Growth | None) -> Solution:
     """Returns the best solution on the last share that is not all the data, or on the only one."""
     spec, rng = stages.spec, np.random.default_rng(options.seed)
     best, *rivals = _finalists(stages, options, rng)
@@ -144,8 +151,11 @@ def _near_peak(stages: Stages, options: Options, growth: Growth | None) -> Solut
         for rival in rivals:
             rival = best.rival(Layout(spec, rival.parameters)).contend(best.merit, _RIVAL_PATIENCE)
             best, rivals = rival if rival.merit > best.merit + SAME else best, []
-        best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or not growth.plain) else best
-        if options.start is None and has_many_peaks(spec) and samples is (shares or [samples])[0]:
+        first = samples is (shares or [samples])[0]
+        if (spec.spread or "spreads" in best.parameters) and first:
+            best = best.rival(Layout(*with_spread(best.spec, best.parameters, witness))).contend()
+        best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
+        if options.start is None and has_many_peaks(spec) and first:
             best = redrawn(stages, best, rng)
     return best
 
@@ -163,17 +173,26 @@ def _finalists(stages: Stages, options: Options, rng: np.random.Generator) -> li
     return [stages.begin(Layout(spec, given), stages.first_share(spec))]
 
 
-def _peak(stages: Stages, near: Solution, options: Options, growth: Growth | None) -> Solution:
+def _peak(stages: Stages, near: Solution, options: Options) -> Solution:
     """Returns the peak on all the data, of the filter's log-likelihood or else of the coupled bound."""
     best = stages.climb(near, stages.samples, rough=False)
-    if growth and growth.plain and not growth.bursts and growth.takes_bursts(best):
-        best = stages.climb(growth.plain, stages.samples, rough=False)
     if _starts_differ(best):
         layout = Layout(best.spec, best.parameters, learn_initial=True)
         best = stages.climb(best.rival(layout), stages.samples, rough=False)
     if options.refine:
         return best
     return stages.climb(best, stages.samples, rough=False, sweep=partial(bound, sweeps=_BOUND_SWEEPS))
+
+
+def _scored(optimum: Solution, stages: Stages, options: Options) -> tuple[float, float]:
+    """Returns the log-likelihood, and how far windows disagree at their seams."""
+    engine = optimum.objective.engine
+    if options.refine and "spreads" not in optimum.parameters:
+        return optimum.ascent.value - optimum.objective.log_scale, engine.seam
+    settings = replace(optimum.settings, territories=None, blocks=0, tolerance=stages.settings.tolerance)
+    engine = Engine(engine.samples, settings)
+    outcome = engine.run(partial(log_likelihood, gradient=False), optimum.parameters)
+    return float(outcome.objectives[0]), engine.seam
 
 
 def _starts_differ(found: Solution) -> bool:
@@ -209,6 +228,7 @@ def _given(spec: Spec, options: Options, model: Model) -> Parameters:
     allowed = {
         "lag_weights": lagged,
         "noise_scales": options.noise == "by-mode" or "noise_scales" in spec.tried,
+        **dict.fromkeys(("spreads", "spread_relaxation"), spec.spread or "spreads" in spec.tried),
     }
     slopes = {name: p[name] for name in ("rate_slopes", "level_slopes") if name in p}
     same = model.conditions == spec.frame.conditions and slopes
@@ -257,6 +277,8 @@ def _model(spec: Spec, optimum: Solution, p: Parameters) -> Model:
         arrays["lag_spacing"] = spec.frame.tick
     if "wander" in arrays and "wander" not in spec.held and arrays["wander"].sum() < 0:
         arrays["wander"] = -arrays["wander"]
+    if "spreads" in arrays:
+        arrays["spreads"] = np.abs(arrays["spreads"])
     arrays.update(likelihood=spec.likelihood, degrees_of_freedom=spec.degrees_of_freedom)
     arrays.update(motion=spec.motion, conditions=spec.frame.conditions)
     if "set_points" in p:

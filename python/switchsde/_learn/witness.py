@@ -1,71 +1,202 @@
-"""Whether a richer model has kept its modes as levels. The likelihood alone finds other uses for them."""
+"""The plain idealisation of a signal that steps, as a witness of what its modes mean.
+
+The likelihood alone finds other uses for modes: as the jumps of a random walk, or as a burst's extra noise. A
+plain hidden Markov model cannot. So where that shows distinct levels, a richer model may add brief stays and
+retime switches, but must keep its clear stays at their levels.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
+from switchsde._kernel.engine import Problem, smoothed_chain
 from switchsde._kernel.frame import Parameters
+from switchsde._kernel.samples import Block, Part, load
+from switchsde._kernel.territories import Territories
 from switchsde._learn.ascent.solution import Solution
-from switchsde._learn.family.derived import set_points
-from switchsde._models import stationary
+from switchsde._learn.family.signal import Signal
+from switchsde._learn.family.spec import Spec
+from switchsde._learn.search.labels import by_level, by_rare_level
+from switchsde._learn.search.regress import Steps
+from switchsde._learn.search.starts import about_levels, completed
 
-# An addition has taken a burst for one noisy stay if it leaves under this share of the switches, moves a
-# level by this share of the gap between levels, and makes one mode's variance this many times another's.
-_SWITCHES_LEFT, _LEVEL_MOVED, _NOISIER = 0.5, 0.1, 1.5
-# Modes whose levels are within this many deviations differ in their noise alone, which is then what was
-# sought.
-_SAME_LEVEL = 0.3
-# A stay that lasts this many of the filter's delays reaches its level.
-_SETTLING = 3.0
-# A mode with this share of the time shows in any sample of the data.
-_VISITED = 0.01
-# In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
-_SLOW_LAG = 3.0
-
-
-def has_level_outside(found: Solution) -> bool:
-    """Whether a level lies outside the data, as it does when modes have become slopes."""
-    p, values = found.parameters, found.spec.rough.values
-    levels = set_points(p)
-    if found.spec.scheme._copies:
-        # The top of a ladder may never be reached.
-        levels = levels[stationary.mode_law(p["rates"]) > _VISITED]
-    shown = np.ptp(values, axis=0) > 0
-    return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())
+# The signal is idealised as means of this many rows. The finest that shows steps is taken.
+_WIDTHS = (2, 8, 32)
+# It needs so many means, and no more channels than this, past which modes are told apart by their dynamics.
+_FEWEST_MEANS, _MOST_CHANNELS = 100, 3
+# In means. A switch is measured between stays of the first length. Stays of the second are long.
+_MEASURED, _LONG = 4, 8
+# Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
+# many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
+_FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
+# A brief stay is clear if it lies this many of those deviations from every other level.
+_CLEAR = 5.0
+# A model must keep this share of each level's stays, which count by the root of their length.
+_KEPT = 0.8
+# A step settles within this share of a level's longest stay.
+_SETTLING = 1 / 3
+# Stays differ in level if their means vary this many times as much as their halves would have it, and by this
+# share of the gap between levels.
+_UNEVEN, _LEAST_SPREAD = 2.5, 0.02
 
 
-def may_follow_noise(found: Solution) -> bool:
-    """Whether the state may have gone to slow noise: it is slow, or a level has left the data."""
-    return has_level_outside(found) or bool(np.abs(found.parameters["drift_matrix"]).max() * _SLOW_LAG < 1)
+@dataclass(frozen=True, eq=False)
+class Witness:
+    """The idealisation of the first share of the data.
+
+    Attributes:
+        block, labels: that share, and the mode of each of its rows.
+        territories: the distinct levels, which may be fewer than the modes.
+        stays: (3, stays): the first row, the end and the level of each that a model must keep.
+        uneven: whether the stays at a level differ by more than their noise.
+    """
+
+    block: Block
+    labels: Ints
+    territories: Territories
+    stays: Ints
+    uneven: bool
+
+    def family(self, spec: Spec) -> Spec:
+        """Returns the family in which each level lies among the samples, and a step settles within a stay."""
+        if spec.dimensions > 1 or spec.scheme._copies:
+            return spec
+        first, end, level = self.stays
+        longest = min((end - first)[level == one].max() for one in np.unique(level))
+        return replace(spec, stepped=(spec.rough.values.min(), spec.rough.values.max(), _SETTLING * longest))
+
+    def start(self, spec: Spec, relaxation: float) -> Parameters:
+        """Returns the idealisation as a model, with one mode for each of the family's levels."""
+        plain, labels = spec.one_mode_per_level(), self.labels[~np.isnan(self.block.values).all(axis=1)]
+        guess = about_levels(spec.rough, labels, plain.modes, relaxation)
+        return completed(plain, np.arange(spec.dimensions), labels, guess)
+
+    def agrees(self, found: Solution) -> bool:
+        """Whether a model keeps the stays at their levels."""
+        p, (first, end, level) = found.parameters, self.stays
+        settings = replace(found.settings, blocks=0, widest_margin=found.settings.margin, readouts=None)
+        chain = smoothed_chain(Problem(p, self.block, settings)).output
+        if not chain.size:
+            return False
+        owned = self.territories.owners(p)[:, None] == np.arange(len(self.territories.levels))
+        totals = np.vstack([0 * owned[0], (chain[:, 2 : 2 + len(owned)] @ owned).cumsum(axis=0)])
+        weights = p.get("lag_weights", np.ones((1, 1)))[0]
+        delay = np.log(2) / max(np.abs(p["drift_matrix"]).max(), 1e-9) - weights @ np.arange(len(weights))
+        begin, stop = (
+            np.clip(np.rint(rows - delay), 0, len(chain)).astype(np.int64) for rows in (first, end)
+        )
+        kept, weight = totals[stop, level] - totals[begin, level] > (stop - begin) / 2, np.sqrt(end - first)
+        return bool((np.bincount(level, weight * kept) >= _KEPT * np.bincount(level, weight)).all())
 
 
-def reads_bursts_as_noise(before: Solution, after: Solution) -> bool:
-    """Whether noise of a mode's own has taken the place of switches between levels."""
-    old, new = before.parameters, after.parameters
-    if after.spec.dark or after.spec.motion:
-        return False
-    if _switches(new) > _SWITCHES_LEFT * _switches(old) or has_level_outside(before):
-        return False
-    was, now = set_points(old)[:, 0], set_points(new)[:, 0]
-    speeds = np.abs(np.linalg.eigvals(new["drift_matrix"])).max(axis=1)
-    variances = new["diffusion"][:, 0, 0] / (2 * speeds) + new.get("wander", 0 * now[:, None])[:, 0] ** 2
-    variances += new["noise_cov"].flat[0] * new.get("noise_scales", 1)
-    return bool(
-        np.abs(now - was).max() > _LEVEL_MOVED * np.diff(np.unique(was)).min(initial=np.inf)
-        and variances.max() > _NOISIER * variances.min()
-        and np.ptp(now) > _SAME_LEVEL * np.sqrt(variances.min())
-        and _reached(before, int(np.abs(now - was).argmax()), now)
-    )
+def witness_of(spec: Spec, rng: np.random.Generator) -> Witness | None:
+    """Returns the witness, or None if the signal does not plainly step between levels."""
+    count, m = int(spec.scheme._levels.max()) + 1, len(spec.frame.scale)
+    apart = spec.motion or spec.dark or spec.marked or spec.scheme._depends.linear.any()
+    if apart or count < 2 or spec.likelihood == "poisson" or not spec.dimensions == m <= _MOST_CHANNELS:
+        return None
+    block = load([Part(one, 0, len(one)) for one in spec.sample], spec.frame)._replace(variants=None)
+    for width in _WIDTHS:
+        if len(block.values) < _FEWEST_MEANS * width:
+            break
+        if found := _Idealisation(block, width, count, rng).witness():
+            return found
+    return None
 
 
-def _reached(found: Solution, mode: int, rivals: Floats) -> bool:
-    """Whether the signal really goes to a mode's level. If not, its stays were the peaks of loud noise."""
-    p, values = found.parameters, found.spec.rough.values[:, 0]
-    weights = p.get("lag_weights", np.ones((1, 1)))[0]
-    delay = 1 / np.abs(np.linalg.eigvals(p["drift_matrix"][mode])).max() - weights @ np.arange(len(weights))
-    levels = np.array([set_points(p)[mode, 0], rivals[mode]])
-    there, elsewhere = (np.abs(values - levels[:, None]) < np.ptp(levels) / 4).sum(axis=1)
-    return bool(-p["rates"][mode, mode] * max(delay, 1) < 1 / _SETTLING or there > elsewhere)
+class _Idealisation:
+    """Means of `width` rows, each labelled with one of `count` levels."""
+
+    def __init__(self, block: Block, width: int, count: int, rng: np.random.Generator) -> None:
+        self._block, self._width, (rows, m) = block, width, block.values.shape
+        spans = block.values[: rows - rows % width].reshape(-1, width, m)
+        seen = np.einsum("src->sc", ~np.isnan(spans) * 1.0)
+        self._places = np.flatnonzero(seen.all(axis=1))
+        self.means = np.einsum("src->sc", np.nan_to_num(spans))[self._places] / seen[self._places]
+        # A stay ends where a stretch of the sample does.
+        pieces = np.searchsorted([piece[0] for piece in block.pieces], self._places * width, side="right")
+        self._cuts = np.append(True, (np.diff(pieces) != 0) | (np.diff(self._places) > 1))
+        signal, self.labels = Signal(self.means, np.ones(len(self.means))), np.zeros(0, np.int64)
+        if len(self.means) >= _FEWEST_MEANS:
+            steps, firsts = Steps(signal, "none"), [by_level(signal, count, 1, rng)]
+            firsts.append(by_rare_level(signal, count, rng))
+            self.labels = max((steps.learned(one, count) for one in firsts), key=lambda x: x.value).labels
+
+    def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
+        first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))
+        return first, np.append(first[1:], len(labels)), labels[first]
+
+    @cached_property
+    def _jumps(self) -> Floats:
+        """The change from two means to two others, across the two that lie about each place."""
+        pairs = (self.means[:-1] + self.means[1:]) / 2
+        return np.pad(pairs[4:] - pairs[:-4], [(3, 2), (0, 0)])
+
+    def _distinct(self) -> tuple[Ints, Floats]:
+        """Returns the labels, with those of levels that are not distinct merged; and the deviation of a jump."""
+        first, end, level = self._stays(self.labels)
+        stay = np.repeat(np.arange(len(first)), end - first)
+        inside = _MEASURED + np.flatnonzero(stay[: -2 * _MEASURED] == stay[2 * _MEASURED - 1 : -1])
+        groups = np.arange(self.labels.max() + 1)
+        if len(inside) < _FEWEST_MEANS / 2:
+            return 0 * self.labels, np.zeros(0)
+        noise = 1.48 * np.median(np.abs(self._jumps[inside]), axis=0) + 1e-9
+        levels = _averages(self.means, self.labels) / noise
+        measured = np.minimum(end - first, np.roll(end - first, 1)) >= _MEASURED
+        switches = np.flatnonzero(measured & ~self._cuts[first])
+        before, after = level[switches - 1], level[switches]
+        gaps = levels[after] - levels[before]
+        sizes = np.linalg.norm(gaps, axis=1)
+        jumps = (self._jumps[first[switches]] / noise * gaps).sum(axis=1) / sizes
+        pairs = np.minimum(before, after) * len(groups) + np.maximum(before, after)
+        for pair in np.unique(pairs):
+            jump, size = np.median(jumps[pairs == pair]), sizes[pairs == pair][0]
+            if jump < max(_DISTINCT, _SHARP * size) and np.count_nonzero(pairs == pair) >= _FEWEST_SWITCHES:
+                low, high = groups[list(divmod(pair, len(groups)))]
+                groups[groups == high] = low
+        enough = np.count_nonzero(groups[before] != groups[after]) >= _FEWEST_SWITCHES
+        return np.unique(groups[self.labels], return_inverse=True)[1] * enough, noise
+
+    def witness(self) -> Witness | None:
+        """Returns the witness, if there are distinct levels."""
+        labels, noise = self._distinct() if len(self.labels) else (self.labels, np.zeros(0))
+        if not labels.any():
+            return None
+        (first, end, level), levels = self._stays(labels), _averages(self.means, labels)
+        totals = np.vstack([0 * self.means[0], self.means.cumsum(axis=0)])
+
+        def mean(start: Ints, stop: Ints) -> Floats:
+            return np.asarray((totals[stop] - totals[start]) / (stop - start)[:, None])
+
+        apart = np.linalg.norm((mean(first, end)[:, None] - levels) / noise, axis=2)
+        apart[np.arange(len(level)), level] = np.inf
+        long = end - first >= _LONG
+        sure = long | ((end - first >= _MEASURED - 1) & (apart.min(axis=1) > _CLEAR))
+        if len(np.unique(level[sure])) < len(levels):
+            return None
+        # The ends of a stay hold the rise of the filter.
+        start, stop, own = first[long] + 2, end[long] - 2, level[long]
+        early, late = mean(start, (start + stop) // 2), mean((start + stop) // 2, stop)
+        centres = _averages((early + late) / 2, own, len(levels))
+        between = _averages(((early + late) / 2 - centres[own]) ** 2, own, len(levels))
+        within = _averages((early - late) ** 2 / 4, own, len(levels))
+        spreads, counts = np.sqrt((between - within).clip(0)), np.bincount(own, minlength=len(levels))
+        gap = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)].min()
+        uneven = (between > _UNEVEN * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
+        rows = np.arange(len(self._block.values)) // self._width
+        stays = self._places[first] * self._width, (self._places[end - 1] + 1) * self._width, level
+        return Witness(
+            self._block,
+            self.labels[np.searchsorted(self._places, rows).clip(max=len(labels) - 1)],
+            Territories(np.where(counts[:, None] > 2, centres, levels), spreads),
+            np.array(stays)[:, sure],
+            bool(uneven.any()),
+        )
 
 
-def _switches(p: Parameters) -> float:
-    return float(-stationary.mode_law(p["rates"]) @ np.diag(p["rates"]))
+def _averages(values: Floats, labels: Ints, count: int = 0) -> Floats:
+    """Returns the mean of the rows of `values` that have each label, or 0 if none has it."""
+    counts = np.bincount(labels, minlength=count).clip(1)
+    return np.column_stack([np.bincount(labels, column, count) / counts for column in values.T])

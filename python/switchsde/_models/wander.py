@@ -11,6 +11,7 @@ drawn afresh at each switch to another level, so each stay has a level of its ow
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
+from switchsde._models.renewal import Renewing
 
 Parameters = dict[str, Floats]
 
@@ -44,6 +45,11 @@ def level_numbers(p: Parameters) -> Ints:
     names = [name for name in ("drift_matrix", "drift_offset", "level_slopes") if name in p]
     drifts = np.hstack([p[name].reshape(len(p["rates"]), -1) for name in names])
     return np.asarray((drifts[:, None] == drifts).all(axis=2).argmax(axis=1))
+
+
+def renewing_of(p: Parameters) -> Renewing | None:
+    """Returns which switches draw the last axes of `lifted(p)` afresh, if it has such axes."""
+    return Renewing(tuple(level_numbers(p).tolist()), axes) if (axes := len(spread_axes(p))) else None
 
 
 def lifted(p: Parameters) -> Parameters:

@@ -104,6 +104,7 @@ class Solution:
         needs = resolving(start, replace(settings, grouping=Grouping()), even=own.engine.samples.even)
         # The rival may be too large to cross gaps in groups.
         settings = needs if settings.grouping.groups and not needs.grouping.groups else settings
+        settings = replace(settings, territories=layout.spec.territories)
         law = own.law if own.law is None or layout.spec.modes == self.spec.modes else layout.spec.wide_law()
         objective = Objective(layout, own.engine.samples, settings, law, whole=own.whole, tick=own.tick)
         return replace(Solution.begun(objective, self.iterations), stationary=self.stationary)

@@ -169,6 +169,9 @@ class Stages:
             widest_margin=settings.margin if rough else self.settings.widest_margin,
             readouts=self.settings.readouts,
             marked=spec.marked,
+            territories=spec.territories,
+            # A stay's own level is slow to forget, and a short margin costs it little.
+            tolerance=_ROUGH_SEAM if "spreads" in p else self.settings.tolerance,
         )
         held, whole = None if moving else law or spec.wide_law(), samples is self.samples
         objective = Objective(layout, samples, settings, held, whole=whole, sweep=sweep, tick=self.tick)

@@ -22,6 +22,9 @@ FASTEST_RELAXATION = 40.0
 LEAST_NOISE = 1e-10
 # Noise that forgets more slowly is drift, for the baseline, and what forgets faster is for the lags.
 _SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2
+# A stay's level wanders at a rate between these. If it never did, the filter would never forget, and windows
+# could not meet. If it did so faster it would be noise, and no level of the stay's own.
+_STILLEST, _FASTEST_SPREAD = 1e-5, 0.05
 # In more dimensions, a nearly exact channel would leave the core's solves ill-conditioned.
 _LEAST_JOINT_NOISE = 1e-7
 # A state may relax by as little as this over all the data.
@@ -46,6 +49,7 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
     }
     # A state that does not settle within a stay says little about where it would have settled.
     settles = (sizes.min(axis=1) > np.maximum(-np.diag(start["rates"]), 1e-6)).all()
+    settles |= bool(spec.stepped)
     start = start | {"relaxation": relaxation, "set_points": set_points(start)}
     if (copies := spec.scheme._copies) is None:
         blocks |= _others(spec, start, guess, speed, settles)
@@ -70,7 +74,8 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
     response = None
     if has_response(spec):
         blocks = {name: block for name, block in blocks.items() if name not in (*SHAREABLE, "noise_cov")}
-        blocks["response"] = Response(start, (1 / FASTEST_RELAXATION, spec.rows / _SLOWEST), LEAST_NOISE)
+        longest = spec.stepped[2] if spec.stepped else spec.rows / _SLOWEST
+        blocks["response"] = Response(start, (1 / FASTEST_RELAXATION, longest), LEAST_NOISE)
         response = blocks["response"].roots.start
     if "lag_weights" in start and "lag_weights" not in spec.held:
         blocks["filters"] = Filters(filters_of(start["lag_weights"], response))
@@ -135,6 +140,20 @@ def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Bl
         blocks["wander"] = Entries(start["wander"], None, own, information, size)
         blocks["wander_relaxation"] = Squares(
             rate[:, None, None], None, own[:1], np.ones(1), _SLOWEST_WANDER, _FASTEST_WANDER, (1,)
+        )
+    if "spreads" in start:
+        size, rates = np.abs(start["spreads"]).clip(1e-6), start["spread_relaxation"].clip(2 * _STILLEST)
+        # Each stay tells of one level, and so does each relaxation time within it.
+        draws = guess["stays"] * (rates - np.diag(start["rates"]))
+        blocks["spreads"] = Entries(size, None, own, draws[:, None] / size**2, size / 2, radial=True)
+        blocks["spread_relaxation"] = Squares(
+            rates[:, None, None],
+            None,
+            own,
+            (draws / rates)[:, None, None],
+            _STILLEST,
+            _FASTEST_SPREAD,
+            (len(own),),
         )
     for name in set(ADDITIONS) & set(spec.held):
         held = spec.held[name]

@@ -63,11 +63,12 @@ class Entries:
         information: Floats,
         size: Floats | float = 1.0,
         largest: float = UNLIMITED,
+        radial: bool = False,
     ) -> None:
         held = np.full(start.shape, np.nan) if held is None else held
         self._base = np.nan_to_num(held)
         self.places, self.roots = _pooled(
-            np.isnan(held), groups, roots_of(start, size, largest, False, information)
+            np.isnan(held), groups, roots_of(start, size, largest, radial, information)
         )
 
     def value(self, roots: Floats) -> Floats:

@@ -56,6 +56,8 @@ class Layout:
         ends, self._response = np.array([-largest, largest]), None
         if isinstance(response := self._blocks.get("response"), Response):
             ends[0, self.places["response"]], self._response = response.least, response
+        if spec.stepped and "set_points" in self.places:
+            ends[:, self.places["set_points"]] = np.array(spec.stepped[:2])[:, None]
         self.radial, self.box = radial.astype(bool), np.arcsinh(ends / self._size)
         self.start = np.arcsinh(roots / self._size).clip(*self.box)
         self.information = information * (self._size * np.cosh(self.start)) ** 2

@@ -15,6 +15,7 @@ from switchsde._data.recording import Recording
 from switchsde._infer.setup import check_counts, check_exposure
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import even_gap, typical_gap
+from switchsde._kernel.territories import Territories
 from switchsde._learn.family import dependent, moving
 from switchsde._learn.family.fixed import Held, held_values
 from switchsde._learn.family.readout import first_readout
@@ -56,6 +57,9 @@ class Spec:
         marked: whether modes are known at some rows.
         dark: how many of the last modes are those of dyes that are out.
         diagonal: whether the relaxation and the noise were made so, for want of data.
+        spread: whether the user has asked that each stay have its own level.
+        stepped: for a signal that steps, the lowest and the highest level, and the longest lag.
+        territories: the levels at which a model with spreads keeps well-measured stays.
     """
 
     scheme: Scheme
@@ -79,6 +83,9 @@ class Spec:
     marked: bool = False
     dark: int = 0
     diagonal: bool = False
+    spread: bool = False
+    stepped: tuple[float, float, float] | None = None
+    territories: Territories | None = None
 
     @property
     def modes(self) -> int:
@@ -243,6 +250,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         bool(marks),
         options.dark,
         diagonal,
+        options.spread == "by-stay" and "spreads" not in held,
     )
 
 
@@ -290,6 +298,11 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     lags = options.lags if isinstance(options.lags, int) else 0
     if "lag_weights" in held and options.lags not in ("auto", lags := held["lag_weights"].shape[1] - 1):
         raise InputError(f"lags is {options.lags}, but fixed['lag_weights'] has {lags}; give one of the two")
+    if "spreads" in held and (options.spread == "none" or options.motion or not options.refine):
+        other = (
+            "spread='none'" if options.spread == "none" else "motion" if options.motion else "refine=False"
+        )
+        raise InputError(f"fixed['spreads'] cannot go with {other}; leave one of the two out")
     counts, known = options.likelihood == "poisson", any(one.errors is not None for one in recordings)
     if (counts or known) and (lags or options.noise == "by-mode" or "noise_scales" in held):
         cause = "Poisson counts have" if counts else "samples with known errors have"
@@ -312,6 +325,7 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     tried = {
         "lag_weights": filtered and free and long and options.lags == "auto",
         "wander": filtered and options.lags != 0 and not (options.per_recording or options.transient),
+        "spreads": options.spread == "auto" and options.refine and not options.per_recording,
         "noise_scales": (single or options.dark) and free and auto,
         "diffusion": auto and options.shared is None and not counts and not options.dark,
     }

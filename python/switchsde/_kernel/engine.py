@@ -50,7 +50,14 @@ def filtered_rows(problem: Problem) -> "_core.Report":
 
 
 def smoothed_chain(problem: Problem) -> "_core.Report":
-    return filtered(problem, chain=True)
+    """With territories, a stay that is plainly at another level is then given that one."""
+    report, settings = filtered(problem, chain=True), problem.settings
+    if settings.territories and len(problem.pieces) == 1 and not problem.block.exposure:
+        if amended := settings.territories.amended(problem.block, problem.given, report.output):
+            return filtered(
+                Problem(problem.given, problem.block, replace(settings, territories=amended)), chain=True
+            )
+    return report
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":

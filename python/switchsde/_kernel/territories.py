@@ -12,15 +12,17 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Block
-from switchsde._kernel.variants import Variants
+from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
 # A span of this many rows gets at most one mark. With its two neighbours it outlasts an amplifier's rise.
 _SPAN = 16
-# A span is marked if it and its neighbours are nearer to one level than to any other, by so many nats of noise.
+# A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
 # The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
 _ELSEWHERE = 1e-3
+# A stay is measured if it lasts this many rows, and as many times the lag of a step.
+_MEASURED = 4
 # The median size of a difference of two standard normal numbers.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -30,51 +32,96 @@ class Territories(NamedTuple):
 
     levels: Floats
     spreads: Floats
+    certain: Ints | None = None
+    """For each row of one block, the level that it must have, or −1."""
 
     @classmethod
     def of(cls, p: Parameters) -> Self:
         """Returns those of a model that has spreads."""
         firsts = np.unique(level_numbers(p))
-        return cls(levels_of(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
+        return cls(_levels(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
 
     def owners(self, p: Parameters) -> Ints:
         """Returns the number of the level that is nearest to each mode's."""
-        return np.asarray(((levels_of(p) - self.levels[:, None]) ** 2).sum(axis=2).argmin(axis=0))
+        return np.asarray(((_levels(p) - self.levels[:, None]) ** 2).sum(axis=2).argmin(axis=0))
+
+    def level_probs(self, p: Parameters, chain: Floats) -> Floats:
+        """Returns (rows, L): the probability of each level, from the records of the filter's chain."""
+        owned = self.owners(p)[:, None] == np.arange(len(self.levels))
+        return np.asarray(chain[:, 2 : 2 + len(owned)] @ owned)
 
     def marked(self, block: Block, p: Parameters) -> Block:
         """Returns the block with its marks, as variants."""
-        (rows, m), count = block.values.shape, len(self.levels)
-        spans = block.values[: rows - rows % _SPAN].reshape(-1, _SPAN, m)
-        means = np.einsum("src->sc", spans) / _SPAN
-        means[np.array(block.pieces)[1:, 0].clip(max=len(means) * _SPAN - 1) // _SPAN] = np.nan
-        steps = np.abs(np.diff(means, axis=0))
-        if count < 2 or len(steps := steps[~np.isnan(steps).any(axis=1)]) < 2:
+        count, (spans, means, noise) = len(self.levels), _spans(block)
+        if count < 2 or noise is None:
             return block
-        noise = (np.median(steps, axis=0) / _MEDIAN_DIFFERENCE) ** 2 + 1e-12
-        apart = ((means - self.levels[:, None]) ** 2 / (2 * noise)).sum(axis=2)
-        nearest, least = apart.argmin(axis=0), np.sort(apart[:, :-2] + apart[:, 1:-1] + apart[:, 2:], axis=0)
-        # A shallow stay is nearer to the resting level, but likelier at a level that has a wide spread.
-        variances = (self.spreads**2 + noise)[:, None]
-        likeliest = (
-            ((means - self.levels[:, None]) ** 2 / variances + np.log(variances)).sum(axis=2).argmin(axis=0)
+        each = self._plainly_at(means, noise, 0.0)
+        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
+        plain = np.flatnonzero(
+            (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
         )
-        same = np.where(nearest == likeliest, nearest, -1)
-        steady = (same[:-2] == nearest[1:-1]) & (same[1:-1] >= 0) & (same[2:] == nearest[1:-1])
-        plain = 1 + np.flatnonzero(steady & (least[1] - least[0] > _PLAIN))
         # The row nearest to its span's mean is not in a flicker.
-        typical = ((spans[plain] - means[plain, None]) ** 2).sum(axis=2).argmin(axis=1)
-        marks = np.zeros(rows, np.uint32)
-        marks[plain * _SPAN + typical] = 1 + nearest[plain]
-        gates = np.where(self.owners(p) == np.arange(-1, count)[:, None], 1, _ELSEWHERE)
-        gates[0] = 1
+        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
+        marks, weights = np.zeros(len(block.values), np.uint32), [_ELSEWHERE]
+        marks[(plain + 1) * _SPAN + typical[plain]] = 1 + level[plain]
+        if self.certain is not None:
+            marks[self.certain >= 0] = 1 + count + self.certain[self.certain >= 0]
+            weights.append(RULED_OUT)
+        owned = self.owners(p) == np.arange(count)[:, None]
+        gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
         of_rows, conditions, known, _ = block.variants or Variants(0 * marks, np.zeros((1, 0)), -np.ones(1))
-        each = (x.repeat(count + 1, axis=0) for x in (conditions, known))
-        return block._replace(
-            variants=Variants(of_rows * np.uint32(count + 1) + marks, *each, np.tile(gates, (len(known), 1)))
+        copies = (x.repeat(len(gates), axis=0) for x in (conditions, known))
+        of_rows = of_rows * np.uint32(len(gates)) + marks
+        return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
+
+    def amended(self, block: Block, p: Parameters, chain: Floats) -> Self | None:
+        """Returns territories under which each stay of `chain` that is plainly at another level has that one.
+
+        It returns None if there is no such stay. The block has one piece.
+        """
+        (_, start, stop, _), noise = block.pieces[0], _spans(block)[2]
+        if len(self.levels) < 2 or noise is None or len(chain) != stop - start:
+            return None
+        labels, values = self.level_probs(p, chain).argmax(axis=1), block.values[start:stop]
+        firsts = np.flatnonzero(np.diff(labels, prepend=-1))
+        lengths, lag = np.diff(firsts, append=len(labels)), 1 / max(np.abs(p["drift_matrix"]).max(), 1e-9)
+        means = np.add.reduceat(values, firsts) / lengths[:, None]
+        level = self._plainly_at(means, noise * _SPAN / lengths[:, None], _PLAIN)
+        level[(level == labels[firsts]) | (lengths < _MEASURED * max(lag, 1))] = -1
+        certain = np.pad(level.repeat(lengths), (start, len(block.values) - stop), constant_values=-1)
+        return self._replace(certain=certain) if level.max() >= 0 else None
+
+    def _plainly_at(self, means: Floats, noise: Floats, margin: float) -> Ints:
+        """Returns the level that each mean is at, or −1. `noise` is the variance of its error.
+
+        It must be both the nearest and the likeliest. A shallow stay is nearer to the resting level, but
+        likelier at one that has a wide spread.
+        """
+        squares, variances = (means - self.levels[:, None]) ** 2, self.spreads[:, None] ** 2 + noise
+        apart, costs = (
+            (squares / (2 * noise)).sum(axis=2),
+            (squares / variances + np.log(variances)).sum(axis=2),
         )
+        nearest, rivals = apart.argmin(axis=0), (apart <= apart.min(axis=0) + margin).sum(axis=0)
+        return np.where((rivals == 1) & (nearest == costs.argmin(axis=0)), nearest, -1)
 
 
-def levels_of(p: Parameters) -> Floats:
+def _spans(block: Block) -> tuple[Floats, Floats, Floats | None]:
+    """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
+    rows, channels = block.values.shape
+    spans = block.values[: rows - rows % _SPAN].reshape(-1, _SPAN, channels)
+    means, seams = np.einsum("src->sc", spans) / _SPAN, np.array(block.pieces)[1:, 0] // _SPAN
+    means[seams[seams < len(means)]] = np.nan
+    steps = np.abs(np.diff(means, axis=0))
+    steps = steps[~np.isnan(steps).any(axis=1)]
+    return (
+        spans,
+        means,
+        (np.median(steps, axis=0) / _MEDIAN_DIFFERENCE) ** 2 + 1e-12 if len(steps) > 1 else None,
+    )
+
+
+def _levels(p: Parameters) -> Floats:
     """Returns (K, channels): the set points as the channels show them."""
     points = (np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
     return np.asarray(points @ p["observation_matrix"].T + p["observation_offset"])

@@ -19,7 +19,7 @@ _STEPS_IF_UNEVEN = 32
 # Per typical gap. A stay any briefer is never seen, and would only cost doublings.
 _FASTEST_RATE = 1e4
 # The weight left to the other modes at a row whose mode is known.
-_RULED_OUT = 1e-30
+RULED_OUT = 1e-30
 
 
 class Variants(NamedTuple):
@@ -100,7 +100,7 @@ class Records:
                 for name in settled:
                     laws[name][variant] = law[name]
         states = np.concatenate([laws["initial_mean"], laws["initial_cov"].reshape(-1, k, n * n)], axis=2)
-        gates = np.where((known < 0) | (known == np.arange(k)), 1, _RULED_OUT) * variants.gates
+        gates = np.where((known < 0) | (known == np.arange(k)), 1, RULED_OUT) * variants.gates
         parts = self._rates, gates, self._shifts, laws["initial_probs"], states
         self.table = np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
 

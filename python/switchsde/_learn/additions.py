@@ -22,6 +22,7 @@ from switchsde._learn.search.starts import dressed, first_filter, level_starts, 
 from switchsde._learn.witness import Witness
 from switchsde._models import stationary
 from switchsde._models.parameters import DEPENDENCE
+from switchsde._models.wander import SPREAD, WANDER
 
 Starts = Iterator[tuple[Spec, Parameters]]
 
@@ -80,10 +81,18 @@ def _own_diffusions(best: Solution, _: Witness | None) -> Starts:
         yield replace(spec, shared=tuple(name for name in spec.shared if name != "diffusion")), p
 
 
-def _slow_noise(best: Solution, _: Witness | None) -> Starts:
+def _slow_noise(best: Solution, witness: Witness | None) -> Starts:
     p = best.parameters
-    if "wander" in best.spec.tried and "lag_weights" in p and not {"wander", "spreads"} & set(p):
-        yield best.spec, _with_wander(p, _WANDER_SHARE)
+    # Otherwise the state itself is free to be the slow noise.
+    busy = "lag_weights" in p or witness
+    if "wander" not in best.spec.tried or not busy or "wander" in p or best.spec.spread:
+        return
+    start = _with_wander({name: x for name, x in p.items() if name not in SPREAD}, _WANDER_SHARE)
+    if "spreads" not in p:
+        yield best.spec, start | {"wander": np.maximum(start["wander"], _seen_spreads(p, witness))}
+    elif p["spread_relaxation"].max() > _WANDER_RATE / 3 and "spreads" not in best.spec.held:
+        # A level that is soon forgotten may be slow noise.
+        yield replace(best.spec, territories=None), start | {"wander": np.abs(p["spreads"])}
 
 
 def _own_levels(best: Solution, witness: Witness | None) -> Starts:
@@ -138,6 +147,14 @@ def _noise_in_state(p: Parameters) -> Floats:
     return np.asarray(np.abs(np.linalg.pinv(p["observation_matrix"])) @ np.sqrt(surprise(p)))
 
 
+def _seen_spreads(p: Parameters, witness: Witness | None) -> Floats:
+    """Returns (K, n): how much the witness's stays differ, along the axes of the state."""
+    if not witness:
+        return np.zeros(p["drift_offset"].shape)
+    seen = witness.territories.spreads[witness.territories.owners(p)]
+    return np.asarray(seen @ np.abs(np.linalg.pinv(p["observation_matrix"])).T)
+
+
 def _with_wander(p: Parameters, share: float) -> Parameters:
     size = np.tile(share * _noise_in_state(p), (len(p["rates"]), 1))
     return p | {"wander": size, "wander_relaxation": np.array([_WANDER_RATE])}
@@ -145,13 +162,10 @@ def _with_wander(p: Parameters, share: float) -> Parameters:
 
 def with_spread(spec: Spec, p: Parameters, witness: Witness | None) -> tuple[Spec, Parameters]:
     """Returns a start in which each stay has its own level. That takes the place of learned slow noise."""
-    spreads = np.tile(_LEAST_SPREAD * _noise_in_state(p), (spec.modes, 1))
-    if witness:
-        seen = witness.territories.spreads[witness.territories.owners(p)]
-        spreads = np.maximum(spreads, seen @ np.abs(np.linalg.pinv(p["observation_matrix"])).T)
-        spec = replace(spec, territories=witness.territories)
+    spreads = np.maximum(_LEAST_SPREAD * _noise_in_state(p), _seen_spreads(p, witness))
+    spec = replace(spec, territories=witness.territories if witness else None)
     added = {"spreads": spreads, "spread_relaxation": np.full(spec.modes, _SPREAD_RATE)}
-    dropped = {"wander", "wander_relaxation"} - set(spec.held)
+    dropped = set(WANDER) - set(spec.held)
     return spec, added | {name: x for name, x in p.items() if name not in dropped}
 
 

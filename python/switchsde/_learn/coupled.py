@@ -35,6 +35,7 @@ from switchsde._models.lags import SAME_SPACING, without_lags
 from switchsde._models.model import Model
 from switchsde._models.motion import speeds
 from switchsde._models.parameters import ADDITIONS, LAW
+from switchsde._models.wander import SPREAD
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 
@@ -141,7 +142,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
 def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth: Growth | None) -> Solution:
     """Returns the best solution on the last share that is not all the data, or on the only one."""
     spec, rng = stages.spec, np.random.default_rng(options.seed)
-    best, *rivals = _finalists(stages, options, rng)
+    best, *rivals = _finalists(stages, options, witness, rng)
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
     for samples in shares or [stages.samples]:
@@ -160,7 +161,9 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
     return best
 
 
-def _finalists(stages: Stages, options: Options, rng: np.random.Generator) -> list[Solution]:
+def _finalists(
+    stages: Stages, options: Options, witness: Witness | None, rng: np.random.Generator
+) -> list[Solution]:
     """Returns solutions on the first share, which have the additions that were asked for by name."""
     spec, start = stages.spec, options.start
     added: Parameters = {"noise_scales": np.ones(spec.modes)} if options.noise == "by-mode" else {}
@@ -168,7 +171,7 @@ def _finalists(stages: Stages, options: Options, rng: np.random.Generator) -> li
     if spec.lags or (start is None and "lag_weights" in spec.tried and spec.smooth):
         added |= first_filter(spec)
     if start is None:
-        return Race(stages, spec, added, rng).finalists(_splits(spec, options.smaller))
+        return Race(stages, spec, added, rng, witness).finalists(_splits(spec, options.smaller))
     given = dressed(spec, _given(spec, options, start), added)
     return [stages.begin(Layout(spec, given), stages.first_share(spec))]
 
@@ -228,7 +231,7 @@ def _given(spec: Spec, options: Options, model: Model) -> Parameters:
     allowed = {
         "lag_weights": lagged,
         "noise_scales": options.noise == "by-mode" or "noise_scales" in spec.tried,
-        **dict.fromkeys(("spreads", "spread_relaxation"), spec.spread or "spreads" in spec.tried),
+        **dict.fromkeys(SPREAD, spec.spread or "spreads" in spec.tried),
     }
     slopes = {name: p[name] for name in ("rate_slopes", "level_slopes") if name in p}
     same = model.conditions == spec.frame.conditions and slopes

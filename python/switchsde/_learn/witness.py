@@ -33,10 +33,14 @@ _MEASURED, _LONG = 4, 8
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
 # A brief stay is clear if it lies this many of those deviations from every other level.
 _CLEAR = 5.0
+# A mean is at its level if it has gone no more than this share of the way to another.
+_THERE = 0.25
 # A model must keep this share of each level's stays, which count by the root of their length.
 _KEPT = 0.8
 # A step settles within this share of a level's longest stay.
 _SETTLING = 1 / 3
+# Per sample. A start relaxes about as fast as an amplifier that is sampled as is usual.
+_USUAL = 1.0
 # Stays differ in level if their means vary this many times as much as their halves would have it, and by this
 # share of the gap between levels.
 _UNEVEN, _LEAST_SPREAD = 2.5, 0.02
@@ -49,7 +53,9 @@ class Witness:
     Attributes:
         block, labels: that share, and the mode of each of its rows.
         territories: the distinct levels, which may be fewer than the modes.
-        stays: (3, stays): the first row, the end and the level of each that a model must keep.
+        stays: (4, stays): for each that a model must keep, its first row, its end, its level, and the rows
+            that lie at that level.
+        asked: the number of levels that were sought.
         uneven: whether the stays at a level differ by more than their noise.
     """
 
@@ -57,17 +63,23 @@ class Witness:
     labels: Ints
     territories: Territories
     stays: Ints
+    asked: int
     uneven: bool
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every level that was asked for is distinct, so that no other start is needed."""
+        return len(self.territories.levels) == self.asked
 
     def family(self, spec: Spec) -> Spec:
         """Returns the family in which each level lies among the samples, and a step settles within a stay."""
         if spec.dimensions > 1 or spec.scheme._copies:
             return spec
-        first, end, level = self.stays
+        first, end, level, _ = self.stays
         longest = min((end - first)[level == one].max() for one in np.unique(level))
         return replace(spec, stepped=(spec.rough.values.min(), spec.rough.values.max(), _SETTLING * longest))
 
-    def start(self, spec: Spec, relaxation: float) -> Parameters:
+    def start(self, spec: Spec, relaxation: float = _USUAL) -> Parameters:
         """Returns the idealisation as a model, with one mode for each of the family's levels."""
         plain, labels = spec.one_mode_per_level(), self.labels[~np.isnan(self.block.values).all(axis=1)]
         guess = about_levels(spec.rough, labels, plain.modes, relaxation)
@@ -75,19 +87,16 @@ class Witness:
 
     def agrees(self, found: Solution) -> bool:
         """Whether a model keeps the stays at their levels."""
-        p, (first, end, level) = found.parameters, self.stays
+        p, (first, end, level, rows) = found.parameters, self.stays
         settings = replace(found.settings, blocks=0, widest_margin=found.settings.margin, readouts=None)
         chain = smoothed_chain(Problem(p, self.block, settings)).output
         if not chain.size:
             return False
-        owned = self.territories.owners(p)[:, None] == np.arange(len(self.territories.levels))
-        totals = np.vstack([0 * owned[0], (chain[:, 2 : 2 + len(owned)] @ owned).cumsum(axis=0)])
+        totals = np.pad(self.territories.level_probs(p, chain).cumsum(axis=0), [(1, 0), (0, 0)])
         weights = p.get("lag_weights", np.ones((1, 1)))[0]
         delay = np.log(2) / max(np.abs(p["drift_matrix"]).max(), 1e-9) - weights @ np.arange(len(weights))
-        begin, stop = (
-            np.clip(np.rint(rows - delay), 0, len(chain)).astype(np.int64) for rows in (first, end)
-        )
-        kept, weight = totals[stop, level] - totals[begin, level] > (stop - begin) / 2, np.sqrt(end - first)
+        begin, stop = (np.rint(x - delay).clip(0, len(chain)).astype(np.int64) for x in (first, end))
+        kept, weight = totals[stop, level] - totals[begin, level] > rows / 2, np.sqrt(rows)
         return bool((np.bincount(level, weight * kept) >= _KEPT * np.bincount(level, weight)).all())
 
 
@@ -110,7 +119,7 @@ class _Idealisation:
     """Means of `width` rows, each labelled with one of `count` levels."""
 
     def __init__(self, block: Block, width: int, count: int, rng: np.random.Generator) -> None:
-        self._block, self._width, (rows, m) = block, width, block.values.shape
+        self._block, self._width, self._count, (rows, m) = block, width, count, block.values.shape
         spans = block.values[: rows - rows % width].reshape(-1, width, m)
         seen = np.einsum("src->sc", ~np.isnan(spans) * 1.0)
         self._places = np.flatnonzero(seen.all(axis=1))
@@ -186,12 +195,16 @@ class _Idealisation:
         gap = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)].min()
         uneven = (between > _UNEVEN * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
         rows = np.arange(len(self._block.values)) // self._width
-        stays = self._places[first] * self._width, (self._places[end - 1] + 1) * self._width, level
+        toward = levels[:, 0] - levels[labels, :1]
+        there = ((self.means[:, :1] - levels[labels, :1]) * toward <= _THERE * toward**2).all(axis=1)
+        spans = self._places[first], self._places[end - 1] + 1, np.add.reduceat(there, first, dtype=np.int64)
+        stays = spans[0] * self._width, spans[1] * self._width, level, (spans[2] * self._width).clip(1)
         return Witness(
             self._block,
             self.labels[np.searchsorted(self._places, rows).clip(max=len(labels) - 1)],
             Territories(np.where(counts[:, None] > 2, centres, levels), spreads),
             np.array(stays)[:, sure],
+            self._count,
             bool(uneven.any()),
         )
 

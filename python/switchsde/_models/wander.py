@@ -15,7 +15,8 @@ from switchsde._models.renewal import Renewing
 
 Parameters = dict[str, Floats]
 
-SLOW = ("wander", "wander_relaxation", "spreads", "spread_relaxation")
+WANDER, SPREAD = ("wander", "wander_relaxation"), ("spreads", "spread_relaxation")
+SLOW = (*WANDER, *SPREAD)
 
 _STATE_AXES = {
     "drift_matrix": 2,

@@ -8,10 +8,12 @@ from switchsde._base.errors import InputError
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
+from switchsde._learn.family.assemble import has_response
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import moves, patches, tracks, within
 from switchsde._learn.search.starts import dressed, same_levels, starts
+from switchsde._learn.witness import Witness
 
 # Two ascents within this many nats are on one peak. A rival within the second may still win on more data.
 SAME, CLOSE = 1.0, 8.0
@@ -35,20 +37,31 @@ _FLICKER = 2.0
 class Race:
     """A search within one family. `added` holds the additions that every start is to have."""
 
-    def __init__(self, stages: Stages, spec: Spec, added: Parameters, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        stages: Stages,
+        spec: Spec,
+        added: Parameters,
+        rng: np.random.Generator,
+        witness: Witness | None = None,
+    ) -> None:
+        self._witness = witness
         self._stages, self._spec, self._added, self._rng = stages, spec, added, rng
         self._samples, self._field = stages.first_share(spec), list[Solution]()
 
     def finalists(self, extra: Sequence[Parameters] = ()) -> list[Solution]:
         """Returns the best solution, and the best on another peak if that is close. `extra` starts all run."""
         spec = self._spec
-        if spec.motion:
+        told = spec.sortable and has_response(spec) and self._witness and self._witness.is_complete
+        if told and self._witness:
+            entrants, patience = iter([self._witness.start(spec)]), _PATIENCE
+        elif spec.motion:
             entrants, patience = tracks.starts(spec, self._rng), _PATIENCE
         elif spec.sortable:
             entrants, patience = starts(spec, self._rng), _PATIENCE
         else:
             entrants, patience = self._laid_out(), _SCHEME_PATIENCE
-        agreed = self._among(entrants, patience) and spec.modes <= _FEW_MODES
+        agreed = (self._among(entrants, patience) and spec.modes <= _FEW_MODES) or told
         for start in extra:
             self._enter(start, _SCHEME_PATIENCE)
         if not agreed and spec.modes > 2 and spec.sortable and not spec.motion and not self._costly:
@@ -64,6 +77,8 @@ class Race:
     def _ranked(self, entrants: Iterable[Parameters]) -> tuple[list[Parameters], int]:
         """Returns the starts with their additions, likeliest first, and how many are near the first."""
         found = [dressed(self._spec, start, self._added) for start in entrants]
+        if len(found) == 1:
+            return found, 1
         values = np.array([self._stages.value(start, self._samples, self._spec.marked) for start in found])
         if not np.isfinite(values).any():
             raise InputError(
@@ -107,7 +122,7 @@ class Race:
 
         def plain(family: Spec) -> Parameters:
             added = {name: x for name, x in self._added.items() if name != "noise_scales"}
-            return Race(self._stages, family, added, rng).finalists()[0].parameters
+            return Race(self._stages, family, added, rng, self._witness).finalists()[0].parameters
 
         if spec.dark:
             return within.bleaching(spec, plain, rng)

@@ -32,7 +32,7 @@ _HARMLESS = 0.08
 _ONE_STAY = 2
 # A remedy has made things worse if it brings one of these.
 _WORSE = {"level-outside", "no-switches", "empty-mode", "duplicate-modes", "undetermined", "limit"}
-_WORSE |= {"baseline-step", "unsettled", "looks-dark", "mismatch"}
+_WORSE |= {"baseline-step", "unsettled", "looks-dark", "mismatch", "levels-lost"}
 
 
 class Adviser:

@@ -20,7 +20,7 @@ from switchsde._fitting.diagnosis import diagnosed
 from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
-from switchsde._learn.bleaching import with_dark_modes
+from switchsde._learn.bleaching import with_dyes
 from switchsde._learn.coupled import learn
 from switchsde._learn.mixture.learn import learn as learn_mixture
 from switchsde._learn.options import (
@@ -178,13 +178,5 @@ def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
     if options.per_recording and len(recordings) < 2:
         raise InputError("per_recording needs two recordings or more; leave it out")
     if options.bleaching:
-        scheme, dark = with_dark_modes(options.scheme, recordings)
-        if options.start is not None and options.start.n_modes != len(scheme):
-            raise InputError(
-                f"start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
-            )
-        gain = ["gain"] * (len(recordings) > 1 and recordings[0].n_channels == 2 and options.refine)
-        options = replace(
-            options, scheme=scheme, dark=dark, per_recording=per_recording_of([*options.per_recording, *gain])
-        )
+        recordings, options = with_dyes(recordings, options)
     return in_kilometres(recordings) if options.motion else recordings, options

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from switchsde._base import checks
+from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_LAGS, MAX_MODES
 from switchsde._models.model import Model
@@ -19,7 +20,7 @@ class Options:
     """See `fit`.
 
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
-    last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
+    last `dark` modes of the scheme were added for bleaching, and are held at their `dark_levels`. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried.
     """
 
@@ -40,6 +41,7 @@ class Options:
     bleaching: bool = False
     transient: bool = False
     dark: int = 0
+    dark_levels: Floats | None = None
     cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000

@@ -155,6 +155,8 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
     if not isinstance(fixed or {}, Mapping):
         raise InputError("fixed must map parameters to values, as in fixed={'noise_cov': 0.01}")
     fixed = dict(fixed or {})
+    if options.dark_levels is not None and not fixed.keys() & {"set_points", "drift_offset", "drift_matrix"}:
+        fixed["set_points"] = options.dark_levels
     freedom = fixed.pop("degrees_of_freedom", start.degrees_of_freedom if start else 4.0)
     asked = m * (1 + (options.motion == "velocity")) if options.motion else options.dimensions
     n = _dimensions(asked, fixed, start, m)

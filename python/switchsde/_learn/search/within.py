@@ -104,7 +104,7 @@ def bleaching(spec: Spec, plain: Plain, rng: np.random.Generator) -> Iterator[Pa
             "set_points": points,
             "rates": generator(rates * spec.scheme._open),
         }
-        if spec.dark == 3 and values.shape[1] == 1:
+        if spec.dark == 3 and values.shape[1] == 1 and np.ptp(spec.scheme._levels[-2:]):
             p["noise_scales"] = np.append(np.ones(spec.modes - 1), _WILD)
             p["diffusion"] = p["diffusion"] * p["noise_scales"][:, None, None] ** spec.scales_diffusion(p)
         yield p

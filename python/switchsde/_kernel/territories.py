@@ -15,8 +15,9 @@ from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
-# A span of this many rows gets at most one mark. With its two neighbours it outlasts an amplifier's rise.
-_SPAN = 16
+# A span of rows gets at most one mark. It is short where means so short are this many deviations apart, unless
+# the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
+_SHORT, _LONG, _APART = 4, 16, 10.0
 # A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
 # The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
@@ -32,6 +33,8 @@ class Territories(NamedTuple):
 
     levels: Floats
     spreads: Floats
+    delayed: bool = False
+    """Whether the samples lag behind the modes, as they do under lag weights."""
     certain: Ints | None = None
     """For each row of one block, the level that it must have, or −1."""
 
@@ -52,8 +55,13 @@ class Territories(NamedTuple):
 
     def marked(self, block: Block, p: Parameters) -> Block:
         """Returns the block with its marks, as variants."""
-        count, (spans, means, noise) = len(self.levels), _spans(block)
+        count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
         if count < 2 or noise is None:
+            return block
+        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
+        if self.delayed or gaps.min() < _APART**2:
+            spans, means, noise = _spans(block, _LONG)
+        if noise is None:
             return block
         each = self._plainly_at(means, noise, 0.0)
         level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
@@ -63,7 +71,7 @@ class Territories(NamedTuple):
         # The row nearest to its span's mean is not in a flicker.
         typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
         marks, weights = np.zeros(len(block.values), np.uint32), [_ELSEWHERE]
-        marks[(plain + 1) * _SPAN + typical[plain]] = 1 + level[plain]
+        marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         if self.certain is not None:
             marks[self.certain >= 0] = 1 + count + self.certain[self.certain >= 0]
             weights.append(RULED_OUT)
@@ -79,14 +87,14 @@ class Territories(NamedTuple):
 
         It returns None if there is no such stay. The block has one piece.
         """
-        (_, start, stop, _), noise = block.pieces[0], _spans(block)[2]
+        (_, start, stop, _), noise = block.pieces[0], _spans(block, _LONG)[2]
         if len(self.levels) < 2 or noise is None or len(chain) != stop - start:
             return None
         labels, values = self.level_probs(p, chain).argmax(axis=1), block.values[start:stop]
         firsts = np.flatnonzero(np.diff(labels, prepend=-1))
         lengths, lag = np.diff(firsts, append=len(labels)), 1 / max(np.abs(p["drift_matrix"]).max(), 1e-9)
         means = np.add.reduceat(values, firsts) / lengths[:, None]
-        level = self._plainly_at(means, noise * _SPAN / lengths[:, None], _PLAIN)
+        level = self._plainly_at(means, noise * _LONG / lengths[:, None], _PLAIN)
         level[(level == labels[firsts]) | (lengths < _MEASURED * max(lag, 1))] = -1
         certain = np.pad(level.repeat(lengths), (start, len(block.values) - stop), constant_values=-1)
         return self._replace(certain=certain) if level.max() >= 0 else None
@@ -106,11 +114,11 @@ class Territories(NamedTuple):
         return np.where((rivals == 1) & (nearest == costs.argmin(axis=0)), nearest, -1)
 
 
-def _spans(block: Block) -> tuple[Floats, Floats, Floats | None]:
+def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
     """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
     rows, channels = block.values.shape
-    spans = block.values[: rows - rows % _SPAN].reshape(-1, _SPAN, channels)
-    means, seams = np.einsum("src->sc", spans) / _SPAN, np.array(block.pieces)[1:, 0] // _SPAN
+    spans = block.values[: rows - rows % length].reshape(-1, length, channels)
+    means, seams = np.einsum("src->sc", spans) / length, np.array(block.pieces)[1:, 0] // length
     means[seams[seams < len(means)]] = np.nan
     steps = np.abs(np.diff(means, axis=0))
     steps = steps[~np.isnan(steps).any(axis=1)]

@@ -85,14 +85,17 @@ def _slow_noise(best: Solution, witness: Witness | None) -> Starts:
     p = best.parameters
     # Otherwise the state itself is free to be the slow noise.
     busy = "lag_weights" in p or witness
-    if "wander" not in best.spec.tried or not busy or "wander" in p or best.spec.spread:
-        return
-    start = _with_wander({name: x for name, x in p.items() if name not in SPREAD}, _WANDER_SHARE)
-    if "spreads" not in p:
+    if "wander" in best.spec.tried and busy and not {"wander", "spreads"} & set(p):
+        start = _with_wander(p, _WANDER_SHARE)
         yield best.spec, start | {"wander": np.maximum(start["wander"], _seen_spreads(p, witness))}
-    elif p["spread_relaxation"].max() > _WANDER_RATE / 3 and "spreads" not in best.spec.held:
-        # A level that is soon forgotten may be slow noise.
-        yield replace(best.spec, territories=None), start | {"wander": np.abs(p["spreads"])}
+
+
+def _slow_noise_instead(best: Solution, _: Witness | None) -> Starts:
+    spec, p = best.spec, best.parameters
+    if "wander" in spec.tried and "spreads" in spec.tried and "spreads" in p:
+        rate = stationary.mode_law(p["rates"]) @ p["spread_relaxation"]
+        slow = {"wander": np.abs(p["spreads"]), "wander_relaxation": np.array([max(rate, _WANDER_RATE / 10)])}
+        yield replace(spec, territories=None), {name: x for name, x in p.items() if name not in SPREAD} | slow
 
 
 def _own_levels(best: Solution, witness: Witness | None) -> Starts:
@@ -163,7 +166,8 @@ def _with_wander(p: Parameters, share: float) -> Parameters:
 def with_spread(spec: Spec, p: Parameters, witness: Witness | None) -> tuple[Spec, Parameters]:
     """Returns a start in which each stay has its own level. That takes the place of learned slow noise."""
     spreads = np.maximum(_LEAST_SPREAD * _noise_in_state(p), _seen_spreads(p, witness))
-    spec = replace(spec, territories=witness.territories if witness else None)
+    if witness and not spec.territories:
+        spec = replace(spec, territories=witness.territories._replace(delayed="lag_weights" in p))
     added = {"spreads": spreads, "spread_relaxation": np.full(spec.modes, _SPREAD_RATE)}
     dropped = set(WANDER) - set(spec.held)
     return spec, added | {name: x for name, x in p.items() if name not in dropped}
@@ -177,6 +181,7 @@ TABLE = (
     Addition(_own_diffusions, 2e-4),
     Addition(_slow_noise, 1e-3),
     Addition(_own_levels, 2e-4, patience=2),
+    Addition(_slow_noise_instead, 0.0, patience=2),
 )
 # These are tried, in turn, where the modes may have stopped being levels.
 _RESCUE, _LAST_RESORT = Addition(_at_levels_again, 1e-3, patience=6), Addition(_idealisation, 0.0)

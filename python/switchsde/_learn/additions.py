@@ -255,6 +255,6 @@ class Growth:
                 if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                     return row, trial
                 self._refused |= {row} if lost and row in TABLE else set()
-                self._lost |= lost and "wander" in trial.parameters
+                self._lost |= lost and "wander" in trial.parameters and not self._witness
             self._idle.add(row)
         return None, best

@@ -31,12 +31,12 @@ _MEASURED, _LONG = 4, 8
 # Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
 # many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
-# A brief stay is clear if it lies this many of those deviations from every other level.
-_CLEAR = 5.0
+# A brief stay is clear if it lies this many of those deviations from every other level, for so many rows.
+_CLEAR, _LASTING = 5.0, 6
 # A mean is at its level if it has gone no more than this share of the way to another.
 _THERE = 0.25
-# A model must keep this share of each level's stays, which count by the root of their length.
-_KEPT = 0.8
+# A model must keep this share of each level's stays, both by their number and by their length.
+_KEPT = 0.75
 # A step settles within this share of a level's longest stay.
 _SETTLING = 1 / 3
 # Per sample. A start relaxes about as fast as an amplifier that is sampled as is usual.
@@ -96,8 +96,8 @@ class Witness:
         weights = p.get("lag_weights", np.ones((1, 1)))[0]
         delay = np.log(2) / max(np.abs(p["drift_matrix"]).max(), 1e-9) - weights @ np.arange(len(weights))
         begin, stop = (np.rint(x - delay).clip(0, len(chain)).astype(np.int64) for x in (first, end))
-        kept, weight = totals[stop, level] - totals[begin, level] > rows / 2, np.sqrt(rows)
-        return bool((np.bincount(level, weight * kept) >= _KEPT * np.bincount(level, weight)).all())
+        lost = totals[stop, level] - totals[begin, level] < rows / 2
+        return all((np.bincount(level, (1 - _KEPT - lost) * weight) >= 0).all() for weight in (1, rows))
 
 
 def witness_of(spec: Spec, rng: np.random.Generator) -> Witness | None:
@@ -173,6 +173,11 @@ class _Idealisation:
         labels, noise = self._distinct() if len(self.labels) else (self.labels, np.zeros(0))
         if not labels.any():
             return None
+        # A level with a wide variance hides brief visits to another, as a burst hides its flickers.
+        levels = _averages(self.means, labels)
+        apart = np.linalg.norm((self.means[:, None] - levels) / noise, axis=2)
+        own = apart[np.arange(len(labels)), labels]
+        labels = np.where((own > _CLEAR) & (apart.min(axis=1) < _THERE * own), apart.argmin(axis=1), labels)
         (first, end, level), levels = self._stays(labels), _averages(self.means, labels)
         totals = np.vstack([0 * self.means[0], self.means.cumsum(axis=0)])
 
@@ -182,7 +187,7 @@ class _Idealisation:
         apart = np.linalg.norm((mean(first, end)[:, None] - levels) / noise, axis=2)
         apart[np.arange(len(level)), level] = np.inf
         long = end - first >= _LONG
-        sure = long | ((end - first >= _MEASURED - 1) & (apart.min(axis=1) > _CLEAR))
+        sure = long | (((end - first) * self._width >= _LASTING) & (apart.min(axis=1) > _CLEAR))
         if len(np.unique(level[sure])) < len(levels):
             return None
         # The ends of a stay hold the rise of the filter.

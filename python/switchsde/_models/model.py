@@ -14,6 +14,7 @@ from switchsde._base.limits import MAX_CHANNELS, MAX_DIMENSIONS, MAX_MODES
 from switchsde._models import conditions as _conditions
 from switchsde._models import display, stationary
 from switchsde._models import motion as _motion
+from switchsde._models.kinetics import Kinetics, Levels, resolution_of
 from switchsde._models.parameters import ADDITIONS, DEPENDENCE, LAW, STORED, TABLE
 
 Likelihood = Literal["gaussian", "student", "poisson"]
@@ -193,6 +194,10 @@ class Model:
         fields: dict[str, Any] = _conditions.under(self.__getstate__(), values)
         fields["conditions"] = ()
         return type(self)(**fields)
+
+    def kinetics(self, /, **conditions: float) -> Kinetics:
+        """Each level's occupancy, mean stay and time constants, as `Fit.kinetics` but without errors."""
+        return Levels(self, conditions).kinetics(resolution_of(self, None))
 
     @property
     def n_modes(self) -> int:

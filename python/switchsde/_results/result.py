@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from os import PathLike
@@ -17,10 +17,14 @@ from switchsde._data.tracks import in_kilometres
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import suited_to
 from switchsde._infer.smooth import posterior_maker, score
+from switchsde._kernel.samples import typical_gap
 from switchsde._models.fret import DARK, live_efficiencies
+from switchsde._models.kinetics import Kinetics, Levels, resolution_of
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results import store
+from switchsde._results.joint import Joint
+from switchsde._results.kinetics import with_errors
 from switchsde._results.trust import Trust
 
 
@@ -67,6 +71,8 @@ class Fit(Trust):
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
     _gradient: str = "natural"
+    _saved_joint: Joint | None = None
+    _saved_gap: float | None = None
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -103,6 +109,41 @@ class Fit(Trust):
     def model_at(self, /, **conditions: float) -> Model:
         """The model under these conditions, as in ``fit.model_at(agonist=1e-6, voltage=-60)``."""
         return self.model.at(**conditions)
+
+    def kinetics(self, /, **conditions: float) -> Kinetics:
+        """Each level's occupancy, mean stay and time constants, and the rates, all with errors.
+
+        A model that depends on conditions needs a value of each, as in ``fit.kinetics(force=0)``. After a fit
+        with `bleaching`, the dark modes are left out.
+        """
+        labels = self.scheme._levels[: self._live if self.bleaching else None]
+        units = self.recordings[0]._condition_units if self.recordings else None
+        levels, shown = Levels(self.model, conditions, labels, units), self._ready_uncertainty()
+        resolution = resolution_of(self.model, self._gap)
+        if isinstance(shown, str):
+            return levels.kinetics(resolution)
+        return levels.kinetics(resolution, *with_errors(levels, self._joint, shown, self._spread))
+
+    @cached_property
+    def _kinetics(self) -> Kinetics:
+        """At the conditions for which the model is stated."""
+        return self.kinetics(**dict(zip(self.model.conditions, self.model.condition_values, strict=True)))
+
+    @property
+    def _joint(self) -> Joint | None:
+        if isinstance(self._curvature_if_cheap(), str):
+            return None
+        if not hasattr(self._errors, "joint"):
+            return self._saved_joint
+        found: Joint = self._errors.joint()
+        return replace(found, robust=self._spread.moves if self._spread else None)
+
+    @property
+    def _gap(self) -> float:
+        """The typical time between samples."""
+        if self._saved_gap or not self.recordings:
+            return self._saved_gap or self._step
+        return typical_gap(self.recordings)
 
     @property
     def single(self) -> Model:

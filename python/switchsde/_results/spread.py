@@ -9,6 +9,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._models.uncertainty import Uncertainty
+from switchsde._results.joint import Moves
 
 Intervals = dict[str, tuple[Floats, Floats]]
 
@@ -18,10 +19,18 @@ _CHANCE, _WIDER = 0.001, 1.25
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """Robust standard errors by quantity, and their degrees of freedom."""
+    """Robust standard errors by quantity, their degrees of freedom, and how the quantities vary together."""
 
     errors: dict[str, Floats]
     freedom: float
+    moves: Moves | None = None
+
+    @property
+    def mark(self) -> float:
+        """A robust error is shown if it is more than this many times the curvature's."""
+        from scipy.special import chdtri
+
+        return max(float(np.sqrt(chdtri(self.freedom, _CHANCE) / self.freedom)), _WIDER)
 
     def intervals(self, curvature: Uncertainty, level: float) -> Intervals:
         curvature.intervals(level)
@@ -33,10 +42,7 @@ class Spread:
 
     def shown(self, curvature: Uncertainty) -> Uncertainty:
         """The curvature's errors, with the robust ones in place of those that they disagree with."""
-        from scipy.special import chdtri
-
-        mark = max(np.sqrt(chdtri(self.freedom, _CHANCE) / self.freedom), _WIDER)
-        wider = {name: self._of(name, own) > mark * own for name, own in curvature.errors.items()}
+        wider = {name: self._of(name, own) > self.mark * own for name, own in curvature.errors.items()}
         if not any(where.any() for where in wider.values()):
             return curvature
         errors = {

@@ -25,7 +25,7 @@ from switchsde._kernel.samples import spans
 from switchsde._models.fret import DARK
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
-from switchsde._results import trust
+from switchsde._results import joint, trust
 from switchsde._signal.request import Cleaning
 from switchsde._signal.saved import read_correction, write_correction
 
@@ -74,6 +74,8 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
             "scheme": fit.scheme._arguments(),
             **trust.written(fit, archive),
+            "joint": joint.written(fit._joint, archive),
+            "gap": fit._gap,
             "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
             "corrections": [write_correction(one, archive) for one in fit._corrections if data],
         }
@@ -137,6 +139,8 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
         _step=checks.positive("step", document["step"]),
         _threads=thread_count(None),
         **trust.read(document, archive, model),
+        _saved_joint=joint.read(document.get("joint"), archive, model),
+        _saved_gap=checks.positive("gap", document["gap"]) if "gap" in document else None,
         objective=float(checks.finite("objective", _typed(document["objective"], float))),
         **fields,
     )

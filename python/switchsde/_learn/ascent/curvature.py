@@ -22,6 +22,7 @@ from switchsde._learn.family.layout import Layout
 from switchsde._learn.readouts import Readouts
 from switchsde._learn.search import moves
 from switchsde._models.uncertainty import quantities, signed
+from switchsde._results.joint import Joint, moved
 from switchsde._signal.correction import Correction
 
 # A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
@@ -167,6 +168,11 @@ class Peak:
         for i, j in zip(sources[empty].tolist(), targets[empty].tolist(), strict=True):
             if (i, j) not in spec.scheme._fixed:
                 errors["rates"][i, j] = np.inf
+        if "rate_constants" in errors:
+            # Far from the data's conditions a rate may be known only within decades, but it is known.
+            known = np.isfinite(errors["rates"]) & np.isfinite(errors["rate_slopes"]).all(axis=2)
+            spread = np.sqrt((self.slopes["rate_constants"] @ axes) ** 2 @ variances)
+            errors["rate_constants"] = np.where(known, spread, errors["rate_constants"])
         # A state that forgets between samples is noise too, so only the sum of the two is known.
         white = np.linalg.eigvals(centre["relaxation"]).real.min() * spec.frame.tick > 3
         both = [errors["diffusion"], errors["noise_cov"]]
@@ -174,6 +180,13 @@ class Peak:
             for error in both:
                 error[error > 0] = np.inf
         return errors
+
+    def joint(self) -> Joint:
+        """Returns how the rates and levels vary together."""
+        variances, axes = self.axes(self.curvature)
+        steps, limits = axes * np.sqrt(variances), np.eye(len(self.theta))[:, self.pinned]
+        loose = np.hstack([steps[:, variances > _FLAT_VARIANCE], limits])
+        return Joint(moved(self.slopes, steps), moved(self.slopes, loose))
 
     def quantities(self, theta: Floats) -> dict[str, Floats]:
         """In the user's scales, but about the data's centre, so that a large offset costs no precision."""

@@ -8,6 +8,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.samples import BLOCK_VALUES, spans
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.scores import Blocks, Scores, Span
+from switchsde._results.joint import moved
 from switchsde._results.spread import Spread
 
 # Recordings are the clusters if they are worth this many of equal length. Else time is cut into this many.
@@ -51,7 +52,7 @@ class Sandwich:
             errors["rates"] = np.hypot(errors["rates"], bias)
             stays = peak.quantities(peak.theta)["dwell_times"]
             errors["dwell_times"] = np.hypot(errors["dwell_times"], np.diag(bias) * stays * stays)
-        return Spread(errors, max(effective_count(rows) - 1, 1.0))
+        return Spread(errors, max(effective_count(rows) - 1, 1.0), moved(peak.slopes, moves))
 
     def _bias(self, excess: Floats, count: float) -> Floats:
         """Returns how far each pooled rate lies from the recordings' mean, which more of them do not mend.

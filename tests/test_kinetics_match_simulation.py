@@ -1,0 +1,154 @@
+"""Levels, components and bursts, against the chain itself as it is simulated here."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import switchsde as sw
+from references import rigs
+
+pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
+
+# Shut, shut, open and open, in a row.
+CCOO = np.array([[0, 20, 0, 0], [300, 0, 1500, 0], [0, 900, 0, 100], [0, 0, 250, 0]], float)
+CCO = np.array([[0, 40, 0], [400, 0, 1600], [0, 500, 0]], float)
+CHAIN = sw.Scheme(["C1", "C2", "O"], levels=["C", "C", "O"], allowed=["C1 <-> C2", "C2 <-> O"])
+
+
+def model_of(rates, levels, **rest):
+    return sw.Model.from_set_points(
+        rates=rates, relaxation=1e6, set_points=levels, diffusion=1, noise_cov=0.01, **rest
+    )
+
+
+def stays(rates, levels, count, seed=0):
+    """The level and the length of each stay, by Gillespie's method."""
+    rng, exits, modes = np.random.default_rng(seed), rates.sum(axis=1), [0]
+    onward = (rng.random(count)[:, None, None] > (rates / exits[:, None]).cumsum(axis=1)[:, :-1]).sum(axis=2)
+    for choices in onward.tolist():
+        modes.append(choices[modes[-1]])
+    seen = np.array(levels)[modes]
+    firsts = np.flatnonzero(np.diff(seen, prepend=-1))
+    return seen[firsts], np.add.reduceat(rng.exponential(1 / exits[modes]), firsts)
+
+
+def recorded(rates, levels, samples, seed=0, dt=5e-5, noise=0.15, **labels):
+    seen, lengths = stays(rates, levels, int(2 * samples * dt * rates.sum(axis=1).max()), seed)
+    values = seen[np.searchsorted(lengths.cumsum(), dt * np.arange(samples))]
+    values = values + np.random.default_rng(seed + 1).normal(0, noise, samples)
+    return sw.Recording(values, dt=dt, time_unit="s", units="pA", **labels)
+
+
+@pytest.fixture(scope="module")
+def chain_fit():
+    return sw.fit(recorded(CCO, [0, 0, 1], 60_000), scheme=CHAIN, lags=0, noise="shared", threads=1)
+
+
+@pytest.mark.parametrize("levels", [[0, 0, 1, 1], [2, 2, 0, 1], [0, 1, 0, 1]])
+def test_components_are_the_law_of_simulated_stays(levels):
+    found, (seen, lengths) = model_of(CCOO, levels).kinetics(), stays(CCOO, levels, 200_000)
+    assert found.levels.value.tolist() == sorted(set(levels))
+    assert found.level_of_mode.tolist() == levels
+    shares = np.bincount(seen, lengths) / lengths.sum()
+    np.testing.assert_allclose(found.levels.occupancy, shares, rtol=0.03)
+    np.testing.assert_allclose(found.levels.free_energy, np.log(shares[0] / shares), atol=0.04)
+    for level, mean in enumerate(found.levels.dwell_time):
+        own, drawn = found.components[found.components.level == level], lengths[seen == level]
+        assert len(own) == levels.count(level)
+        assert mean == pytest.approx(drawn.mean(), abs=4 * stats.sem(drawn))
+        law = lambda t, own=own: 1 - np.exp(-t[:, None] / own.time_constant) @ own.area  # noqa: E731
+        assert stats.kstest(drawn, law).pvalue > 1e-3
+    assert found.components.exponential.all()
+    assert np.isnan(found.components.area_error).all()
+
+
+def test_odd_chains_have_kinetics_too():
+    alone = model_of([[0]], [3]).kinetics()
+    assert (alone.levels.occupancy.tolist(), alone.components.time_constant.tolist()) == ([1], [np.inf])
+    ending = model_of([[0, 2, 0], [3, 0, 1], [0, 0, 0]], [0, 1, 2]).kinetics()
+    np.testing.assert_allclose(ending.levels.dwell_time, [1 / 2, 1 / 4, np.inf])
+    # Three equal steps in a row take a time that is no mixture of exponentials.
+    clock = model_of(5 * np.roll(np.eye(4), 1, axis=1), [0, 0, 0, 1]).kinetics()
+    np.testing.assert_allclose(clock.levels.dwell_time, [3 / 5, 1 / 5])
+    assert clock.components.exponential.tolist() == [False, True]
+    twins = model_of([[0, 0, 7], [0, 0, 7], [1, 2, 0]], [0, 0, 1]).kinetics()
+    np.testing.assert_allclose(twins.components.time_constant, [1 / 7, 1 / 3])
+
+
+def test_a_fit_holds_the_truth_and_marks_what_hangs_on_its_links(chain_fit):
+    found, truth = chain_fit.kinetics(), model_of(CCO, [0, 0, 1]).kinetics()
+    ends = found.intervals(0.999)
+    for table, names in (
+        (truth.levels, ["occupancy", "dwell_time"]),
+        (truth.components, ["time_constant", "area"]),
+    ):
+        for name in names:
+            assert ((ends[name][0] <= table[name]) & (table[name] <= ends[name][1])).all(), name
+    assert (found.components.time_constant_error < 0.2 * found.components.time_constant).all()
+    assert found.rates.ambiguous.all()
+    assert not found.components.brief.any()
+
+
+def test_components_and_their_errors_do_not_depend_on_the_links(chain_fit):
+    one = chain_fit.kinetics().components
+    for allowed in ["C1 <-> O", "C2 <-> O"], None:
+        scheme = sw.Scheme(["C1", "C2", "O"], levels=["C", "C", "O"], allowed=allowed)
+        other = sw.fit(chain_fit.recordings, scheme=scheme, lags=0, noise="shared", threads=1).kinetics()
+        for name in "time_constant", "area":
+            # Each fit ends within a few hundredths of a nat of its peak, which is a quarter of an error.
+            assert (np.abs(other.components[name] - one[name]) <= one[f"{name}_error"] / 4).all()
+            np.testing.assert_allclose(other.components[f"{name}_error"], one[f"{name}_error"], rtol=0.1)
+
+
+def test_a_component_near_the_resolution_is_marked():
+    run = rigs.record(rigs.RIGS["brief"], 20_000, 0)
+    fit = sw.fit(sw.Recording(run.values, dt=rigs.RIGS["brief"].dt), modes=2, threads=1)
+    faster = replace(fit, model=fit.model.replace(rates=2 * fit.model.rates), _errors="")
+    assert faster.kinetics().components.brief.tolist() == [False, True]
+    assert not fit.kinetics().rates.ambiguous.any()
+    np.testing.assert_array_equal(fit.kinetics().levels.dwell_time_error, fit.standard_errors["dwell_times"])
+
+
+def test_errors_are_saved_and_older_files_keep_those_they_have(chain_fit, tmp_path):
+    chain_fit.save(tmp_path / "fit.zip", data=False)
+    before, after = chain_fit.kinetics(), sw.load(tmp_path / "fit.zip").kinetics()
+    assert after.resolution == before.resolution
+    assert after.components.tolist() == before.components.tolist()
+    old = sw.load(Path(__file__).parent / "saved" / "version-1-coupled.zip")
+    np.testing.assert_array_equal(old.kinetics().levels.dwell_time_error, old.standard_errors["dwell_times"])
+
+
+def test_a_rate_has_an_interval_at_zero_force():
+    def at(force):
+        rates = np.array(
+            [[0, 200 * np.exp(1.9 * (force - 12.75))], [200 * np.exp(-2.2 * (force - 12.75)), 0]]
+        )
+        return recorded(rates, [0, 1], 8000, int(2 * force), 1e-4, conditions={"force": force})
+
+    scheme = sw.Scheme(["F", "U"], depends={"F -> U": "exp(force)", "U -> F": "exp(force)"})
+    fit = sw.fit([at(x) for x in (12, 12.5, 13, 13.5)], scheme=scheme, lags=0, noise="shared", threads=1)
+    low, high = fit.kinetics(force=0).intervals()["rate"]
+    assert low[0] < 200 * np.exp(-1.9 * 12.75) < high[0] < 1e7 * low[0]
+    np.testing.assert_allclose([x[0, 1] for x in fit.intervals()["rate_constants"]], [low[0], high[0]], 1e-3)
+    balanced = fit.kinetics(force=12.75).levels
+    assert abs(balanced.free_energy[1]) < 3 * balanced.free_energy_error[1] < 0.5
+    with pytest.raises(sw.InputError, match="a value is needed for 'force'"):
+        fit.kinetics()
+
+
+def test_conductance_and_reversal_are_taken_against_the_leak():
+    def at(mv):
+        one = recorded(
+            np.array([[0, 200.0], [300, 0]]), [0, 1], 4000, mv, 1e-4, 0, conditions={"voltage": mv}
+        )
+        noise = np.random.default_rng(mv).normal(0, 0.2, (4000, 1))
+        return one.replace(values=0.002 * mv + one.values * 0.05 * (mv - 10) + noise)
+
+    scheme = sw.Scheme(["C", "O"], depends={"C": "voltage", "O": "voltage"})
+    fit = sw.fit([at(mv) for mv in (40, 60, 80)], scheme=scheme, lags=0, noise="shared", threads=1)
+    (found,) = fit.kinetics(voltage=60).conductances
+    assert abs(found.conductance - 0.05) < 3 * found.conductance_error < 0.002
+    assert abs(found.reversal_potential - 10) < 3 * found.reversal_potential_error < 2

@@ -152,3 +152,42 @@ def test_conductance_and_reversal_are_taken_against_the_leak():
     (found,) = fit.kinetics(voltage=60).conductances
     assert abs(found.conductance - 0.05) < 3 * found.conductance_error < 0.002
     assert abs(found.reversal_potential - 10) < 3 * found.reversal_potential_error < 2
+
+
+def test_bursts_are_those_of_the_chain(chain_fit):
+    kinetics = chain_fit.kinetics()
+    critical, shut = kinetics.critical_time(), kinetics.components[:2]
+    missed = shut.area * np.abs([0, 1] - np.exp(-critical / shut.time_constant))
+    assert missed[0] == pytest.approx(missed[1])
+
+    seen, lengths = stays(CCO, [0, 0, 1], 2 * 3 * 2000)
+    true, time = [], 0.0
+    for level, length in zip(seen, lengths, strict=True):
+        if level and (not true or time - true[-1][1] >= critical):
+            true.append([time, time + length, 1, length])
+        elif level:
+            true[-1][1:] = time + length, true[-1][2] + 1, true[-1][3] + length
+        time += length
+    starts, ends, openings, open_times = np.array([one for one in true if one[0] < 3]).T
+    found = chain_fit.posteriors[0].bursts()
+    # Samples hide the one opening in forty, and the one gap in twelve, that lie between two of them.
+    assert len(found) == pytest.approx(len(starts), abs=2)
+    assert 0.85 * openings.sum() < found.openings.sum() <= openings.sum()
+    assert found.duration.sum() == pytest.approx((ends - starts).sum(), rel=0.03)
+    assert found.duration @ found.open_probability == pytest.approx(open_times.sum(), rel=0.02)
+
+
+def test_bursts_beside_an_end_or_a_hole_are_censored():
+    text = "_##_#______#_##______##_??_#______###______????______#______##_"
+    values = np.repeat([{"_": 0, "#": -1, "?": np.nan}[c] for c in text], 10)
+    model = model_of([[0, 0.02], [0.05, 0]], [0, -1])
+    posterior = sw.smooth(model, sw.Recording(values, dt=1))
+    found = posterior.bursts(shut=1, critical=30)
+    np.testing.assert_allclose(found.start / 10, [1, 11, 21, 27, 34, 53, 60], atol=0.1)
+    assert found.openings.tolist() == [2, 2, 1, 1, 1, 1, 1]
+    assert found.censored.tolist() == [True, False, True, True, False, False, True]
+    np.testing.assert_allclose(found.open_probability[:3], [0.75, 0.75, 1], atol=0.01)
+    assert len(sw.smooth(model, sw.Recording(np.zeros(50), dt=1)).bursts(1, 5)) == 0
+    for wrong, cause in ({}, "one component"), ({"shut": 2}, "shut"), ({"critical": -1}, "critical"):
+        with pytest.raises(sw.InputError, match=cause):
+            posterior.bursts(**wrong)

@@ -16,7 +16,8 @@ from switchsde._base.errors import FitWarning, InputError, as_input_error
 from switchsde._base.limits import MAX_RESULT_VALUES
 from switchsde._data.insert import query_times, with_rows_at
 from switchsde._data.recording import Recording
-from switchsde._infer import labelled
+from switchsde._infer import amplitudes, labelled
+from switchsde._infer.bursts import bursts
 from switchsde._infer.events import Events, tabulate
 from switchsde._infer.marginals import GaussianSums, Marginals, Paths, core_dimensions
 from switchsde._infer.online import Filtered, OnlineFilter
@@ -26,8 +27,9 @@ from switchsde._infer.unbroken import unbroken_parts
 from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filtered_rows, smoothed_chain
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
+from switchsde._models.kinetics import Kinetics, Records
 from switchsde._models.model import Model
-from switchsde._signal.correction import Correction, chunks, sampled
+from switchsde._signal.correction import Correction, chunks, elapsed, sampled
 from switchsde._signal.whitening import Colouring, Whitened
 
 _SETTLED_GAIN_PER_ROW = 3e-7
@@ -202,14 +204,35 @@ class Posterior:
         states = frame.state_centre + frame.state_scale * states[:, rows, :n]
         return Paths(wanted, modes, states + self._shifts(wanted) if self._setup.model.n_lags else states)
 
-    def events(self) -> Events:
+    def events(self, *, measured: bool = False) -> Events:
         """The most likely path of the mode that makes no forbidden switch, as a NumPy record array.
 
         Each stay has a `start`, `duration`, `mode`, the mode's `level`, a `confidence` (the mean probability
         of the mode over the stay) and its number of `samples`. A stay is `censored` if its length is not
         known, because it reaches an end of the recording or a stretch with no samples.
+
+        Args:
+            measured: whether to add each stay's own level, as `amplitude` and `amplitude_error`. They allow
+                for the filter's rise and for coloured noise. A stay with no sample has its mode's level, and
+                an infinite error.
         """
-        return self._events.copy()
+        return (self._measured if measured else self._events).copy()
+
+    def bursts(self, shut: int = 0, critical: float | None = None) -> Records:
+        """Runs of openings that only brief gaps divide, as a NumPy record array.
+
+        Each has a `start`, a `duration`, its number of `openings`, and the `open_probability` within it. It
+        is `censored` if it may go on past an end of the recording, or into a stretch with no samples.
+
+        Args:
+            shut: the number of the shut level, counting from the lowest. All other levels are open.
+            critical: a gap at least this long ends a burst. By default, `Kinetics.critical_time`.
+        """
+        kinetics = self._kinetics
+        shut = checks.whole("shut", shut, 0, len(kinetics.levels) - 1)
+        critical = kinetics.critical_time(shut) if critical is None else checks.positive("critical", critical)
+        spans = self.corrected.start + elapsed(self.corrected, self._unbroken)
+        return bursts(self._events, kinetics.level_of_mode == shut, critical, spans)
 
     def forecast(self, times: ArrayLike) -> Marginals:
         """The law at times after the last sample. `signal` and `signal_std` describe a sample taken then."""
@@ -353,6 +376,16 @@ class Posterior:
     @cached_property
     def _events(self) -> Events:
         return tabulate(self._runs(), self.model, self.corrected, self._setup.frame.tick, self._unbroken)
+
+    @cached_property
+    def _kinetics(self) -> Kinetics:
+        """If conditions vary, at those for which the model is stated."""
+        model = self.model
+        return model.kinetics(**dict(zip(model.conditions, model.condition_values, strict=True)))
+
+    @cached_property
+    def _measured(self) -> Events:
+        return amplitudes.measured(self._events, self.model, self.corrected, self._setup.frame.tick)
 
     @cached_property
     def _unbroken(self) -> Ints:

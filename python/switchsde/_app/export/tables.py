@@ -53,19 +53,25 @@ def _of_each(result: Result) -> dict[str, list[Any]]:
 
 def write_events(file: BinaryIO, result: Result) -> None:
     first = result.recordings[0]
-    levels = [
-        heading("level" if first.n_channels == 1 else f"level of {channel}", unit)
-        for channel, unit in zip(first.channels, first.units, strict=True)
-    ]
+    levels, amplitudes, errors = (
+        [
+            heading(name if first.n_channels == 1 else f"{name} of {channel}", unit)
+            for channel, unit in zip(first.channels, first.units, strict=True)
+        ]
+        for name in ("level", "amplitude", "amplitude error")
+    )
     moving = result.model.motion in ("walk", "velocity")
-    levels = [] if moving else levels
+    levels, measured = ([], []) if moving else (levels, amplitudes + errors)
     times = [heading(name, first.time_unit) for name in ("start", "duration")]
-    write_rows(file, [["recording", *times, "mode", *levels, "confidence", "censored", "samples"]])
+    write_rows(file, [["recording", *times, "mode", *levels, "confidence", "censored", "samples", *measured]])
     formats = {"start": TIME_FORMAT, "duration": "%.10g", "mode": "%d"}
     formats |= ({} if moving else {"level": signal_format(result.model.levels)}) | {"confidence": "%.5f"}
     formats |= {"censored": "%d", "samples": "%d"}
     for index, posterior in enumerate(result.posteriors):
-        events = posterior._events
+        events = posterior._events if moving else posterior._measured
+        formats |= (
+            {} if moving else {"amplitude": signal_format(events["amplitude"]), "amplitude_error": "%.4g"}
+        )
         owner = np.broadcast_to(index, len(events))
         write_numbers(file, [(owner, "%d"), *((events[name], form) for name, form in formats.items())])
 

@@ -117,8 +117,10 @@ class Fit(Trust):
         with `bleaching`, the dark modes are left out.
         """
         labels = self.scheme._levels[: self._live if self.bleaching else None]
-        units = self.recordings[0]._condition_units if self.recordings else None
-        levels, shown = Levels(self.model, conditions, labels, units), self._ready_uncertainty()
+        levels, shown = (
+            Levels(self.model, conditions, labels, self._condition_units),
+            self._ready_uncertainty(),
+        )
         resolution = resolution_of(self.model, self._gap)
         if isinstance(shown, str):
             return levels.kinetics(resolution)
@@ -137,6 +139,10 @@ class Fit(Trust):
             return self._saved_joint
         found: Joint = self._errors.joint()
         return replace(found, robust=self._spread.moves if self._spread else None)
+
+    @property
+    def _condition_units(self) -> dict[str, str]:
+        return {name: unit for one in self.recordings[::-1] for name, unit in one._condition_units.items()}
 
     @property
     def _gap(self) -> float:
@@ -189,11 +195,15 @@ class Fit(Trust):
         recordings = self._alike(recordings)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
-    def summary(self) -> str:
-        """Rates, dwell times, levels and the rest, with units, errors and warnings."""
+    def summary(self, *, full: bool = False) -> str:
+        """Levels, occupancies, time constants and rates, with units, errors and warnings.
+
+        Args:
+            full: whether to add every mode's dwell time, and the parameters of the noise and the filter.
+        """
         from switchsde._results.summary import summarise
 
-        return summarise(self)
+        return summarise(self, full=full)
 
     def save(self, path: str | PathLike[str], *, data: bool = True, overwrite: bool = False) -> None:
         """Writes one file for `load`. `data=False` leaves out the recordings, and so the posteriors."""

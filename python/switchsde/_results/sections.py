@@ -26,7 +26,7 @@ def of_setting(fit: "Fit") -> str:
     if model.conditions:
         pairs = zip(model.conditions, model.condition_values, strict=True)
         stated = (
-            f"{name} = {value:.4g} {_condition_unit(fit, name) or ''}".rstrip() for name, value in pairs
+            f"{name} = {value:.4g} {fit._condition_units.get(name) or ''}".rstrip() for name, value in pairs
         )
         lines.append(f"levels, dwell times and rates are given at {', '.join(stated)}")
     return "".join(f"\n{line}" for line in lines)
@@ -94,11 +94,15 @@ def of_conditions(fit: "Fit", numbers: Numbers) -> str:
     model, scheme, copies = fit.model, fit.scheme._single, fit.scheme._copies
     moves = copies.moves.tolist() if copies else []
     alone = {(i, j): (a, b) for a, b, i, j in moves if copies and copies.counts[a, i] == 1}
-    units = [_condition_unit(fit, name) or name for name in model.conditions]
+    units = [fit._condition_units.get(name) or name for name in model.conditions]
     rows = [["what depends", "coefficient", "value", "95% interval" * bool(numbers.errors)]]
 
     def add(what: str, label: str, name: str, *index: int) -> None:
-        rows.append([what, label, numbers.value(name, *index), numbers.interval(name, *index)])
+        value = float(getattr(model, name)[index])
+        # Far from the data, a rate is known only to a factor, which the interval gives and a ± cannot.
+        far = name == "rate_constants" and numbers.errors and value / 2 < numbers.errors[name][index] < np.inf
+        shown = digits_of(value, 2) if far else numbers.value(name, *index)
+        rows.append([what, label, shown, numbers.interval(name, *index)])
 
     for edge, text in scheme._depends.texts()[0].items():
         own, powers = alone.get(edge, edge), scheme._depends.powers[edge]
@@ -130,7 +134,3 @@ def of_recordings(fit: "Fit") -> str:
         if (rate := fit.model.rates[0, live + 1 :].sum()) > 0:
             lines.append(f"mean time to bleaching: {digits_of(1 / rate, 3)} {fit.time_unit or ''}".rstrip())
     return "\n".join(lines)
-
-
-def _condition_unit(fit: "Fit", name: str) -> str | None:
-    return next((unit for one in fit.recordings if (unit := one._condition_units.get(name))), None)

@@ -1,64 +1,93 @@
 """A fit in words and tables."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from switchsde._models.lags import corners
+from switchsde._models.uncertainty import Uncertainty
+from switchsde._results import levels
 from switchsde._results import sections as more
 from switchsde._results.caveats import caveats
-from switchsde._results.text import Numbers, counted, digits_of, with_unit
+from switchsde._results.levels import MOST_SHOWN_AXES
+from switchsde._results.spread import Widened
+from switchsde._results.text import Numbers, counted, with_unit
 from switchsde._results.text import per_time as per_time
 from switchsde._results.text import table as table
-from switchsde._signal.hum import seconds_in
 
 if TYPE_CHECKING:
     from switchsde._results.result import Fit
 
-_MOST_SHOWN_AXES = 4
+# What describes only the instrument, if the signal steps.
+_OF_NOISE = (
+    "set_points",
+    "relaxation",
+    "diffusion",
+    "noise_cov",
+    "noise_scales",
+    "lag_weights",
+    "wander",
+    "wander_relaxation",
+)
 
 
-def summarise(fit: "Fit") -> str:
-    model, uncertainty = fit.model, fit._ready_uncertainty()
+def summarise(fit: "Fit", *, full: bool) -> str:
+    model, uncertainty, count = fit.model, fit._ready_uncertainty(), len(fit._kinetics.levels)
     numbers = Numbers(model, None if isinstance(uncertainty, str) else uncertainty)
-    noise = {"gaussian": "Gaussian noise", "poisson": "Poisson counts"}
-    likelihood = noise.get(
-        model.likelihood, f"Student-t noise with {model.degrees_of_freedom:g} degrees of freedom"
+    stepped, hidden = (
+        levels.is_stepped(fit),
+        count < len(fit._kinetics.level_of_mode) and not fit.scheme._copies,
     )
+    full = full or not (stepped or fit.motion)
+    by_mode = full or not hidden or fit.bleaching or fit.motion or not levels.is_at_equilibrium(fit)
+    modes = counted(model.n_modes, "mode") + f" at {counted(count, 'level')}" * hidden
+    state = "converged" if fit.converged else "NOT CONVERGED"
     sections = [
-        f"{counted(model.n_modes, 'mode')} fitted to {counted(fit.n_samples, 'sample')} "
-        f"({fit.method} method, {likelihood}): {'converged' if fit.converged else 'NOT CONVERGED'}\n"
-        f"log-likelihood {fit.log_likelihood:.2f}, {counted(fit.n_parameters, 'free parameter')}, "
-        f"BIC {fit.bic:.2f}\n"
-        f"shared by all modes: {', '.join(fit.shared) or 'nothing'}"
-        + (f"; fixed: {', '.join(fit.fixed)}" if fit.fixed else "")
-        + _added(fit)
+        f"{modes} fitted to {counted(fit.n_samples, 'sample')}: {state}"
+        + (f"\nfixed: {', '.join(fit.fixed)}" if fit.fixed else "")
         + _removed(fit)
         + more.of_setting(fit),
-        more.of_motion(fit, numbers) if fit.motion else _modes(fit, numbers),
+        *((levels.of_levels(fit, numbers), levels.of_components(fit)) if hidden else ()),
+        "" if not by_mode else more.of_motion(fit, numbers) if fit.motion else _modes(fit, numbers, hidden),
+        levels.remarks(fit, components=hidden),
         _rates(fit, numbers),
+        levels.of_links(fit),
         more.of_conditions(fit, numbers),
         more.of_recordings(fit),
-        more.of_location(fit, numbers) if fit.motion else _dynamics(fit, numbers),
+        more.of_location(fit, numbers) if fit.motion else _dynamics(fit, numbers) if full else "",
+        f"{levels.of_noise(fit)}\n" if stepped else "",
     ]
-    sections += caveats(fit, uncertainty)
+    sections[-1] += (
+        f"log-likelihood {fit.log_likelihood:.2f}, {counted(fit.n_parameters, 'free parameter')}, "
+        f"BIC {fit.bic:.2f}" + (_method(fit) if full else "")
+    )
+    sections += caveats(fit, uncertainty if full or fit.motion else _without_noise(uncertainty))
     return "\n\n".join(section for section in sections if section)
+
+
+def _without_noise(uncertainty: Uncertainty | str) -> Uncertainty | str:
+    """Nothing need be said of numbers that are not shown."""
+    if isinstance(uncertainty, str):
+        return uncertainty
+    errors = {name: x for name, x in uncertainty.errors.items() if name not in _OF_NOISE}
+    if isinstance(uncertainty, Widened) and any(uncertainty.wider[name].any() for name in errors):
+        return replace(uncertainty, errors=errors, wider={name: uncertainty.wider[name] for name in errors})
+    return Uncertainty(uncertainty.model, errors)
+
+
+def _method(fit: "Fit") -> str:
+    noise = {"gaussian": "Gaussian noise", "poisson": "Poisson counts"}.get(
+        fit.model.likelihood, f"Student-t noise with {fit.model.degrees_of_freedom:g} degrees of freedom"
+    )
+    shared = ", ".join(fit.shared) or "nothing"
+    return f"\n{fit.method} method, {noise}\nshared by all modes: {shared}{_added(fit)}"
 
 
 def _added(fit: "Fit") -> str:
     """What the model has beyond the published one."""
     model, parts = fit.model, []
     if model.n_lags:
-        cycles = corners(model, model.lag_spacing or 1)[:_MOST_SHOWN_AXES]
-        seconds = seconds_in(fit.time_unit)
-        unit = (
-            "Hz"
-            if seconds and fit.time_unit
-            else f"cycles per {(fit.time_unit or 'unit of time').removesuffix('s')}"
-        )
-        shown = ", ".join(digits_of(x / (seconds or 1), 3) for x in cycles)
-        corner = f"a corner at {shown} {unit}" if np.isfinite(cycles).all() else "a corner too high to see"
-        parts.append(f"{counted(model.n_lags, 'lag')}, for a filter with {corner}")
+        parts.append(f"{counted(model.n_lags, 'lag')}, for {levels.the_filter(fit)}")
     if model.wander.any():
         parts.append("slow noise")
     if (model.noise_scales != 1).any():
@@ -84,18 +113,17 @@ def _removed(fit: "Fit") -> str:
     return f"\ntaken out of the signal: {'; '.join(parts)}" if parts else ""
 
 
-def _modes(fit: "Fit", numbers: Numbers) -> str:
-    model, shown = fit.model, range(min(fit.model.n_channels, _MOST_SHOWN_AXES))
-    kind = "set point" if np.array_equal(model.levels, model.set_points) else "level"
-    heads = [
-        with_unit(kind if len(shown) == 1 else f"{kind} of {fit.channels[c]}", fit.units[c]) for c in shown
-    ]
+def _modes(fit: "Fit", numbers: Numbers, hidden: bool) -> str:
+    """If modes are `hidden` within levels, the free energies stand with those."""
+    model, (energy_head, *energies) = fit.model, levels.free_energies(fit)
+    plain = levels.is_stepped(fit) or not np.array_equal(model.levels, model.set_points)
+    heads, *heights = levels.heights(fit, numbers, "level" if plain else "set point")
     dwell_heads, *dwells = numbers.dwell_times(fit.time_unit)
-    rows = [["mode", *heads, "occupancy", *dwell_heads]]
-    occupancies = more.occupancies(fit, numbers)
+    energetic, occupancies = not (hidden or fit.bleaching), more.occupancies(fit, numbers)
+    rows = [["mode", *heads, "occupancy", *dwell_heads, *energy_head * energetic]]
     for i, name in enumerate(fit.scheme.names):
-        levels = [numbers.value("levels", i, c) for c in shown]
-        rows.append([name, *levels, occupancies[i], *dwells[i]])
+        rows.append([name, *heights[i], occupancies[i], *dwells[i]])
+        rows[-1] += energies[fit._kinetics.level_of_mode[i]] if energetic else []
     return table(rows)
 
 
@@ -111,7 +139,7 @@ def _rates(fit: "Fit", numbers: Numbers) -> str:
 def _dynamics(fit: "Fit", numbers: Numbers) -> str:
     model, rate = fit.model, per_time(fit.time_unit)
     n, m = model.n_dimensions, model.n_channels
-    if n > _MOST_SHOWN_AXES:
+    if n > MOST_SHOWN_AXES:
         return "Relaxation, diffusion and noise are too large to show; they are in the fit's model."
     square = f"{fit.units[0]}²" if len(set(fit.units)) == 1 and fit.units[0] else None
     direct = np.array_equal(model.observation_matrix, np.eye(n)) and model.likelihood != "poisson"
@@ -134,7 +162,7 @@ def _dynamics(fit: "Fit", numbers: Numbers) -> str:
     if not direct:
         for mode, name in enumerate(fit.scheme.names):
             add(f"set point, mode {name}", [[numbers.value("set_points", mode, a) for a in range(n)]])
-    if model.likelihood != "poisson" and m <= _MOST_SHOWN_AXES:
+    if model.likelihood != "poisson" and m <= MOST_SHOWN_AXES:
         label = "noise variance" if model.likelihood == "gaussian" else "noise scale, squared"
         add(with_unit(label, square), [[numbers.value("noise_cov", c, c) for c in range(m)]])
     if (model.noise_scales != 1).any():

@@ -47,13 +47,13 @@ class Numbers:
         error = self.errors[name][index] if name in self.errors else math.nan
         if not 0 < error < math.inf:
             return "held" if error == 0 and self.model.n_modes > 1 else ""
-        low, high = (ends[index] / size for ends in self.intervals[name])
-        digits = 3 + (
-            max(math.floor(math.log10(max(abs(low), abs(high)) / (high - low) / 5)), 0)
-            if low < high < math.inf
-            else 0
-        )
-        return f"{digits_of(low, digits)} to {digits_of(high, digits)}"
+        return between(*(ends[index] / size for ends in self.intervals[name]))
+
+
+def between(low: float, high: float) -> str:
+    narrow = math.log10(max(abs(low), abs(high)) / (high - low) / 5) if low < high < math.inf else 0
+    digits = 3 + max(math.floor(narrow), 0)
+    return f"{digits_of(low, digits)} to {digits_of(high, digits)}"
 
 
 def digits_of(value: float, digits: int) -> str:

@@ -14,6 +14,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.units import readable
 from switchsde._infer.posterior import Posterior
+from switchsde._models.kinetics import alike_modes
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
 from switchsde._signal.correction import elapsed
@@ -54,7 +55,7 @@ class Stays:
     def __init__(self, result: Result, *, missed: bool = True) -> None:
         self.posteriors = posteriors_of(result)
         self.model = self.posteriors[0].model
-        self.levels, self.labels = levels_of(self.model), mode_labels(result, self.model)
+        self.levels, self.labels = alike_modes(self.model), mode_labels(result, self.model)
         self.key: dict[str, Artist] = {}
         self.seen = self._found(self.posteriors)
         copies = simulated(self.posteriors) if missed and len(self.seen.complete) else []
@@ -65,7 +66,7 @@ class Stays:
     def draw(self, ax: Axes, level: int) -> Axes:
         inside, recording = self.levels == level, self.posteriors[0].recording
         durations = _complete(self.seen, level)
-        names = " + ".join(np.array(self.labels)[inside][:4]).replace("+ mode", "+")
+        names = level_label(self.labels, inside)
         ax.set_title(f"{names}: {len(durations):,} stays", loc="left", fontsize="medium")
         if not len(durations):
             return note(ax, "no complete stay")
@@ -112,7 +113,7 @@ class Stays:
             levels.append(self.levels[events["mode"][firsts]])
             spans = elapsed(posterior.corrected, posterior._unbroken)
             lengths.append(spans[:, 1] - spans[:, 0])
-            durations.append(_observed(np.add.reduceat(events["duration"], firsts), spans))
+            durations.append(observed(np.add.reduceat(events["duration"], firsts), spans))
             cut.append(np.logical_or.reduceat(events["censored"], firsts))
         complete = np.flatnonzero(~np.concatenate(cut))
         return _Found(np.concatenate(levels), np.concatenate(durations), complete, np.concatenate(lengths))
@@ -131,11 +132,8 @@ class Stays:
         return np.unique(np.maximum(steps * dt + shift, cell / 2))
 
 
-def levels_of(model: Model) -> Ints:
-    """For each mode, the first that differs from it only in its rates."""
-    looks = np.hstack([x.reshape(model.n_modes, -1) for x in (model.drift_matrix, model.diffusion)])
-    looks = np.hstack([looks, model.drift_offset, model.noise_scales[:, None], model.wander])
-    return np.asarray((looks[:, None] == looks).all(axis=2).argmax(axis=1))
+def level_label(labels: Sequence[str], inside: np.ndarray) -> str:
+    return " + ".join(np.array(labels)[inside][:4]).replace("+ mode", "+")
 
 
 def stay_density(model: Model, inside: np.ndarray, times: Floats) -> tuple[Floats, float]:
@@ -153,7 +151,7 @@ def stay_density(model: Model, inside: np.ndarray, times: Floats) -> tuple[Float
     return np.asarray(entry @ expm(times[:, None, None] * within) @ exits).clip(0), mean
 
 
-def _observed(durations: Floats, spans: Floats) -> Floats:
+def observed(durations: Floats, spans: Floats) -> Floats:
     """How much of each of these consecutive stays lies within the spans of time."""
     if not len(spans):
         return 0 * durations
@@ -170,12 +168,17 @@ def _complete(found: _Found, level: int) -> Floats:
     return np.asarray(durations[durations > 0])
 
 
-def simulated(posteriors: Sequence[Posterior]) -> list[Posterior]:
-    """Of recordings with the same times and gaps as the real ones: up to eight times as much data."""
+def simulated(posteriors: Sequence[Posterior], share: float = 1.0) -> list[Posterior]:
+    """Of recordings with the same times and gaps as the real ones: up to eight times as much data.
+
+    A plot that needs several sets gives each its `share` of the most that can be afforded.
+    """
     model, copies = posteriors[0].model, []
     cells = max(1 / posteriors[0]._setup.settings.step, 1)
     width = int(model.n_modes * model.n_dimensions**2 * cells) + model.n_channels
-    left = min(_SIMULATED_VALUES // (width + 4), 8 * sum(len(one.recording) for one in posteriors))
+    left = min(
+        int(share * _SIMULATED_VALUES) // (width + 4), 8 * sum(len(one.recording) for one in posteriors)
+    )
     order = np.resize(np.random.default_rng(0).permutation(len(posteriors)), _MOST_SIMULATIONS)
     for seed, index in enumerate(order.tolist()):
         if left <= 0:

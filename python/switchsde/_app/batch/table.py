@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 from switchsde._app.batch.job import Job, Outcome
 from switchsde._app.export.csv import write_rows
+from switchsde._app.export.kinetics import entry, estimates, laws
 from switchsde._results.summary import table
 
 Row = dict[str, Any]
@@ -75,8 +76,18 @@ def _row(name: str, job: Job, found: Outcome) -> Row:
             row |= {f"{key} {mode}": x for mode, x in zip(found["mode_names"], found[key], strict=True)}
     else:
         for heading, key, index in _estimates(found):
-            row[heading] = _entry(found[key], index)
-            row[f"{heading} error"] = found["errors"] and _entry(found["errors"][key], index)
+            row[heading] = entry(found[key], index)
+            row[f"{heading} error"] = found["errors"] and entry(found["errors"][key], index)
+    # A result that an earlier release left has neither kinetics nor bursts.
+    if "kinetics" in found:
+        row |= {f"at {name}": x for name, x in found["kinetics"]["conditions"].items()}
+        for one in *estimates(found), *laws(found):
+            row |= {one.name: one.value, f"{one.name} error": one.error}
+            row |= {f"{one.name} note": one.note} if one.note else {}
+        if any(one["ambiguous"] for one in found["kinetics"]["rates"]):
+            row["rates note"] = "they depend on the links"
+    for name, value in (found.get("bursts") or {}).items():
+        row[f"burst {name.replace('_', ' ')}"] = value
     if findings := found.get("findings"):
         row["severity"] = "serious" if any(one["severity"] == "serious" for one in findings) else "note"
         row["findings"] = " ".join(dict.fromkeys(one["kind"] for one in findings))
@@ -91,7 +102,3 @@ def _estimates(found: dict[str, Any]) -> Iterator[tuple[str, str, tuple[int, ...
     yield from ((f"occupancy {a}", "stationary_probs", (i,)) for i, a in modes)
     for c in range(channels):
         yield from ((f"level {a}" + f" channel {c}" * (channels > 1), "levels", (i, c)) for i, a in modes)
-
-
-def _entry(nested: Any, index: tuple[int, ...]) -> Any:
-    return _entry(nested[index[0]], index[1:]) if index else nested

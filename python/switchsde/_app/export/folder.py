@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from switchsde._app.export import tables
+from switchsde._app.export import kinetics, tables
 from switchsde._app.export.results import Result, as_json, document, mode_names
 from switchsde._app.view import write_page
 from switchsde._base.atomic import written
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 PER_SAMPLE = ("csv", "npy", "none")
 FILES = (
     *(FIT, "summary.txt", "summary.json", "recordings.csv", "events.csv", "posterior.csv", "posterior.npy"),
-    *("selection.csv", "selection.png", "report.png", "report.html"),
+    *("kinetics.csv", "bursts.csv", "selection.csv", "selection.png", "report.png", "report.html"),
 )
 # A fit of files that stay on disk is saved without a copy of more values than this.
 _MOST_COPIED_VALUES = 2**22
@@ -75,7 +75,13 @@ def write_results(
         lazy = sum(len(one) * one.n_channels for one in result.recordings if one.lazy)
         result.save(folder / FIT, data=lazy <= _MOST_COPIED_VALUES)
     write_text(folder / "summary.txt", result.summary())
-    write_text(folder / "summary.json", as_json(document(result)))
+    write_text(folder / "summary.json", as_json(found := document(result)))
+    if isinstance(result, Fit):
+        with written(folder / "kinetics.csv") as file:
+            kinetics.write_kinetics(file, found)
+    if bursts := list(kinetics.bursts_of(result.posteriors)):
+        with written(folder / "bursts.csv") as file:
+            kinetics.write_bursts(file, bursts, found["time_unit"])
     for name, write in ("recordings", tables.write_recordings), ("events", tables.write_events):
         with written(folder / f"{name}.csv") as file:
             write(file, result)

@@ -14,6 +14,7 @@ import numpy as np
 
 from switchsde import _core
 from switchsde._app.export.csv import heading
+from switchsde._app.export.kinetics import burst_means, bursts_of, described
 from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording, as_recordings
@@ -148,6 +149,7 @@ def document(result: Result) -> dict[str, Any]:
         "channels": first.channels,
         "recordings": [one.name for one in result.recordings],
         "warnings": result.warnings,
+        "bursts": burst_means(list(bursts_of(result.posteriors))),
     }
     if isinstance(result, Fit):
         names = (
@@ -168,6 +170,7 @@ def document(result: Result) -> dict[str, Any]:
         found |= {name: getattr(result, name) for name in names}
         found |= {"single_rates": result.single.rates} if result.scheme._copies else {}
         found |= {"efficiencies": result.efficiencies} if result.bleaching else {}
+        found["kinetics"] = described(result._kinetics)
         found["findings"] = [asdict(one) for one in result.findings]
         known = not isinstance(result._ready_uncertainty(), str)
         found["errors"] = result.standard_errors if known else None

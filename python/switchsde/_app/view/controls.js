@@ -27,11 +27,19 @@ function confined([start, end]) {
   return [from, from + size];
 }
 
+/** Down to the second digit of the error. A stay with no sample has no amplitude. */
+function amplitudeOf(value, error) {
+  if (!(error > 0 && error < Infinity)) return [];
+  const order = (x) => Math.floor(Math.log10(x));
+  const digits = Math.min(order(Math.max(Math.abs(value), error)) - order(error) + 2, 15);
+  return [`amplitude ${+value.toPrecision(digits)} ± ${+error.toPrecision(2)} ${contents.unit}`.trim()];
+}
+
 function describe() {
   const { recording, span, stay } = view;
   const decimals = Math.min(Math.max(3 - Math.floor(Math.log10(width())), 0), 15);
   const time = (x) => `${x.toFixed(decimals)} ${contents.timeUnit}`.trim();
-  const { starts, ends, modes: visited, confidence } = recording.stays;
+  const { starts, ends, modes: visited, confidence, censored, measured } = recording.stays;
   const count = `${starts.length.toLocaleString("en")}${recording.envelope ? " held" : ""}`;
   const parts = [
     `${span[0].toFixed(decimals)} to ${time(span[1])}, of ${recording.samples.toLocaleString("en")} samples`,
@@ -42,6 +50,8 @@ function describe() {
   return [
     ...parts,
     `from ${time(starts[stay])} for ${duration}`,
+    ...(censored[stay] ? ["censored: it reaches an end or a gap, so its length is not known"] : []),
+    ...(measured.length ? amplitudeOf(measured[0][stay], measured[1][stay]) : []),
     `confidence ${(confidence[stay] / 255).toFixed(2)}`,
   ].join(" · ");
 }

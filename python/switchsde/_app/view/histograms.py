@@ -1,4 +1,4 @@
-"""Dwell times and amplitudes against the model, as pictures."""
+"""Dwell times, amplitudes and the like, against the model, as pictures."""
 
 import io
 import warnings
@@ -13,26 +13,19 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from switchsde._app.export.results import Result
 from switchsde._app.view.panels import Panels
-from switchsde._base.checks import Floats, Ints
-from switchsde._base.errors import InputError
-from switchsde._data.recording import Recording
 from switchsde._infer.posterior import Posterior
-from switchsde._kernel.samples import stretches
-from switchsde._simulation.simulate import simulate_like
+from switchsde._results.result import Fit
+from switchsde.plot._amplitudes import Amplitudes
+from switchsde.plot._conditions import occupancy, rates
 from switchsde.plot._dwell import Stays
-from switchsde.plot._source import Named, padded
-from switchsde.plot._style import INK, colours, decimal_ticks, note, plain
+from switchsde.plot._source import Named
+from switchsde.plot._stays import LevelStays
+from switchsde.plot._style import plain
 
 # Each picture takes a tenth of a second to draw.
-_MOST_LEVELS = 12
-# The bars count at most this many values, in runs of this many rows spread over the data.
-_COUNTED_VALUES, _RUN_ROWS = 2**22, 2**12
-# Simulated values. With this many, a bin that holds a hundredth of them is good to 2%.
-_SIMULATED_VALUES = 2**18
-# They are drawn at the times of at most this many recordings, since each simulation has a cost of its own.
-_MOST_SIMULATIONS = 32
-_FEWEST_BINS, _MOST_BINS = 10, 120
+_MOST_LEVELS, _MOST_CONDITIONS = 12, 2
 
 
 def dwell_times(posteriors: Named) -> str:
@@ -48,48 +41,43 @@ def dwell_times(posteriors: Named) -> str:
 
 def amplitudes(posteriors: Sequence[Posterior], panels: Panels) -> str:
     """Of each channel; or of the speed, if modes have no levels."""
-    found, shown = Amplitudes(posteriors, panels), range(panels.channels) if panels.levels else [-1]
-    return "".join(_picture(partial(found.draw, i), f"Amplitudes of {panels.labels[i]}") for i in shown)
+    found, shown = Amplitudes(posteriors, panels.curves), range(panels.channels) if panels.levels else [-1]
+
+    def draw(panel: int, ax: Axes) -> None:
+        _key(ax, found.draw(ax, panel, plain(panels.labels[panel]), is_speed=not panels.levels))
+
+    return "".join(_picture(partial(draw, i), f"Amplitudes of {panels.labels[i]}") for i in shown)
 
 
-class Amplitudes:
-    """The values of the data, and those of a simulation of the model."""
+def stays(posteriors: Named, panels: Panels) -> str:
+    """A section of the page, if there is more than one level."""
+    table = LevelStays(posteriors, 0 if panels.levels else None)
+    if table.count < 2:
+        return ""
+    drawn: dict[str, Callable[[Axes], object]] = {
+        f"Stability of the {name.replace('_', ' ')}": partial(table.stability, name)
+        for name in ("occupancy", "dwell_time")
+    }
+    if panels.levels:
+        drawn["Amplitude against dwell time"], drawn["Transition density"] = table.scatter, table.transitions
+    return _section("stays", "Stays", drawn)
 
-    def __init__(self, posteriors: Sequence[Posterior], panels: Panels) -> None:
-        recordings, self.panels = [one.corrected for one in posteriors], panels
-        parts = stretches(recordings, _COUNTED_VALUES // recordings[0].n_channels, _RUN_ROWS)
-        self.seen = np.concatenate([panels.curves(part, 0, len(part)) for part in parts])
-        self.simulated, modes = _simulated(posteriors, panels)
-        # By chance a simulation spends other times in the modes, so each is weighted to its time in the data.
-        k, events = posteriors[0].model.n_modes, [one.events() for one in posteriors]
-        found = sum(np.bincount(one["mode"], one.samples, k) for one in events)
-        self.modes, self.weights = modes, found / np.bincount(modes, minlength=k).clip(1)
 
-    def draw(self, panel: int, ax: Axes) -> None:
-        seen, simulated, is_speed = self.seen[:, panel], self.simulated[:, panel], not self.panels.levels
-        seen = seen[seen > 0 if is_speed else np.isfinite(seen)]
-        if len(seen) < _FEWEST_BINS:
-            note(ax, "too few samples")
-            return
-        edges = np.exp(_edges(np.log(seen))) if is_speed else _edges(seen)
-        centres, bars = (edges[1:] + edges[:-1]) / 2, 100 * np.histogram(seen, edges)[0] / len(seen)
-        key: dict[str, Artist] = {"data": ax.stairs(bars, edges, fill=True, color="0.8")}
-        if total := self.weights[self.modes[np.isfinite(simulated)]].sum():
-            counts = [np.histogram(simulated[self.modes == z], edges)[0] for z in range(len(self.weights))]
-            curves = 100 * self.weights[:, None] * counts / total
-            for curve, tint in zip(curves, colours(len(curves)), strict=True):
-                ax.plot(centres, curve, color=tint, lw=1.2)
-            (key["model"],) = ax.plot(centres, curves.sum(axis=0), color=INK, lw=1, ls="--")
-        # On a square-root scale every bar has about the same error, and rare levels show.
-        top = 1.15 * ax.get_ylim()[1]
-        ax.set_yscale("function", functions=(lambda y: np.sign(y) * np.sqrt(np.abs(y)), lambda y: y * abs(y)))
-        ax.set(
-            xlim=edges[[0, -1]], ylim=(0, top), xlabel=plain(self.panels.labels[panel]), ylabel="samples (%)"
-        )
-        if is_speed:
-            ax.set_xscale("log")
-            decimal_ticks(ax.xaxis)
-        _key(ax, key)
+def conditions(result: Result) -> str:
+    """A section of the page, if anything depends on a condition."""
+    if not isinstance(result, Fit):
+        return ""
+    drawn: dict[str, Callable[[Axes], object]] = {
+        f"{draw.__name__.capitalize()} against {name}": partial(draw, result, condition=name)
+        for name in result.model.conditions[:_MOST_CONDITIONS]
+        for draw in (rates, occupancy)
+    }
+    return _section("conditions", "Conditions", drawn) if drawn else ""
+
+
+def _section(name: str, title: str, drawn: dict[str, Callable[[Axes], object]]) -> str:
+    pictures = "".join(_picture(draw, description) for description, draw in drawn.items())
+    return f'<section id="{name}"><h2>{title}</h2>{pictures}</section>'
 
 
 def _key(ax: Axes, key: dict[str, Artist]) -> None:
@@ -98,38 +86,7 @@ def _key(ax: Axes, key: dict[str, Artist]) -> None:
         ax.figure.legend(key.values(), key, loc="lower center", ncols=3, frameon=False, fontsize="small")
 
 
-def _edges(values: Floats) -> Floats:
-    """Digitised values would make a comb, unless each bin holds the same number of their steps."""
-    low, high = padded(values)
-    width = (high - low) / np.clip(len(values) ** 0.5, _FEWEST_BINS, _MOST_BINS)
-    distinct = np.unique(values[(values >= low) & (values <= high)])
-    if len(distinct) > 1:
-        step = float(np.median(np.diff(distinct)))
-        low, width = distinct[0] - step / 2, step * np.ceil(width / step)
-    return np.asarray(low + width * np.arange(-1, np.ceil((high - low) / width) + 1))
-
-
-def _simulated(posteriors: Sequence[Posterior], panels: Panels) -> tuple[Floats, Ints]:
-    """Curves and true modes, at the times and with the known errors of the real samples."""
-    curves, modes = [np.empty((0, len(panels.labels)))], [np.empty(0, np.int64)]
-    rows = _SIMULATED_VALUES // _MOST_SIMULATIONS // posteriors[0].corrected.n_channels
-    for seed in range(_MOST_SIMULATIONS):
-        posterior = posteriors[seed * len(posteriors) // _MOST_SIMULATIONS]
-        real = posterior.corrected[:rows]
-        if real.dt and real.errors is None and not posterior.model.conditions:
-            # A short recording would give a ragged curve.
-            real = Recording(np.zeros((rows, real.n_channels)), dt=real.dt, exposure=real.exposure)
-        try:
-            run = simulate_like(posterior.model, real, seed)
-        except InputError:
-            # An unstable model cannot be simulated, though it can be fitted.
-            break
-        curves.append(panels.curves(run.recording, 0, len(real)))
-        modes.append(run.modes)
-    return np.concatenate(curves), np.concatenate(modes)
-
-
-def _picture(draw: Callable[[Axes], None], description: str) -> str:
+def _picture(draw: Callable[[Axes], object], description: str) -> str:
     """Letters stay text, so that the browser finds those that matplotlib's font lacks."""
     file = io.BytesIO()
     with style.context(["default", {"svg.fonttype": "none", "svg.hashsalt": ""}]), warnings.catch_warnings():

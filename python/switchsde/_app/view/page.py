@@ -41,6 +41,7 @@ def page(result: Result) -> Iterator[bytes]:
         "modes": [{"name": name, "colour": tint} for name, tint in zip(names, tints, strict=True)],
         "notes": [note._asdict() for note in notes],
         "timeLabel": labelled("time", first.time_unit),
+        "unit": first.units[0] or "",
         "timeUnit": first.time_unit or "",
     }
     script, (library_hash, library) = "\n".join(map(_asset, _SCRIPTS)), _library()
@@ -58,6 +59,8 @@ def page(result: Result) -> Iterator[bytes]:
         summary=markup.from_summary(summary),
         dwell_times=histograms.dwell_times(Named(posteriors, names)),
         amplitudes=histograms.amplitudes(posteriors, panels),
+        stays=histograms.stays(Named(posteriors, names), panels),
+        conditions=histograms.conditions(result),
         # Without "<", no name can end the element that holds it.
         contents=as_json(contents).replace("<", r"\u003c"),
     )

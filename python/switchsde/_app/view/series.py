@@ -31,11 +31,12 @@ class Series:
 
     def __init__(self, posteriors: Sequence[Posterior], panels: Panels, notes: Sequence[Note]) -> None:
         self.blob, self._panels = Blob(), panels
-        events, rows = [one.events() for one in posteriors], sum(len(one.corrected) for one in posteriors)
+        events = [one._measured if panels.levels else one._events for one in posteriors]
+        rows = sum(len(one.corrected) for one in posteriors)
         irregular = any(one.corrected.dt is None for one in posteriors)
         per_row = panels.width + posteriors[0].model.n_modes + irregular
-        # A stay has a start, an end, a mode, a confidence and its levels.
-        per_stay = 4 + panels.channels
+        # A stay has two times, a mode, a confidence, a mark, an amplitude with its error, and its levels.
+        per_stay = 7 + panels.channels
         self.whole = rows * per_row + sum(map(len, events)) * per_stay <= MOST_NUMBERS
         if self.whole:
             self.recordings = [self._in_full(*pair) for pair in zip(posteriors, events, strict=True)]
@@ -75,6 +76,11 @@ class Series:
     def _about(self, posterior: Posterior, events: Events) -> Entry:
         recording, blob = posterior.corrected, self.blob
         levels = events.level.reshape(len(events), recording.n_channels).T[: self._panels.channels]
+        measured = [
+            events[name].reshape(len(events), recording.n_channels)[:, 0]
+            for name in ("amplitude", "amplitude_error")
+            if self._panels.levels
+        ]
         return {
             "name": recording.name,
             "samples": len(recording),
@@ -85,6 +91,8 @@ class Series:
                 "ends": blob.exact(events.start + events.duration),
                 "modes": blob.small(events["mode"]),
                 "confidence": blob.small(in_bytes(events.confidence)),
+                "censored": blob.small(events.censored),
+                "measured": [blob.exact(x) for x in measured],
                 "levels": [blob.rounded(level) for level in levels] if self._panels.levels else [],
             },
         }

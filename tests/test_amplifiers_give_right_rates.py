@@ -160,13 +160,13 @@ def test_data_that_need_nothing_get_nothing(name):
     )
     assert default.n_parameters == plain.n_parameters
     assert_allclose(default.model.rates, plain.model.rates, rtol=0.01)
-    assert "added: nothing" in default.summary()
+    assert "added: nothing" in default.summary(full=True)
 
 
 def test_unequal_diffusion_is_found():
     fit = sw.fit(SCENARIOS["channel"].run(0).recording, 3)
     assert fit.shared == ("relaxation",)
-    assert "a diffusion for each mode" in fit.summary()
+    assert "a diffusion for each mode" in fit.summary(full=True)
 
 
 @pytest.mark.parametrize(

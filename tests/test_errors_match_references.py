@@ -92,7 +92,8 @@ def test_what_the_data_cannot_tell_is_named():
     assert fit.standard_errors["diffusion"][0] == np.inf
     assert [end.item() for end in fit.intervals()["noise_cov"]] == [0, np.inf]
     assert np.isfinite(fit.standard_errors["rates"]).all()
-    assert "Not determined by the data" in fit.summary()
+    assert "Not determined by the data" in fit.summary(full=True)
+    assert "Not determined" not in fit.summary()
 
 
 @pytest.mark.filterwarnings("ignore::switchsde.FitWarning")

@@ -66,7 +66,7 @@ def test_sharing_follows_the_channels_unless_asked(fit):
     half = sw.fit(PLANE, 2, shared="diffusion")
     np.testing.assert_array_equal(*half.model.diffusion)
     assert np.ptp(half.model.relaxation, axis=0).max() > 1
-    assert "shared by all modes: diffusion" in half.summary()
+    assert "shared by all modes: diffusion" in half.summary(full=True)
 
 
 def test_a_start_reaches_the_same_peak(fit):
@@ -101,8 +101,10 @@ def test_a_fit_can_be_sent_to_another_process(fit):
 
 
 def test_the_summary_carries_units():
-    text = sw.fit(RECORDING.replace(units="pA", time_unit="ms"), 2).summary()
-    for label in "set point (pA)", "dwell time (ms)", "rate (1/ms)", "diffusion (pA²/ms)", "95% interval":
+    fit = sw.fit(RECORDING.replace(units="pA", time_unit="ms"), 2)
+    assert "diffusion (pA²/ms)" in fit.summary(full=True)
+    text = fit.summary()
+    for label in "level (pA)", "dwell time (ms)", "rate (1/ms)", "noise (standard deviation)", "95% interval":
         assert label in text
 
 

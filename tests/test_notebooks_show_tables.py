@@ -24,7 +24,7 @@ def test_a_fit_and_a_selection_show_their_summaries_with_names_as_text():
     recording = sw.simulate(MODEL, np.arange(800), seed=0).recording.replace(units="<b>&")
     selection = sw.select(recording, modes=[1, 2], lags=0, noise="shared")
     fit = sw.fit(recording, scheme=sw.Scheme(["<i>", "two words"]), start=selection.best.model)
-    (modes, rates, _), words = shown(fit)
+    (modes, rates), words = shown(fit)
     assert words == fit.summary().split()
     assert [row[0] for row in modes] == ["mode", "<i>", "two words"]
     assert float(rates[1][1].split(" ± ")[0]) == pytest.approx(fit.model.rates[0, 1], rel=0.01)

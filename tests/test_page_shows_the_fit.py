@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 import switchsde as sw
 from browser import Page, chromium
 from switchsde._app.cli import main
-from switchsde._app.view import diagram, histograms, series
-from switchsde._app.view.panels import Panels
+from switchsde._app.view import diagram, series
 
 pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 
@@ -72,7 +71,13 @@ def test_zoom_and_keys_lead_from_the_whole_to_single_samples(browser, tmp_path):
         page.press("Shift+ArrowRight", "-")
         np.testing.assert_allclose(page.span, before + np.array([0, 4e-4]))
 
-        page.press("0", *["ArrowRight"] * 4, "ArrowLeft")
+        page.press("0", "ArrowRight")
+        assert "censored" in page.text("#status")
+        page.press(*["ArrowRight"] * 3, "ArrowLeft")
+        assert "censored" not in page.text("#status")
+        shown, own = page.text("#status").split("amplitude ")[1].split(), posterior.events(measured=True)[2]
+        assert float(shown[0]) == pytest.approx(own.amplitude, abs=own.amplitude_error / 10)
+        assert float(shown[2]) == pytest.approx(own.amplitude_error, rel=0.05)
         assert f"event 3 of {len(events)} · mode {events[2]['mode']}" in page.text("#status")
         assert page.span.mean() == pytest.approx(events[2].start + events[2].duration / 2)
         times, levels = page.curves("idealised")[0]
@@ -95,7 +100,7 @@ def test_zoom_and_keys_lead_from_the_whole_to_single_samples(browser, tmp_path):
 
         assert f"0 → 1: {fit.model.rates[0, 1]:.3g}" in page.text("#scheme")
         assert f"{fit.log_likelihood:.2f}" in page.text("#summary")
-        assert page.tab.eval_on_selector_all("img", "all => all.filter(x => x.naturalWidth).length") == 3
+        assert page.tab.eval_on_selector_all("img", "all => all.filter(x => x.naturalWidth).length") == 7
         assert not page.tab.is_visible("#map, #left-out")
 
 
@@ -177,9 +182,7 @@ def test_past_its_size_the_page_holds_an_envelope_and_says_so(browser, tmp_path,
 
 
 def test_the_amplitudes_of_a_model_match_its_own_data():
-    posteriors, ax = [sw.smooth(CHANNEL, record(20_000))], Figure().subplots()
-    panels = Panels(["current"], channels=1, levels=True, track=False, recorded=False)
-    histograms.Amplitudes(posteriors, panels).draw(0, ax)
+    ax = sw.plot.amplitudes(sw.smooth(CHANNEL, record(20_000)), Figure().subplots())
     bars, curve = (200 * percent for percent in (ax.patches[0].get_data().values, ax.lines[-1].get_ydata()))
     full = curve > 10
     # Were the samples independent, this would be 1 ± 0.15. The relaxation can at most double it.

@@ -1,7 +1,7 @@
 """What a model says of its levels: how often each is occupied, and how its stays are distributed.
 
-Modes that look alike make one level. Stays there are a mixture of exponentials, one for each of its modes
-(Colquhoun and Hawkes, 1982). Unlike the rates, that mixture does not depend on which links are assumed.
+Modes that look alike make one level. Stays there are a mixture of exponentials, one for each of its modes.
+Unlike the rates, that mixture does not depend on which links are assumed.
 """
 
 import re
@@ -99,7 +99,7 @@ class Kinetics:
         """The stay at the level `shut` that best divides gaps within bursts from gaps between them.
 
         It lies between the two neighbouring components whose time constants differ by the largest factor,
-        where as many short gaps are taken for long ones as long for short (Clapham and Neher, 1984).
+        where as many short gaps are taken for long ones as long for short.
         """
         from scipy.optimize import brentq
 
@@ -229,11 +229,11 @@ class Levels:
         )
 
     def _ambiguous(self) -> NDArray[np.bool_]:
-        """Mixing the modes of a level changes their rates, and nothing that can be seen (Kienker, 1989).
+        """Mixing the modes of a level changes their rates, and nothing that can be seen.
 
         A mode cannot be mixed with others if a condition speeds its way out.
         """
-        marked = self.model.rate_powers.any(axis=(1, 2)) | self.model.rate_slopes.any(axis=(1, 2))
+        marked = (np.abs(self.model.rate_powers) + np.abs(self.model.rate_slopes)).sum(axis=(1, 2)) > 0
         mixed = (np.bincount(self.of_mode, ~marked[: len(self.of_mode)]) > 1)[self.of_mode]
         return np.asarray(mixed[self.edges[0]] | mixed[self.edges[1]])
 

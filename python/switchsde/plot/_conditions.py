@@ -108,7 +108,7 @@ def _tally(fit: Fit, posteriors: Sequence[Posterior], name: str, cuts: Floats) -
         source, target, one, other = copies.moves.T
         whole, times = switches, times @ copies.counts
         switches = np.zeros((len(whole), len(copies.pure), len(copies.pure)))
-        np.add.at(switches, (slice(None), one, other), whole[:, source, target])
+        np.add.at(switches, (np.arange(len(whole))[:, None], one, other), whole[:, source, target])
     return switches, times[..., None]
 
 

@@ -35,7 +35,7 @@ def stability(
 ) -> Axes:
     """Each level's ``"occupancy"``, mean ``"dwell_time"`` or ``"amplitude"``, in the course of time.
 
-    Recordings follow one another. Dashed lines are for all the data, and bars on means are one standard error.
+    Recordings follow one another. Dashes are for all the data, and bars on means are one standard error.
     """
     if not isinstance(quantity, str) or quantity not in ("occupancy", "dwell_time", "amplitude"):
         raise InputError(f"quantity must be 'occupancy', 'dwell_time' or 'amplitude', not {quantity!r}")

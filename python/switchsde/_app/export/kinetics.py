@@ -133,7 +133,7 @@ def write_bursts(file: BinaryIO, found: Sequence[Bursts], unit: str | None) -> N
     write_rows(file, [[*heads, "censored", "shut level", heading("critical time", unit)]])
     formats = "%d", "%.15g", "%.10g", "%d", "%.5f", "%d", "%d", "%.6g"
     for index, shut, critical, table in found:
-        values = index, *(table[name] for name in table.dtype.names or ()), shut, critical
+        values: tuple[Any, ...] = index, *(table[name] for name in table.dtype.names or ()), shut, critical
         write_numbers(
             file, [(np.broadcast_to(x, len(table)), f) for x, f in zip(values, formats, strict=True)]
         )

@@ -1,10 +1,12 @@
 """Levels, components and bursts, against the chain itself as it is simulated here."""
 
+import csv
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import switchsde as sw
@@ -138,6 +140,16 @@ def test_a_rate_has_an_interval_at_zero_force():
     with pytest.raises(sw.InputError, match="a value is needed for 'force'"):
         fit.kinetics()
 
+    ax = sw.plot.rates(fit, Figure().subplots())
+    (forces, points), (bars,) = ax.containers[0].lines[0].get_data(), ax.containers[0].lines[2]
+    ends, truth = np.array(bars.get_segments())[..., 1], 200 * np.exp(1.9 * (forces.astype(float) - 12.75))
+    assert forces.tolist() == [12, 12.5, 13, 13.5]
+    assert (np.abs(points - truth) < np.ptp(ends, axis=1)).all()
+    band = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(
+        np.unique(band[band[:, 0] == 12, 1]), np.array(fit.kinetics(force=12).intervals()["rate"])[:, 0]
+    )
+
 
 def test_conductance_and_reversal_are_taken_against_the_leak():
     def at(mv):
@@ -191,3 +203,42 @@ def test_bursts_beside_an_end_or_a_hole_are_censored():
     for wrong, cause in ({}, "one component"), ({"shut": 2}, "shut"), ({"critical": -1}, "critical"):
         with pytest.raises(sw.InputError, match=cause):
             posterior.bursts(**wrong)
+
+
+def test_the_summary_leads_with_levels_and_gives_the_noise_one_line(chain_fit):
+    head, levels, components, *rest = chain_fit.summary().split("\n\n")
+    assert head.startswith("3 modes at 2 levels")
+    assert "occupancy" in levels
+    assert f"{chain_fit.kinetics().components.time_constant[1]:.4f} ±" in components
+    assert "hold only if the modes are linked as here" in "".join(rest)
+    assert "noise (standard deviation): 0.15 pA" in "".join(rest)
+    assert "noise_cov" not in chain_fit.summary()
+    assert "noise variance" in chain_fit.summary(full=True)
+
+
+def test_tables_carry_the_kinetics_and_the_bursts(chain_fit, tmp_path):
+    np.save(tmp_path / "a.npy", chain_fit.recordings[0].values)
+    options = {"scheme": CHAIN, "start": chain_fit.model, "lags": 0, "noise": "shared"}
+    quiet = {"report": False, "per_sample": "none", "read": {"dt": 5e-5}, "workers": 1}
+    (row,) = sw.batch([tmp_path / "a.npy"], tmp_path / "out", **options, **quiet).table
+    folder = tmp_path / "out" / row["folder"]
+    fit = sw.load(folder)
+    slow, bursts = fit.kinetics().components[1], fit.posteriors[0].bursts()
+    assert (row["time constant 2 of level 0"], row["area 2 of level 0 error"]) == (
+        slow.time_constant,
+        slow.area_error,
+    )
+    assert row["burst duration"] == pytest.approx(bursts.duration[~bursts.censored].mean())
+
+    def table(name):
+        return list(csv.DictReader((folder / name).read_text("utf-8-sig").splitlines()))
+
+    by_name = {one["quantity"]: one for one in table("kinetics.csv")}
+    assert (
+        float(by_name["occupancy of level 1"]["low (95%)"]) == fit.kinetics().intervals()["occupancy"][0][1]
+    )
+    assert by_name["rate C2 -> O"]["note"] == "depends on the links"
+    assert [int(one["openings"]) for one in table("bursts.csv")] == bursts.openings.tolist()
+    written = np.array([[*one.values()][-2:] for one in table("events.csv")], float)
+    events = fit.posteriors[0].events(measured=True)
+    np.testing.assert_allclose(written, np.column_stack([events.amplitude, events.amplitude_error]), 1e-3)

@@ -55,12 +55,15 @@ def free_energies(fit: "Fit") -> list[list[str]]:
 
 
 def heights(fit: "Fit", numbers: Numbers, kind: str) -> list[list[str]]:
-    """Columns of a table of modes, with their headings: each channel's level, which is called `kind`."""
-    shown = range(0 if fit.motion else min(fit.model.n_channels, MOST_SHOWN_AXES))
+    """Columns of a table of modes, with their headings: each channel's level, called `kind`, and spread."""
+    model, shown = fit.model, range(0 if fit.motion else min(fit.model.n_channels, MOST_SHOWN_AXES))
+    direct = np.array_equal(model.level_spreads, model.spreads)
+    columns = [(kind, "levels", c) for c in shown]
+    columns += [("spread", "spreads" if direct else "level_spreads", c) for c in shown if model.spreads.any()]
     heads = [
-        with_unit(kind if len(shown) == 1 else f"{kind} of {fit.channels[c]}", fit.units[c]) for c in shown
+        with_unit(x if len(shown) == 1 else f"{x} of {fit.channels[c]}", fit.units[c]) for x, _, c in columns
     ]
-    return [heads, *([numbers.value("levels", i, c) for c in shown] for i in range(fit.model.n_modes))]
+    return [heads, *([numbers.value(name, i, c) for _, name, c in columns] for i in range(model.n_modes))]
 
 
 def of_levels(fit: "Fit", numbers: Numbers) -> str:
@@ -105,6 +108,8 @@ def remarks(fit: "Fit", *, components: bool) -> str:
             step = 10 ** np.floor(np.log10(np.ptp(levels.value) or 1) - 1)
             value = f"{round(levels.value[shut] / step) * step + 0.0:.3g} {fit.units[0]}"
             lines.append(f"open probability, if the level at {value} is shut: {cell(share, 'p')}")
+    if fit.model.spreads.any():
+        lines.append("Each stay has a level of its own. The spread is the standard deviation of those.")
     for row in kinetics.conductances:
         volts = next(
             (unit for name in kinetics.conditions if (unit := fit._condition_units.get(name)) in _VOLTS), ""
@@ -183,9 +188,8 @@ def _deviations(model: Model, mode: int, gap: float) -> Floats:
     fields = {name: x for name, x in model.__getstate__().items() if name not in LAW}
     fields |= {name: fields[name][[mode]] for name in PER_MODE if name in fields}
     alone = Model(**fields | {name: 0 * fields[name][:1, :1] for name in PER_PAIR})
-    return np.sqrt(
-        recorded_noise(alone, model.lag_spacing or gap) + (model.observation_matrix @ model.wander[mode]) ** 2
-    )
+    slow = model.observation_matrix @ model.wander[mode]
+    return np.asarray(np.sqrt(recorded_noise(alone, model.lag_spacing or gap) + slow**2))
 
 
 def _mode_at(fit: "Fit", level: int) -> str:

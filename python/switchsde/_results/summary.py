@@ -20,14 +20,8 @@ if TYPE_CHECKING:
 
 # What describes only the instrument, if the signal steps.
 _OF_NOISE = (
-    "set_points",
-    "relaxation",
-    "diffusion",
-    "noise_cov",
-    "noise_scales",
-    "lag_weights",
-    "wander",
-    "wander_relaxation",
+    *("set_points", "relaxation", "diffusion", "noise_cov", "noise_scales", "lag_weights"),
+    *("wander", "wander_relaxation", "spread_relaxation"),
 )
 
 
@@ -90,6 +84,8 @@ def _added(fit: "Fit") -> str:
         parts.append(f"{counted(model.n_lags, 'lag')}, for {levels.the_filter(fit)}")
     if model.wander.any():
         parts.append("slow noise")
+    if model.spreads.any():
+        parts.append("a level for each stay")
     if (model.noise_scales != 1).any():
         parts.append("a noise scale for each mode")
     elif fit.noise == "auto" and model.n_channels == 1 < model.n_modes and "diffusion" not in fit.shared:
@@ -173,5 +169,8 @@ def _dynamics(fit: "Fit", numbers: Numbers) -> str:
             label = with_unit(f"slow noise, mode {name}", fit.units[0] if direct else None)
             add(label, [[numbers.value("wander", mode, a) for a in range(n)]])
         add(with_unit("its relaxation", rate), [[numbers.value("wander_relaxation", 0)]])
+    for mode in np.flatnonzero(model.spreads.any(axis=1)).tolist():
+        label = with_unit(f"relaxation of a stay's level, mode {fit.scheme.names[mode]}", rate)
+        add(label, [[numbers.value("spread_relaxation", mode)]])
     width = max(map(len, rows))
     return table([row + [""] * (width - len(row)) for row in rows])

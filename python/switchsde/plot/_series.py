@@ -17,6 +17,7 @@ from switchsde.plot._source import (
     View,
     Window,
     channel_of,
+    drawn_levels,
     mode_labels,
     padded,
     posteriors_of,
@@ -34,7 +35,7 @@ _MOST_DOTS = 3000
 def trace(result: Result, ax: Axes | None = None, *, window: Window = None, channel: int = 0) -> Axes:
     """One channel's corrected data under the idealised steps, over the colour of the mode.
 
-    Dashes mark the levels.
+    Dashes mark the levels. If the model has spreads, each step is at its stay's own level.
     """
     shown = view(result, window)
     posterior, recording, model = shown.posterior, shown.recording, shown.posterior.model
@@ -73,10 +74,10 @@ def _idealised(posterior: Posterior, times: Floats, channel: int) -> tuple[Float
 
     Where stays outnumber pixels, the least and greatest level in each column.
     """
-    events = posterior._events
+    events = posterior._measured if posterior.model.spreads.any() else posterior._events
     first, last = np.searchsorted(events["start"], times[[0, -1]], side="right").clip(1)
     starts = events["start"][first - 1 : last].clip(times[0])
-    levels = events["level"].reshape(len(events), -1)[first - 1 : last, channel]
+    levels = drawn_levels(events[first - 1 : last].view(np.recarray), posterior.model)[:, channel]
     if len(starts) <= _COLUMNS:
         return np.append(starts, times[-1]).repeat(2)[1:-1], levels.repeat(2)
     firsts = _firsts(starts)

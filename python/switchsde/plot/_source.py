@@ -11,6 +11,7 @@ from switchsde._base import checks
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._infer.events import Events
 from switchsde._infer.posterior import Posterior
 from switchsde._kernel.samples import CONTEXT_ROWS
 from switchsde._models.model import Model
@@ -100,6 +101,20 @@ def under(posterior: Posterior, recording: Recording) -> Posterior:
     setup = posterior._setup
     step, threads = setup.settings.step * setup.frame.tick, setup.settings.threads
     return type(posterior)(posterior.model, recording, step=step, threads=threads)
+
+
+def drawn_levels(events: Events, model: Model) -> Floats:
+    """(stays, channels): each stay's own level if the model gives it one, and otherwise its mode's.
+
+    With spreads, the events must be measured ones.
+    """
+    levels = events["level"].reshape(len(events), model.n_channels)
+    if not model.spreads.any():
+        return levels
+    own, errors = (events[name].reshape(levels.shape) for name in ("amplitude", "amplitude_error"))
+    # A stay that is too brief to measure well is drawn nearer to its mode's level.
+    variances = model.level_spreads[events["mode"]] ** 2
+    return np.asarray(levels + (own - levels) * variances / (variances + errors**2))
 
 
 def channel_of(model: Model, dimension: int) -> int | None:

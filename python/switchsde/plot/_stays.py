@@ -21,7 +21,10 @@ _STAYS_IN_A_PART, _FEWEST_PARTS, _MOST_PARTS = 25, 4, 40
 
 
 def amplitude_dwell(result: Result, ax: Axes | None = None, *, channel: int = 0) -> Axes:
-    """Each stay's own amplitude against its length. Censored stays are left out."""
+    """Each stay's own amplitude against its length. Censored stays are left out.
+
+    If the model has spreads, a band holds 95% of each level's stays, but for the error of measuring them.
+    """
     return LevelStays(result, channel).scatter(axes(ax))
 
 
@@ -56,7 +59,7 @@ class LevelStays:
         self._stays = np.concatenate([self._of(one, channel) for one in posteriors]).view(np.recarray)
         self._origin = first.start if len(posteriors) == 1 else 0.0
         self._joined = len(posteriors) > 1 or len(posteriors[0]._unbroken) > 1
-        self.count = len(self._levels)
+        self.count, self._channel = len(self._levels), channel or 0
 
     def scatter(self, ax: Axes) -> Axes:
         stays = self._stays[
@@ -74,6 +77,9 @@ class LevelStays:
                 color=tint,
                 **look,
             )
+            value, spread = (x[level, self._channel] for x in (self._model.levels, self._model.level_spreads))
+            if spread:
+                ax.axhspan(value - 1.96 * spread, value + 1.96 * spread, color=tint, alpha=0.12, lw=0)
         unit, size = readable(self._time_unit, self._model.dwell_times)
         ax.set(xscale="log", xlabel=label("dwell time", unit), ylabel=label("amplitude", self._unit))
         ax.set_ylim(padded(stays.amplitude, 0.15))

@@ -1,6 +1,7 @@
 """Kinetics and bursts, as plain data and as tables."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -46,6 +47,9 @@ def estimates(document: dict[str, Any]) -> Iterator[Estimate]:
     for level, row in enumerate(kinetics["levels"]):
         if channels == 1 and not document["motion"]:
             yield of(row, "value", f"of level {level}")
+            if np.any(document["spreads"]) and document["spreads"] == document["level_spreads"]:
+                mode = kinetics["level_of_mode"].index(level)
+                yield _of_model(document, f"spread of level {level}", "spreads", mode, 0)
         yield from (of(row, field, f"of level {level}") for field in TABLES["levels"][1:])
         for number, own in enumerate((one for one in kinetics["components"] if one["level"] == level), 1):
             notes = ["near the time resolution"] * own["brief"] + ["not exponential"] * (
@@ -59,18 +63,19 @@ def estimates(document: dict[str, Any]) -> Iterator[Estimate]:
 
 def laws(document: dict[str, Any]) -> Iterator[Estimate]:
     """The k and q of each rate ``k · c · exp(q · v)``, if the model depends on conditions."""
-    names, errors, intervals = document["mode_names"], document["errors"], document["intervals"]
-
-    def of(label: str, key: str, *index: int) -> Estimate:
-        ends = [entry(x, index) for x in intervals[key]] if intervals else [None, None]
-        return Estimate(label, entry(document[key], index), errors and entry(errors[key], index), ends)
-
+    names, of = document["mode_names"], partial(_of_model, document)
     for row in document["kinetics"]["rates"] if document.get("conditions") else ():
         i, j = row["source"], row["target"]
         yield of(f"rate constant {names[i]} -> {names[j]}", "rate_constants", i, j)
         for c, condition in enumerate(document["conditions"]):
             if document["rate_slopes"][i][j][c]:
                 yield of(f"slope of log rate {names[i]} -> {names[j]} in {condition}", "rate_slopes", i, j, c)
+
+
+def _of_model(document: dict[str, Any], name: str, key: str, *index: int) -> Estimate:
+    errors, intervals = document["errors"], document["intervals"]
+    ends = [entry(x, index) for x in intervals[key]] if intervals else [None, None]
+    return Estimate(name, entry(document[key], index), errors and entry(errors[key], index), ends)
 
 
 def entry(nested: Any, index: tuple[int, ...]) -> Any:

@@ -140,6 +140,7 @@ def document(result: Result) -> dict[str, Any]:
         "likelihood": model.likelihood,
         **{name: getattr(model, name) for name in QUANTITIES},
         **{name: getattr(model, name) for name in _special(model)},
+        "level_spreads": model.level_spreads,
         "corner_frequencies": corners(model, model.lag_spacing)
         if model.n_lags and model.lag_spacing
         else None,

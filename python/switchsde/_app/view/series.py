@@ -12,7 +12,7 @@ from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.events import Events
 from switchsde._infer.posterior import Posterior
-from switchsde.plot._source import view
+from switchsde.plot._source import drawn_levels, view
 
 # A browser unpacks this many numbers in a few seconds: 16 million samples of one channel with two modes.
 MOST_NUMBERS = 50_000_000
@@ -75,7 +75,9 @@ class Series:
 
     def _about(self, posterior: Posterior, events: Events) -> Entry:
         recording, blob = posterior.corrected, self.blob
-        levels = events.level.reshape(len(events), recording.n_channels).T[: self._panels.channels]
+        levels = (
+            drawn_levels(events, posterior.model).T[: self._panels.channels] if self._panels.levels else ()
+        )
         measured = [
             events[name].reshape(len(events), recording.n_channels)[:, 0]
             for name in ("amplitude", "amplitude_error")
@@ -93,7 +95,7 @@ class Series:
                 "confidence": blob.small(in_bytes(events.confidence)),
                 "censored": blob.small(events.censored),
                 "measured": [blob.exact(x) for x in measured],
-                "levels": [blob.rounded(level) for level in levels] if self._panels.levels else [],
+                "levels": [blob.rounded(level) for level in levels],
             },
         }
 

@@ -164,11 +164,15 @@ def _close_up(posterior: Posterior) -> Window:
 
 
 def _columns(summary: str) -> list[list[str]]:
-    """The heading and the modes on the left, and the other tables on the right."""
-    sections = [part for part in summary.split("\n\n") if part and not part.startswith("Warning")]
-    notes = ["\n".join(textwrap.fill(line, 88) for line in part.splitlines()) for part in sections[2:][-1:]]
-    columns = []
-    for parts, width in (sections[:2] + notes, 130), (sections[2:-1], 90):
+    """The sections in order, in two columns of about equal height. Only prose is wrapped."""
+    sections = [
+        part if "   " in part else "\n".join(textwrap.fill(line, 88) for line in part.splitlines())
+        for part in summary.split("\n\n")
+        if part and not part.startswith("Warning")
+    ]
+    heights = np.cumsum([0, *(part.count("\n") + 2 for part in sections)])
+    middle, columns = max(int(np.abs(2 * heights - heights[-1]).argmin()), 2), []
+    for parts, width in (sections[:middle], 130), (sections[middle:], 90):
         lines = [_cut(line, width) for line in "\n\n".join(parts).splitlines()]
         columns.append(
             lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], "… see the summary"]

@@ -50,7 +50,7 @@ function describe() {
   return [
     ...parts,
     `from ${time(starts[stay])} for ${duration}`,
-    ...(censored[stay] ? ["censored: it reaches an end or a gap, so its length is not known"] : []),
+    ...(censored[stay] ? ["censored (cut by an end or a gap)"] : []),
     ...(measured.length ? amplitudeOf(measured[0][stay], measured[1][stay]) : []),
     `confidence ${(confidence[stay] / 255).toFixed(2)}`,
   ].join(" · ");

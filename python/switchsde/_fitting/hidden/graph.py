@@ -9,7 +9,7 @@ from string import ascii_lowercase
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._learn.search.starts import generator
+from switchsde._models.stationary import generator
 from switchsde._models import stationary
 from switchsde._models.scheme import Scheme
 
@@ -51,7 +51,7 @@ class Graph:
 
     def grown(self) -> Iterator["Graph"]:
         """With one more mode, at any level, on a link to any mode."""
-        probs, flux = self._traffic
+        probs, flux = self.traffic
         for level, anchor in product(np.unique(self.levels).tolist(), range(len(probs))):
             here = self.levels == level
             stay = probs[here].sum() / flux[np.ix_(here, ~here)].sum()
@@ -64,7 +64,7 @@ class Graph:
 
     def relinked(self) -> Iterator["Graph"]:
         """With one link dropped, moved or added."""
-        probs, flux = self._traffic
+        probs, flux = self.traffic
         absent = [pair for pair in combinations(range(len(probs)), 2) if pair not in self.links]
         for old, new in product([*self.links, None], [None, *absent]):
             changed = flux.copy()
@@ -78,7 +78,7 @@ class Graph:
                 yield _of(self.levels, probs, changed)
 
     @property
-    def _traffic(self) -> tuple[Floats, Floats]:
+    def traffic(self) -> tuple[Floats, Floats]:
         """Each mode's occupancy, and how often each link is crossed, which a step keeps where it can."""
         probs = stationary.mode_law(self.rates).clip(1e-9)
         flux = probs[:, None] * self.rates.clip(0)

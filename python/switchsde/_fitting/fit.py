@@ -69,7 +69,8 @@ def fit(
     """Finds the modes of one recording, or of several jointly, and the rates at which they switch.
 
     Args:
-        modes: how many. `scheme` or `start` may give the number in its place.
+        modes: how many. `scheme` or `start` may give the number in its place. With none of the three,
+            the fit chooses the levels, the modes at each, their links and the corrections; see `Fit.choice`.
         method, gradient: as for `smooth`.
         shared: which of ``"relaxation"`` and ``"diffusion"`` are common to all modes. By default both for
             one channel, and neither for more.
@@ -101,7 +102,13 @@ def fit(
     """
     arguments = dict(locals())
     del arguments["recordings"], arguments["progress"]
-    result = fit_quietly(as_recordings(recordings), options_of(**arguments), progress)
+    # That module makes its fits with this one.
+    from switchsde._fitting.automatic import automatic, is_automatic
+
+    if is_automatic(arguments):
+        result = automatic(as_recordings(recordings), arguments, progress)
+    else:
+        result = fit_quietly(as_recordings(recordings), options_of(**arguments), progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

@@ -3,10 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.setup import Setup
 from switchsde._kernel.groups import Grouping
 from switchsde._results.result import Fit
+
+
+def bics(fits: Sequence[Fit]) -> Floats:
+    """Returns each fit's BIC, from `log_likelihoods`."""
+    prices = np.log(fits[0].n_samples) * np.array([fit.n_parameters for fit in fits])
+    return np.asarray(prices - 2 * np.array(log_likelihoods(fits)))
 
 
 def log_likelihoods(fits: Sequence[Fit]) -> list[float]:

@@ -13,7 +13,8 @@ from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._fitting.fit import fit_quietly, options_of
 from switchsde._fitting.hidden.graph import linked
-from switchsde._fitting.hidden.search import MOST_MODES, Search
+from switchsde._fitting.hidden.links import MOST_MODES
+from switchsde._fitting.hidden.search import Search, check_fixed
 from switchsde._fitting.scoring import log_likelihoods
 from switchsde._kernel.samples import spans
 from switchsde._learn.options import Options
@@ -125,10 +126,11 @@ def select(
             "select needs the refined likelihood of the coupled method; the others cannot compare models"
         )
 
-    if levels is not None and common.bleaching:
-        raise InputError("levels does not support bleaching; leave one of the two out")
-    search = None if levels is None else Search(found, levels, counts[-1], common, progress)
-    fits = _series(found, counts, common, progress, search)
+    search = None
+    if levels is not None:
+        check_fixed(plain := replace(common, scheme=Scheme(levels)))
+        search = Search(found, fit_quietly(found, plain, progress), plain, progress)
+    fits = [search.of_size(count) for count in counts] if search else _series(found, counts, common, progress)
     scores, free = log_likelihoods(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
@@ -136,7 +138,11 @@ def select(
     chosen = int(np.argmin(bic))
     if criterion == "held-out":
         training, testing = _divide(found)
-        trained = _series(training, counts, common, progress, search)
+        trained = (
+            [fit_quietly(training, search.options_for(search.graph_of(fit)), progress) for fit in fits]
+            if search
+            else _series(training, counts, common, progress)
+        )
         held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
         gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
         errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
@@ -146,7 +152,7 @@ def select(
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    alternatives = search.alternatives(counts[chosen]) if search else ()
+    alternatives = search.alternatives(fits[chosen]) if search else ()
     if alternatives:
         doubts.append(
             f"The data cannot tell the chosen scheme from {len(alternatives)} with other links, so its rates "
@@ -166,23 +172,16 @@ def select(
 
 
 def _series(
-    recordings: Sequence[Recording],
-    counts: list[int],
-    options: Options,
-    progress: bool | None,
-    search: Search | None,
+    recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool | None
 ) -> list[Fit]:
     """Returns a fit for each count. None scores below the one before it, which it could have copied."""
     fits: list[Fit] = []
     for count in counts:
         smaller = fits[-1] if fits else None
-        if search:
-            given = search.options_for(count)
-        else:
-            split = smaller.model if smaller and count - 1 in counts else None
-            given = replace(options, scheme=Scheme(count), smaller=split)
+        split = smaller.model if smaller and count - 1 in counts else None
+        given = replace(options, scheme=Scheme(count), smaller=split)
         fits.append(fit_quietly(recordings, given, progress))
-        if smaller and not search and fits[-1].log_likelihood < smaller.log_likelihood - _BEHIND:
+        if smaller and fits[-1].log_likelihood < smaller.log_likelihood - _BEHIND:
             again = fit_quietly(recordings, replace(given, start=_with_copies(smaller, count)), progress)
             fits[-1] = max(fits[-1], again, key=lambda fit: fit.log_likelihood)
     return fits

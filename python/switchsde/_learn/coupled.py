@@ -134,6 +134,12 @@ def _near_peak(stages: Stages, options: Options, growth: Growth | None) -> Solut
     """Returns the best solution on the last share that is not all the data, or on the only one."""
     spec, rng = stages.spec, np.random.default_rng(options.seed)
     best, *rivals = _finalists(stages, options, rng)
+    if options.near and options.start is not None:
+        # A share may hold none of a slow mode's stays, so it decides only the additions.
+        rates, samples = {"rates": best.parameters["rates"]}, stages.share(_DECIDING_ROWS)
+        best = stages.climb(best, samples, rough=True)
+        best = growth(best) if growth else best
+        return best if samples is stages.samples else best.rival(Layout(best.spec, best.parameters | rates))
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
     for samples in shares or [stages.samples]:

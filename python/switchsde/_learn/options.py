@@ -19,7 +19,8 @@ class Options:
     """See `fit`.
 
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
-    last `dark` modes of the scheme were added for bleaching.
+    last `dark` modes of the scheme were added for bleaching. If `near`, the rates of `start` come from all
+    the data, and no small share may move them.
     """
 
     scheme: Scheme
@@ -46,6 +47,7 @@ class Options:
     client: Any = None
     smaller: Model | None = None
     deciding: bool = True
+    near: bool = False
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:

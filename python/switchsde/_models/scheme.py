@@ -81,7 +81,9 @@ class Scheme:
                 f"the scheme has {k} modes but {len(labels)} levels; give one label for each mode"
             )
         self._levels = np.array([list(dict.fromkeys(labels)).index(label) for label in labels])
-        self._ordered = not self._named and (levels is None or not any(isinstance(x, str) for x in levels))
+        # Names such as 0a, 0b and 1a, which a search gives, state the order of their levels.
+        numbered = not self._named or (levels is not None and [name[:-1] for name in self.names] == labels)
+        self._ordered = numbered and (levels is None or not any(isinstance(x, str) for x in levels))
         if not isinstance(detailed_balance, bool) or not isinstance(fixed or {}, Mapping):
             raise InputError("detailed_balance must be true or false, and fixed must map switches to rates")
         self._balanced = detailed_balance

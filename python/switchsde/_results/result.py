@@ -41,6 +41,7 @@ class Fit(Trust):
         warnings: reasons for doubt, in plain words.
         baseline, mains, lags, noise, motion, per_recording, bleaching, transient: the options of those names.
         n_outliers: the samples that were set aside.
+        choice: after a fit with no number of modes, what was chosen and the call that repeats it.
         recordings: empty if the fit was saved without them.
     """
 
@@ -65,6 +66,7 @@ class Fit(Trust):
     bleaching: bool = False
     transient: bool = False
     n_outliers: int = 0
+    choice: str = ""
     _readouts: Floats | None = None
     """For each recording: its gain, the factor on its noise, and its offsets."""
     _step: float

@@ -49,6 +49,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "per_recording": (list, []),
     "bleaching": (bool, False),
     "transient": (bool, False),
+    "choice": (str, ""),
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),

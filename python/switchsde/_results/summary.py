@@ -35,6 +35,7 @@ def summarise(fit: "Fit") -> str:
         + _added(fit)
         + _removed(fit)
         + more.of_setting(fit),
+        fit.choice,
         more.of_motion(fit, numbers) if fit.motion else _modes(fit, numbers),
         _rates(fit, numbers),
         more.of_conditions(fit, numbers),

@@ -17,6 +17,7 @@ from switchsde._app.export.folder import PER_SAMPLE, check_free, write_text
 from switchsde._base import checks
 from switchsde._base.atomic import written
 from switchsde._base.errors import InputError
+from switchsde._fitting.automatic import is_automatic
 from switchsde._fitting.fit import options_of
 from switchsde._infer.smooth import posterior_maker, smooth
 from switchsde._kernel.engine import thread_count
@@ -129,7 +130,8 @@ def _recipe(
     if model is None:
         start = options.get("start")
         trial: dict[str, Any] = options | {"start": start.model if isinstance(start, Fit) else start}
-        options_of(trial.pop("modes", None), **trial)
+        if not is_automatic(trial):
+            options_of(trial.pop("modes", None), **trial)
     else:
         model = _bare(load(model) if isinstance(model, str | PathLike) else model)
         if not isinstance(model, Fit | Model):

@@ -23,8 +23,6 @@ def add(commands: Any) -> ArgumentParser:
 
 
 def run(arguments: Namespace) -> int:
-    if arguments.model is None:
-        flags.check_modes(arguments)
     found = batch(
         arguments.files,
         read=flags.read_options(arguments),

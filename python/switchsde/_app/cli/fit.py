@@ -18,7 +18,6 @@ def add(commands: Any) -> ArgumentParser:
 
 
 def run(arguments: Namespace) -> None:
-    flags.check_modes(arguments)
     output.check_out(arguments, arguments.files)
     options = flags.fit_options(arguments)
     result = fit_alike(flags.read_all(arguments), progress=output.wants_progress(arguments), **options)

@@ -111,7 +111,7 @@ SMOOTHING: Flags = {
     "threads": {"type": int, "metavar": "N", "help": "by default, one for each core"},
 }
 FITTING: Flags = {
-    "modes": {"type": int, "metavar": "K", "help": "how many modes"},
+    "modes": {"type": int, "metavar": "K", "help": "how many modes; by default the fit chooses"},
     "scheme": {"metavar": "FILE", "help": "a kinetic scheme in TOML, in place of --modes"},
     "start": {"metavar": "MODEL", "help": "a saved fit, its folder, a TOML model, or kmeans (mixture)"},
     "shared": {
@@ -241,8 +241,3 @@ def fit_options(arguments: Namespace) -> dict[str, Any]:
         start = open_model(options["start"])
         options["start"] = start.fit or start.model
     return options
-
-
-def check_modes(arguments: Namespace) -> None:
-    if arguments.modes is None and arguments.scheme is None and arguments.start in (None, "kmeans"):
-        raise InputError("give the number of modes, as in --modes 2; switchsde select compares several")

@@ -163,6 +163,7 @@ def document(result: Result) -> dict[str, Any]:
             "lags",
             "noise",
             "n_outliers",
+            "choice",
             *("motion", "per_recording", "bleaching", "transient"),
         )
         found |= {name: getattr(result, name) for name in names}

@@ -43,7 +43,7 @@ class Links:
     """
 
     def __init__(self, stays: Stays, plain: Graph, price: float) -> None:
-        self._stays, self._price, self._trials = stays, price, dict[Any, Trial]()
+        self._stays, self.price, self._trials = stays, price, dict[Any, Trial]()
         self._duration, self.size = float(stays.lengths.sum()) + stays.dead_time, len(plain.levels)
         self._try([plain])
         self._relink()
@@ -59,7 +59,7 @@ class Links:
         self.size += 1
         self._try(smaller.graph.grown())
         # Other links are worth trying only if the new mode pays half its price.
-        if self.ranked(self.size)[0].merit > smaller.merit - self._price:
+        if self.ranked(self.size)[0].merit > smaller.merit - self.price:
             self._relink()
         return self.ranked(self.size)[0].merit - mark
 
@@ -85,7 +85,7 @@ class Links:
     def _climbed(self, graph: Graph, mark: float) -> Trial:
         edges = np.nonzero(graph.rates > 0)
         inner = sum(graph.levels[i] == graph.levels[j] for i, j in graph.links)
-        price, count = self._price * len(edges[0]) + _INNER_LINK * inner, len(edges[0])
+        price, count = self.price * len(edges[0]) + _INNER_LINK * inner, len(edges[0])
         box = np.log([[_SLOWEST / self._duration] * count, [_FASTEST / self._stays.dead_time] * count])
 
         def guess() -> Floats:
@@ -95,7 +95,10 @@ class Links:
         ascent = Ascent(objective, np.log(graph.rates[edges]).clip(*box), box, np.zeros(count, bool), guess)
         for _ in range(_ROUNDS):
             before = ascent.value
-            if ascent.run(_STEPS, _TOLERANCE) or ascent.value + _REACH * (ascent.value - before) < mark + price:
+            if (
+                ascent.run(_STEPS, _TOLERANCE)
+                or ascent.value + _REACH * (ascent.value - before) < mark + price
+            ):
                 break
         rates = np.zeros_like(graph.rates)
         rates[edges] = np.exp(ascent.theta)

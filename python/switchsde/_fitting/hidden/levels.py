@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
+from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.scoring import bics
@@ -28,9 +28,12 @@ _RISE = 0.34
 def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
     """Whether two modes beat noise of any spectrum, and one mode, which is fitted only if there is doubt."""
     evidence = Evidence(two, options)
-    if _gap(evidence) >= PLAIN_GAP and not _spare(two):
-        return True
-    return not (not two.motion and no_switches(evidence)) and _gains(two, one())
+    if not two.motion and no_switches(evidence):
+        return False
+    # That check's rival is as good as one mode only for one channel of plain Gaussian noise.
+    plain = two.model.likelihood == "gaussian" and two.model.n_channels == 1 and not evidence.structured
+    plain = plain and all(recording.errors is None for recording in two.recordings)
+    return (plain and not _spare(two)) or _gains(two, one())
 
 
 def may_lack_level(fit: Fit, options: Options) -> bool:

@@ -30,8 +30,6 @@ _TOLL = 0.02
 # As a share of the dead time. Nineteen in twenty stays of a briefer mode are missed, and what it gains comes
 # from the shape of the steps.
 _BRIEFEST = 1 / 3
-# Each recording has a fixed cost, so the stays are read from about this many at most.
-_MOST_RECORDINGS = 400
 
 
 def check_fixed(options: Options) -> None:
@@ -49,8 +47,7 @@ class Search:
         self._count, self._tick = len(options.scheme), typical_gap(plain.recordings)
         live = np.arange(self._count)
         groups = np.append(live, [BREAK] * (plain.model.n_modes - self._count)).astype(np.int64)
-        posteriors = plain.posteriors[:: len(recordings) // _MOST_RECORDINGS + 1]
-        self._stays = Stays.of(posteriors, groups, self._tick)
+        self._stays = Stays.of(plain, groups, self._tick)
         # A switch that the plain fit never makes is still a link, for the search to drop.
         rates = generator((plain.model.rates[np.ix_(live, live)] * self._tick).clip(1 / plain.n_samples))
         self._links = Links(self._stays, Graph(live, rates), float(np.log(plain.n_samples)) / 2)

@@ -5,7 +5,7 @@ with the same modes and other rates (Roux and Sauvé, 1985; Qin, Auerbach and Sa
 level's exponential components, that is a hidden Markov model with one step for each stay.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +15,7 @@ from switchsde import _core
 from switchsde._base.checks import Floats, Ints
 from switchsde._infer.posterior import Posterior
 from switchsde._learn.ascent.newton import Point
+from switchsde._results.result import Fit
 from switchsde._signal.correction import elapsed
 
 # The level of the place where a recording begins or ends, or has a hole.
@@ -22,8 +23,10 @@ BREAK = -1
 # More stays would slow the search, and show only components that hardly matter.
 _MOST_STAYS = 2**14
 # The briefest few stays lie where the idealisation gives out, so this share of them sets the dead time. A
-# stay of one sample may be no more than the average across a switch.
+# stay of one sample may be no more than a wild value, or the average across a switch.
 _BRIEFEST, _LEAST_DEAD_TIME = 0.03, 1.5
+# Each recording has a fixed cost, so the stays are read from about this many at most.
+_MOST_RECORDINGS = 400
 # The dead time is halved this often, for a short series to give the exponential of a matrix.
 _HALVINGS = 8
 # Slopes of the small matrices are differences over this step in the logarithm of a rate.
@@ -45,10 +48,10 @@ class Stays:
     dead_time: float
 
     @classmethod
-    def of(cls, posteriors: Iterable[Posterior], groups: Ints, tick: float) -> Self:
-        """Reads the likeliest paths. `groups` has each mode's level, or `BREAK` for one to leave out."""
+    def of(cls, fit: Fit, groups: Ints, tick: float) -> Self:
+        """Reads a fit's likeliest paths. `groups` has each mode's level, or `BREAK` for one to leave out."""
         parts, count = [np.array([[BREAK], [np.inf]])], 0
-        for part in (part for one in posteriors for part in _unbroken(one, groups, tick)):
+        for part in _unbroken(fit, groups, tick):
             parts += [part[:, : _MOST_STAYS - count], parts[0]]
             if (count := count + part.shape[1]) >= _MOST_STAYS:
                 break
@@ -132,11 +135,21 @@ def _bordered(chains: Floats) -> Floats:
     return found
 
 
-def _unbroken(posterior: Posterior, groups: Ints, tick: float) -> Iterator[Floats]:
+class _AtRows(Posterior):
+    """Stays that hold no sample would be dropped here, so one pass of the filter finds all that count."""
+
+    @property
+    def _stays_show(self) -> bool:
+        return bool(self.corrected.dt and self._setup.settings.grouping.groups)
+
+
+def _unbroken(fit: Fit, groups: Ints, tick: float) -> Iterator[Floats]:
     """Yields the levels and the lengths of the stays in each part between holes, as two rows."""
-    events, recording = posterior._events, posterior.corrected
-    starts = events["start"] - recording.start
-    for begin, end in elapsed(recording, posterior._unbroken.ravel()).reshape(-1, 2):
-        first, last = np.searchsorted(starts, [begin, end], side="right")
-        edges = np.concatenate([[begin], starts[max(first, 1) : last], [end]])
-        yield np.array([groups[events["mode"][max(first, 1) - 1 :][: len(edges) - 1]], np.diff(edges) / tick])
+    every = list(zip(fit.models, fit._corrections, fit.recordings, strict=True))
+    for model, correction, recording in every[:: len(every) // _MOST_RECORDINGS + 1]:
+        posterior = _AtRows(model, correction.apply(recording), step=fit._step, threads=fit._threads)
+        starts, levels = posterior._events["start"] - recording.start, groups[posterior._events["mode"]]
+        for begin, end in elapsed(recording, posterior._unbroken.ravel()).reshape(-1, 2):
+            first, last = np.searchsorted(starts, [begin, end], side="right").clip(1)
+            edges = np.concatenate([[begin], starts[first:last], [end]])
+            yield np.array([levels[first - 1 : last], np.diff(edges) / tick])

@@ -164,7 +164,7 @@ def document(result: Result) -> dict[str, Any]:
             "noise",
             "n_outliers",
             "choice",
-            *("motion", "per_recording", "bleaching", "transient"),
+            *("spread", "motion", "per_recording", "bleaching", "transient"),
         )
         found |= {name: getattr(result, name) for name in names}
         found |= {"single_rates": result.single.rates} if result.scheme._copies else {}

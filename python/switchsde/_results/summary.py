@@ -28,10 +28,8 @@ _OF_NOISE = (
 def summarise(fit: "Fit", *, full: bool) -> str:
     model, uncertainty, count = fit.model, fit._ready_uncertainty(), len(fit._kinetics.levels)
     numbers = Numbers(model, None if isinstance(uncertainty, str) else uncertainty)
-    stepped, hidden = (
-        levels.is_stepped(fit),
-        count < len(fit._kinetics.level_of_mode) and not fit.scheme._copies,
-    )
+    stepped = levels.is_stepped(fit)
+    hidden = count < len(fit._kinetics.level_of_mode) and not fit.scheme._copies
     full = full or not (stepped or fit.motion)
     by_mode = full or not hidden or fit.bleaching or fit.motion or not levels.is_at_equilibrium(fit)
     modes = counted(model.n_modes, "mode") + f" at {counted(count, 'level')}" * hidden
@@ -41,6 +39,7 @@ def summarise(fit: "Fit", *, full: bool) -> str:
         + (f"\nfixed: {', '.join(fit.fixed)}" if fit.fixed else "")
         + _removed(fit)
         + more.of_setting(fit),
+        fit.choice,
         *((levels.of_levels(fit, numbers), levels.of_components(fit)) if hidden else ()),
         "" if not by_mode else more.of_motion(fit, numbers) if fit.motion else _modes(fit, numbers, hidden),
         levels.remarks(fit, components=hidden),

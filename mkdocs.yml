@@ -41,7 +41,7 @@ plugins:
 # docs/hooks.py adds the pages that are not listed, to Guides or to Topics.
 nav:
   - index.md
-  - Guides: [guides/ion-channel.md, guides/smfret.md, guides/animal-tracks.md, guides/single-particles.md]
-  - Topics: [files.md, fitting.md, trust.md, viewer.md, posteriors.md, plots.md, amplifiers.md, experiments.md, movement.md, signals.md]
+  - Guides: [guides/ion-channel.md, guides/nanopore.md, guides/smfret.md, guides/tweezers.md, guides/animal-tracks.md, guides/single-particles.md]
+  - Topics: [files.md, fitting.md, kinetics.md, trust.md, viewer.md, posteriors.md, plots.md, amplifiers.md, experiments.md, movement.md, signals.md]
   - Look-up: [reference.md, command-line.md, batch.md, glossary.md, limits.md]
   - Background: [method.md, paper.md, exact.md, performance.md, architecture.md]

@@ -10,6 +10,7 @@ import psutil
 
 import amplifiers
 import bank
+import blockades
 import comparison
 import errors
 import measure
@@ -24,7 +25,7 @@ PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
         *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
-        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches),
+        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
         *(
             protocols.receptor,

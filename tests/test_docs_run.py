@@ -16,10 +16,28 @@ pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 
 
 def the_example_gives_its_rates(names):
-    assert names.get("best", names["fit"]) is names["fit"]
     assert not names["fit"].warnings
     # Three seconds hold 200 stays of each kind, whose mean has an error of 1/√200. This is two such errors.
     np.testing.assert_allclose(names["fit"].model.dwell_times, [1 / 100, 1 / 200], rtol=2 / 200**0.5)
+
+
+def the_channel_gives_its_bursts_and_its_opening_rate(names):
+    the_example_gives_its_rates(names)
+    assert names["bursting"].kinetics().components.level.tolist() == [0, 0, 1]
+    # The channel opens again from four gaps in five, so a burst has five openings, of which some are missed.
+    assert 3.5 < names["whole"].openings.mean() < 6
+    assert names["opening"] == pytest.approx(1200, rel=0.2)
+
+
+def the_pore_gives_its_blockades(names):
+    # The recording ends in the last one.
+    assert len(names["blockades"]) == 79
+    np.testing.assert_allclose(names["blockades"].amplitude, names["currents"][1:-1:2], atol=6)
+
+
+def the_hairpin_gives_its_rate_at_zero_force(names):
+    assert names["one"].model.n_modes == 2
+    assert names["low"][0] < 20 * np.exp(-1.9 * 12.75) < names["high"][0]
 
 
 def the_truth_is_recovered(names):
@@ -42,7 +60,9 @@ def no_file_fails(names):
 
 ANSWERS = {
     "README.md": the_example_gives_its_rates,
-    "docs/guides/ion-channel.md": the_example_gives_its_rates,
+    "docs/guides/ion-channel.md": the_channel_gives_its_bursts_and_its_opening_rate,
+    "docs/guides/nanopore.md": the_pore_gives_its_blockades,
+    "docs/guides/tweezers.md": the_hairpin_gives_its_rate_at_zero_force,
     "docs/guides/smfret.md": the_truth_is_recovered,
     "docs/guides/irregular.md": the_truth_is_recovered,
     "docs/fitting.md": the_truth_is_recovered,

@@ -9,9 +9,9 @@ from string import ascii_lowercase
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._models.stationary import generator
 from switchsde._models import stationary
 from switchsde._models.scheme import Scheme
+from switchsde._models.stationary import generator
 
 # A new mode starts with stays this many times as long as those at its level, and takes this share of the
 # switches. The two guesses are a brief mode and a lasting one.

@@ -26,7 +26,9 @@ def the_channel_gives_its_bursts_and_its_opening_rate(names):
     assert names["bursting"].kinetics().components.level.tolist() == [0, 0, 1]
     # The channel opens again from four gaps in five, so a burst has five openings, of which some are missed.
     assert 3.5 < names["whole"].openings.mean() < 6
-    assert names["opening"] == pytest.approx(1200, rel=0.2)
+    low, high = names["mechanism"].intervals(0.99)["rates"]
+    assert names["opening"] == names["mechanism"].model.rates[1, 2]
+    assert low[1, 2] < 1200 < high[1, 2]
 
 
 def the_pore_gives_its_blockades(names):

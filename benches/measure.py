@@ -24,7 +24,7 @@ measure.prepare()
 call, arguments = pickle.load(sys.stdin.buffer)
 pickle.dump(call(*arguments), sys.stdout.buffer)
 """
-PACKAGES = "numpy", "scipy", "hmmlearn", "deeptime", "dynamax", "jax", "statsmodels"
+PACKAGES = "numpy", "scipy", "hmmlearn", "deeptime", "dynamax", "jax", "statsmodels", "hjcfit"
 
 
 class Skipped(Exception):

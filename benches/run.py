@@ -13,6 +13,7 @@ import bank
 import comparison
 import errors
 import measure
+import mechanisms
 import movement
 import protocols
 import recovery
@@ -46,6 +47,7 @@ PARTS = {
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
+        *(mechanisms.automatic, mechanisms.automatic_cost, mechanisms.missed_events),
     ]
 }
 

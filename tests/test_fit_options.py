@@ -113,7 +113,7 @@ def test_the_summary_carries_units():
         ([3.0] * 50, {}, "constant"),
         ([0, 1, 0, 2, 1], {}, "too few to carry 2 modes"),
         (None, {"modes": 0}, "modes must be a whole number"),
-        (None, {"modes": None}, "give the number of modes"),
+        (None, {"modes": None, "method": "mixture"}, "give the number of modes"),
         (None, {"modes": 3, "start": CASE.model}, "disagree"),
         (None, {"shared": ["noise"]}, "shared may name"),
         (None, {"fixed": {"alpha": 1}}, "no parameter"),

@@ -1,0 +1,110 @@
+"""Fits with no number of modes: what they choose, what they cost, and their time constants beside HJCFIT's."""
+
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+import peers
+import switchsde as sw
+from measure import fastest, public_data, timed
+from references import mechanisms, rigs
+from references.mechanisms import MECHANISMS
+from switchsde._models.lags import corners
+
+# A filter's rise time, times its corner frequency. A threshold is trusted with stays that last so long.
+RISE = 0.34
+
+
+def automatic(quick):
+    """The modes that sw.fit(recording) finds at each level, and how often its 95% intervals hold the truth."""
+    for name, kind in list(MECHANISMS.items())[: 2 if quick else None]:
+        truth, counts = mechanisms.reported(kind.rates, kind.levels), np.unique(kind.levels, return_counts=True)[1]
+        held, right, serious, seconds = {key: [] for key in truth}, 0, 0, []
+        for seed in range(1 if quick else 20):
+            fit, cpu, _ = timed(sw.fit, mechanisms.recordings(kind, 20_000 if quick else 100_000, seed), threads=1)
+            kinetics = fit.kinetics()
+            seconds.append(cpu)
+            serious += any(one.severity == "serious" for one in fit.findings)
+            if not np.array_equal(np.bincount(kinetics.level_of_mode), counts):
+                continue
+            right += 1
+            for key, values in truth.items():
+                low, high = kinetics.intervals()[key]
+                # The area of a level's only component is 1, and says nothing.
+                held[key] += ((low <= values) & (values <= high))[~np.isclose(values, 1)].tolist()
+        yield (
+            {"mechanism": name, "seeds": len(seconds), "true modes": right, "serious warnings": serious}
+            | {f"{key} held %": 100 * np.mean(own) if own else None for key, own in held.items()}
+            | {"s": np.mean(seconds)}
+        )
+
+
+def automatic_cost(quick):
+    """Processor time of sw.fit(recording) on the two-state rigs, beside that of modes=2."""
+    for name, rig in list(rigs.RIGS.items())[: 1 if quick else None]:
+        data = mechanisms.recordings(rig, 10_000 if quick else 100_000, 0)
+        told, chosen = fastest([partial(sw.fit, data, modes, threads=1) for modes in (2, None)], 1 if quick else 2)
+        yield {
+            "rig": name,
+            "modes chosen": chosen.result.model.n_modes,
+            "modes=2, s": told.cpu,
+            "automatic, s": chosen.cpu,
+            "ratio": chosen.cpu / told.cpu,
+        }
+
+
+def missed_events(quick):
+    """Time constants in ms, beside a half-height threshold and HJCFIT, which is given the chosen scheme."""
+    peers.require("HJCFIT")
+    for name in ("C-C-O", "C-C-O-O")[: 1 if quick else None]:
+        kind = MECHANISMS[name]
+        yield _row(name, "truth", mechanisms.reported(kind.rates, kind.levels), kind.levels)
+        yield from _beside(name, mechanisms.recordings(kind, 20_000 if quick else 400_000, 0)[0])
+    for name in () if quick else ("cluster.abf", "test2.abf"):
+        yield from _beside(name, sw.read(public_data() / "channels" / name)[0])
+
+
+def _beside(name, recording):
+    fit, cpu, _ = timed(sw.fit, recording, threads=1)
+    model, kinetics = fit.model, fit.kinetics()
+    # A threshold knows only shut and open.
+    opened = kinetics.level_of_mode.clip(max=1)
+    yield _row(name, "switchsde", kinetics.components, kinetics.components.level, cpu)
+    rates, cpu, _ = timed(_by_hjcfit, recording, kinetics.levels.value[:2].mean(), model, opened)
+    yield _row(name, "threshold and HJCFIT", mechanisms.reported(rates, opened), opened, cpu)
+
+
+def _row(name, method, found, levels, seconds=None):
+    shut, times = np.array(levels) == 0, 1e3 * found["time_constant"]
+    row = {"recording": name, "method": method, "shut, ms": times[shut], "shut areas": found["area"][shut]}
+    return row | {"open, ms": times[~shut], "open areas": found["area"][~shut], "s": seconds}
+
+
+def _by_hjcfit(recording, threshold, model, opened):
+    """The rates of highest likelihood with the exact correction, from the first opening to the last."""
+    from HJCFIT.likelihood import Log10Likelihood
+
+    x = recording.values[:, 0] - threshold
+    rows = np.flatnonzero((x[:-1] > 0) != (x[1:] > 0))
+    crossings = (rows + x[rows] / (x[rows] - x[rows + 1])) * recording.dt
+    dead_time = max(RISE / corners(model, recording.dt)[0], recording.dt)
+    levels, lengths = mechanisms.resolved(x[rows[:-1] + 1] > 0, np.diff(crossings), dead_time)
+    first, last = np.flatnonzero(levels)[[0, -1]]
+    likelihood = Log10Likelihood([lengths[first : last + 1].tolist()], int(opened.sum()), dead_time)
+    edges, order = np.nonzero(model.rates > 0), np.argsort(-opened, kind="stable")
+
+    def rates_of(logs):
+        rates = np.zeros(model.rates.shape)
+        rates[edges] = np.exp(logs)
+        return rates
+
+    def cost(logs):
+        rates = rates_of(logs)[np.ix_(order, order)]
+        try:
+            return np.nan_to_num(-likelihood(rates - np.diag(rates.sum(axis=1))), nan=np.inf)
+        except ArithmeticError:
+            return np.inf
+
+    options = {"adaptive": True, "xatol": 1e-2, "fatol": 1e-3, "maxfev": 4000}
+    return rates_of(optimize.minimize(cost, np.log(model.rates[edges]), method="Nelder-Mead", options=options).x)

@@ -7,22 +7,25 @@ from scipy import optimize
 
 import peers
 import switchsde as sw
+from amplifiers import crossings
 from measure import fastest, public_data, timed
 from references import mechanisms, rigs
 from references.mechanisms import MECHANISMS
 from switchsde._models.lags import corners
 
-# A filter's rise time, times its corner frequency. A threshold is trusted with stays that last so long.
-RISE = 0.34
-
 
 def automatic(quick):
     """The modes that sw.fit(recording) finds at each level, and how often its 95% intervals hold the truth."""
     for name, kind in list(MECHANISMS.items())[: 2 if quick else None]:
-        truth, counts = mechanisms.reported(kind.rates, kind.levels), np.unique(kind.levels, return_counts=True)[1]
+        truth, counts = (
+            mechanisms.reported(kind.rates, kind.levels),
+            np.unique(kind.levels, return_counts=True)[1],
+        )
         held, right, serious, seconds = {key: [] for key in truth}, 0, 0, []
         for seed in range(1 if quick else 20):
-            fit, cpu, _ = timed(sw.fit, mechanisms.recordings(kind, 20_000 if quick else 100_000, seed), threads=1)
+            fit, cpu, _ = timed(
+                sw.fit, mechanisms.recordings(kind, 20_000 if quick else 100_000, seed), threads=1
+            )
             kinetics = fit.kinetics()
             seconds.append(cpu)
             serious += any(one.severity == "serious" for one in fit.findings)
@@ -44,7 +47,9 @@ def automatic_cost(quick):
     """Processor time of sw.fit(recording) on the two-state rigs, beside that of modes=2."""
     for name, rig in list(rigs.RIGS.items())[: 1 if quick else None]:
         data = mechanisms.recordings(rig, 10_000 if quick else 100_000, 0)
-        told, chosen = fastest([partial(sw.fit, data, modes, threads=1) for modes in (2, None)], 1 if quick else 2)
+        told, chosen = fastest(
+            [partial(sw.fit, data, modes, threads=1) for modes in (2, None)], 1 if quick else 2
+        )
         yield {
             "rig": name,
             "modes chosen": chosen.result.model.n_modes,
@@ -71,7 +76,7 @@ def _beside(name, recording):
     # A threshold knows only shut and open.
     opened = kinetics.level_of_mode.clip(max=1)
     yield _row(name, "switchsde", kinetics.components, kinetics.components.level, cpu)
-    rates, cpu, _ = timed(_by_hjcfit, recording, kinetics.levels.value[:2].mean(), model, opened)
+    rates, cpu, _ = timed(_by_hjcfit, recording, kinetics.levels.value[:2], model, opened)
     yield _row(name, "threshold and HJCFIT", mechanisms.reported(rates, opened), opened, cpu)
 
 
@@ -81,17 +86,13 @@ def _row(name, method, found, levels, seconds=None):
     return row | {"open, ms": times[~shut], "open areas": found["area"][~shut], "s": seconds}
 
 
-def _by_hjcfit(recording, threshold, model, opened):
+def _by_hjcfit(recording, levels, model, opened):
     """The rates of highest likelihood with the exact correction, from the first opening to the last."""
     from HJCFIT.likelihood import Log10Likelihood
 
-    x = recording.values[:, 0] - threshold
-    rows = np.flatnonzero((x[:-1] > 0) != (x[1:] > 0))
-    crossings = (rows + x[rows] / (x[rows] - x[rows + 1])) * recording.dt
-    dead_time = max(RISE / corners(model, recording.dt)[0], recording.dt)
-    levels, lengths = mechanisms.resolved(x[rows[:-1] + 1] > 0, np.diff(crossings), dead_time)
-    first, last = np.flatnonzero(levels)[[0, -1]]
-    likelihood = Log10Likelihood([lengths[first : last + 1].tolist()], int(opened.sum()), dead_time)
+    rig = rigs.Rig((), 0, per_corner=1 / (corners(model, recording.dt)[0] * recording.dt), levels=levels)
+    stays, dead = crossings(rig, recording.values[:, 0], np.inf)
+    likelihood = Log10Likelihood([(stays * recording.dt).tolist()], int(opened.sum()), dead * recording.dt)
     edges, order = np.nonzero(model.rates > 0), np.argsort(-opened, kind="stable")
 
     def rates_of(logs):
@@ -107,4 +108,6 @@ def _by_hjcfit(recording, threshold, model, opened):
             return np.inf
 
     options = {"adaptive": True, "xatol": 1e-2, "fatol": 1e-3, "maxfev": 4000}
-    return rates_of(optimize.minimize(cost, np.log(model.rates[edges]), method="Nelder-Mead", options=options).x)
+    return rates_of(
+        optimize.minimize(cost, np.log(model.rates[edges]), method="Nelder-Mead", options=options).x
+    )

@@ -18,7 +18,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 # Two modes at each of the first two levels, and a cycle that is out of balance.
 LEVELS = np.array([0, 0, 1, 1, 2])
 RATES = np.array(
-    [[0, 0.02, 0, 0, 0], [0.05, 0, 0.3, 0, 0.02], [0, 0.2, 0, 0.03, 0], [0, 0, 0.04, 0, 0.1], [0, 0.25, 0, 0.1, 0]]
+    [
+        [0, 0.02, 0, 0, 0],
+        [0.05, 0, 0.3, 0, 0.02],
+        [0, 0.2, 0, 0.03, 0],
+        [0, 0, 0.04, 0, 0.1],
+        [0, 0.25, 0, 0.1, 0],
+    ]
 )
 
 
@@ -69,7 +75,9 @@ def test_missed_stays_lengthen_the_others_as_in_a_simulation():
 
     def mean_stays(chain):
         law = mode_law(chain)
-        return np.bincount(LEVELS, law) / np.bincount(LEVELS, law * (chain * (LEVELS[:, None] != LEVELS)).sum(1))
+        return np.bincount(LEVELS, law) / np.bincount(
+            LEVELS, law * (chain * (LEVELS[:, None] != LEVELS)).sum(1)
+        )
 
     np.testing.assert_allclose(mean_stays(apparent(RATES[None], LEVELS, 2.0)[0]), measured, rtol=0.04)
     assert (measured / mean_stays(generator(RATES)))[0] > 1.3
@@ -110,9 +118,11 @@ def test_pure_noise_gives_one_mode_and_says_so(noise):
 
 def test_the_average_over_a_frame_is_no_level():
     data = mechanisms.recordings(Camera(((0, 1.5), (1.5, 0)), 0.02, (0.3, 0.7)), 5000, 0)
-    assert counts_of(sw.fit(data, threads=1)) == [1, 1]
-    # The likelihood alone would take it for one.
-    assert sw.fit(data, 3, threads=1).bic < sw.fit(data, 2, threads=1).bic
+    # With steps that are instant, the likelihood alone takes it for one.
+    options = {"fixed": {"relaxation": 400}, "lags": 0, "noise": "shared", "threads": 1}
+    fit = sw.fit(data, **options)
+    assert counts_of(fit) == [1, 1]
+    assert sw.fit(data, 3, **options).bic < fit.bic - 100
 
 
 @pytest.mark.parametrize(("speeds", "modes"), [((1, 1), 1), ((0.2, 1), 2)])

@@ -1,10 +1,12 @@
 """Levels, components and bursts, against the chain itself as it is simulated here."""
 
+import csv
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import switchsde as sw
@@ -138,6 +140,16 @@ def test_a_rate_has_an_interval_at_zero_force():
     with pytest.raises(sw.InputError, match="a value is needed for 'force'"):
         fit.kinetics()
 
+    ax = sw.plot.rates(fit, Figure().subplots())
+    (forces, points), (bars,) = ax.containers[0].lines[0].get_data(), ax.containers[0].lines[2]
+    ends, truth = np.array(bars.get_segments())[..., 1], 200 * np.exp(1.9 * (forces.astype(float) - 12.75))
+    assert forces.tolist() == [12, 12.5, 13, 13.5]
+    assert (np.abs(points - truth) < np.ptp(ends, axis=1)).all()
+    band = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(
+        np.unique(band[band[:, 0] == 12, 1]), np.array(fit.kinetics(force=12).intervals()["rate"])[:, 0]
+    )
+
 
 def test_conductance_and_reversal_are_taken_against_the_leak():
     def at(mv):
@@ -152,3 +164,81 @@ def test_conductance_and_reversal_are_taken_against_the_leak():
     (found,) = fit.kinetics(voltage=60).conductances
     assert abs(found.conductance - 0.05) < 3 * found.conductance_error < 0.002
     assert abs(found.reversal_potential - 10) < 3 * found.reversal_potential_error < 2
+
+
+def test_bursts_are_those_of_the_chain(chain_fit):
+    kinetics = chain_fit.kinetics()
+    critical, shut = kinetics.critical_time(), kinetics.components[:2]
+    missed = shut.area * np.abs([0, 1] - np.exp(-critical / shut.time_constant))
+    assert missed[0] == pytest.approx(missed[1])
+
+    seen, lengths = stays(CCO, [0, 0, 1], 2 * 3 * 2000)
+    true, time = [], 0.0
+    for level, length in zip(seen, lengths, strict=True):
+        if level and (not true or time - true[-1][1] >= critical):
+            true.append([time, time + length, 1, length])
+        elif level:
+            true[-1][1:] = time + length, true[-1][2] + 1, true[-1][3] + length
+        time += length
+    starts, ends, openings, open_times = np.array([one for one in true if one[0] < 3]).T
+    found = chain_fit.posteriors[0].bursts()
+    # Samples hide the one opening in forty, and the one gap in twelve, that lie between two of them.
+    assert len(found) == pytest.approx(len(starts), abs=2)
+    assert 0.85 * openings.sum() < found.openings.sum() <= openings.sum()
+    assert found.duration.sum() == pytest.approx((ends - starts).sum(), rel=0.03)
+    assert found.duration @ found.open_probability == pytest.approx(open_times.sum(), rel=0.02)
+
+
+def test_bursts_beside_an_end_or_a_hole_are_censored():
+    text = "_##_#______#_##______##_??_#______###______????______#______##_"
+    values = np.repeat([{"_": 0, "#": -1, "?": np.nan}[c] for c in text], 10)
+    model = model_of([[0, 0.02], [0.05, 0]], [0, -1])
+    posterior = sw.smooth(model, sw.Recording(values, dt=1))
+    found = posterior.bursts(shut=1, critical=30)
+    np.testing.assert_allclose(found.start / 10, [1, 11, 21, 27, 34, 53, 60], atol=0.1)
+    assert found.openings.tolist() == [2, 2, 1, 1, 1, 1, 1]
+    assert found.censored.tolist() == [True, False, True, True, False, False, True]
+    np.testing.assert_allclose(found.open_probability[:3], [0.75, 0.75, 1], atol=0.01)
+    assert len(sw.smooth(model, sw.Recording(np.zeros(50), dt=1)).bursts(1, 5)) == 0
+    for wrong, cause in ({}, "one component"), ({"shut": 2}, "shut"), ({"critical": -1}, "critical"):
+        with pytest.raises(sw.InputError, match=cause):
+            posterior.bursts(**wrong)
+
+
+def test_the_summary_leads_with_levels_and_gives_the_noise_one_line(chain_fit):
+    head, levels, components, *rest = chain_fit.summary().split("\n\n")
+    assert head.startswith("3 modes at 2 levels")
+    assert "occupancy" in levels
+    assert f"{chain_fit.kinetics().components.time_constant[1]:.4f} ±" in components
+    assert "hold only if the modes are linked as here" in "".join(rest)
+    assert "noise (standard deviation): 0.15 pA" in "".join(rest)
+    assert "noise_cov" not in chain_fit.summary()
+    assert "noise variance" in chain_fit.summary(full=True)
+
+
+def test_tables_carry_the_kinetics_and_the_bursts(chain_fit, tmp_path):
+    np.save(tmp_path / "a.npy", chain_fit.recordings[0].values)
+    options = {"scheme": CHAIN, "start": chain_fit.model, "lags": 0, "noise": "shared"}
+    quiet = {"report": False, "per_sample": "none", "read": {"dt": 5e-5}, "workers": 1}
+    (row,) = sw.batch([tmp_path / "a.npy"], tmp_path / "out", **options, **quiet).table
+    folder = tmp_path / "out" / row["folder"]
+    fit = sw.load(folder)
+    slow, bursts = fit.kinetics().components[1], fit.posteriors[0].bursts()
+    assert (row["time constant 2 of level 0"], row["area 2 of level 0 error"]) == (
+        slow.time_constant,
+        slow.area_error,
+    )
+    assert row["burst duration"] == pytest.approx(bursts.duration[~bursts.censored].mean())
+
+    def table(name):
+        return list(csv.DictReader((folder / name).read_text("utf-8-sig").splitlines()))
+
+    by_name = {one["quantity"]: one for one in table("kinetics.csv")}
+    assert (
+        float(by_name["occupancy of level 1"]["low (95%)"]) == fit.kinetics().intervals()["occupancy"][0][1]
+    )
+    assert by_name["rate C2 -> O"]["note"] == "depends on the links"
+    assert [int(one["openings"]) for one in table("bursts.csv")] == bursts.openings.tolist()
+    written = np.array([[*one.values()][-2:] for one in table("events.csv")], float)
+    events = fit.posteriors[0].events(measured=True)
+    np.testing.assert_allclose(written, np.column_stack([events.amplitude, events.amplitude_error]), 1e-3)

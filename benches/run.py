@@ -14,6 +14,7 @@ import blockades
 import comparison
 import errors
 import measure
+import mechanisms
 import movement
 import protocols
 import recovery
@@ -47,6 +48,7 @@ PARTS = {
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
+        *(mechanisms.automatic, mechanisms.automatic_cost, mechanisms.missed_events),
     ]
 }
 

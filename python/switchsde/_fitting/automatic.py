@@ -1,8 +1,9 @@
 """A fit with no number of modes: it chooses the corrections, the levels, the modes at each, and their links."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +15,11 @@ from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
 from switchsde._fitting.hidden.search import Search
 from switchsde._learn.options import Options
+from switchsde._models.model import Model
 from switchsde._models.parameters import LAW, TABLE
 from switchsde._models.scheme import Scheme
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
-from switchsde._results.text import counted
 
 _MOST_LEVELS = 8
 # A remedy is followed if it sets only these. Others change the modes, which are chosen here.
@@ -26,9 +27,22 @@ _CORRECTIONS = {"baseline", "mains", "robust", "transient", "per_recording", "bl
 # These options change no result, so the call that repeats a fit leaves them out.
 _UNSTATED = {"threads", "client", "progress"}
 # The steps of like channels are equal to within this share.
-_EVEN = 0.1
+_EVEN = 0.2
 # A note names this many other schemes at most.
 _MOST_NAMED = 3
+
+_NO_SWITCHES = (
+    "These data show no switches: two modes describe them no better than noise does, so there are no rates."
+)
+_COPIES = (
+    "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
+    "those of one channel; give Scheme(..., copies=) with {} or more."
+)
+_LINKS = (
+    "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
+    "occupancies and time constants do not depend on them. As good: {}."
+)
+_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
 
 
 class Stage(NamedTuple):
@@ -61,101 +75,88 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
     if any(one._known is not None for one in recordings):
         raise InputError("with known_modes, give the number of modes, as in modes=2, or a scheme")
 
-    def fitted(given: dict[str, Any], **more: Any) -> Stage:
-        options = replace(options_of(**given), **more)
+    given = arguments
+    while True:
+        for stage in _stages(recordings, given, progress):
+            # What was chosen so far may have gone to the fault, so a correction begins the choice again.
+            if remedy := _remedy(stage):
+                given = given | remedy
+                break
+        else:
+            return _told(stage, arguments)
+
+
+def _stages(
+    recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None
+) -> Iterator[Stage]:
+    """Yields each fit that is better than the one before."""
+
+    @cache
+    def fitted(modes: int, smaller: Model | None = None) -> Stage:
+        options = replace(options_of(**(given := arguments | {"modes": modes})), smaller=smaller)
         return Stage(fit_quietly(recordings, options, progress), given, options)
 
-    def corrected(stage: Stage, **more: Any) -> Stage:
-        while remedy := _remedy(stage):
-            stage = fitted(stage.arguments | remedy, **more)
-        return stage
-
-    best = corrected(fitted(arguments | {"modes": 2}))
-    if not has_switches(best.fit, best.options, lambda: fitted(best.arguments | {"modes": 1}).fit):
-        best = corrected(fitted(best.arguments | {"modes": 1}))
-        message = (
-            "These data show no switches: one mode describes them as well as two, so there are no rates."
-        )
-        return _told(
-            best, arguments, "one mode, since the data show no switches", [_note("no-switches", message)]
-        )
-
-    while (count := best.arguments["modes"]) < _MOST_LEVELS and may_lack_level(best.fit, best.options):
-        larger = fitted(best.arguments | {"modes": count + 1}, smaller=best.fit.model)
+    yield (best := fitted(count := 2))
+    if not has_switches(best.fit, best.options, lambda: fitted(1).fit):
+        yield _noted(fitted(1), {"no-switches": _NO_SWITCHES})
+        return
+    while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
+        larger = fitted(count + 1, best.fit.model)
         if not is_better(larger.fit, larger.options, best.fit, best.options):
             break
-        best = corrected(larger)
+        yield (best := larger)
+        count += 1
 
-    search, notes = Search(recordings, best.fit, best.options, progress), _of_steps(best)
-    found, levels = search.best(), np.arange(count := best.arguments["modes"])
-    if found is not best.fit:
-        graph = search.graph_of(found)
-        options, levels = search.options_for(graph), graph.levels
-        best = corrected(Stage(found, best.arguments | {"modes": None, "scheme": graph.scheme}, options))
+    search = Search(recordings, best.fit, best.options, progress)
+    notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
+    if (found := search.best()) is not best.fit:
+        options = search.options_for(search.graph_of(found))
+        best = Stage(found, arguments | {"scheme": options.scheme}, options)
     if others := search.alternatives(found):
-        message = (
-            "The data cannot tell the chosen links from others, so the rates hold only if those links do. The "
-            "levels, occupancies and time constants do not depend on them. As good: "
-        )
-        notes.append(_note("links", message + "; or ".join(map(linked, others[:_MOST_NAMED])) + "."))
+        notes["links"] = _LINKS.format("; or ".join(map(linked, others[:_MOST_NAMED])))
     if search.cut_short or count == _MOST_LEVELS:
-        message = (
-            "More modes may describe the stays a little better; switchsde.select compares their numbers."
-        )
-        notes.append(_note("more-modes", message))
-    words = counted(count, "kind of motion" if best.fit.motion else "level").replace(
-        "kind of motions", "kinds of motion"
-    )
-    each = np.bincount(levels).tolist()
-    words += (
-        f", with {', '.join(map(str, each[:-1]))} and {each[-1]} modes"
-        if max(each) > 1
-        else ", with one mode each"
-    )
-    return _told(best, arguments, words, notes)
+        notes["more-modes"] = _MORE_MODES
+    yield _noted(best, notes)
 
 
 def _remedy(stage: Stage) -> dict[str, Any]:
-    """Returns the first correction that a finding offers, of those that are not set and that go with the rest."""
+    """Returns the first correction that a finding offers, of those that are not yet made."""
     for remedy in (one.remedy for one in stage.fit.findings if one.remedy):
         if set(remedy) <= _CORRECTIONS and not any(stage.arguments.get(name) for name in remedy):
             return remedy
     return {}
 
 
-def _of_steps(stage: Stage) -> list[Finding]:
-    """Returns a note if the levels may be those of several channels."""
-    model = stage.fit.model
-    steps = np.diff(model.levels[: len(stage.options.scheme), 0])
-    if (
-        len(steps) < 2
-        or model.n_channels > 1
-        or model.motion
-        or np.ptp(steps) > _EVEN * len(steps) * steps.mean()
-    ):
-        return []
-    message = (
-        "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
-        f"those of one channel; give Scheme(..., copies=) with {len(steps)} or more."
-    )
-    return [_note("double-openings", message)]
+def _are_even_currents(found: Fit, count: int) -> bool:
+    """Whether the levels may be those of several channels in one patch."""
+    steps = np.diff(found.model.levels[:count, 0])
+    currents = len(found.units) == 1 and (found.units[0] or "").endswith("A")
+    return bool(currents and count > 2 and np.ptp(steps) < _EVEN * steps.mean())
 
 
-def _note(kind: str, message: str) -> Finding:
-    return Finding(kind, message, "note")
+def _noted(stage: Stage, notes: dict[str, str]) -> Stage:
+    """Returns the stage with more findings, which are given as messages by their kinds."""
+    findings = (*stage.fit.findings, *(Finding(*note, "note") for note in notes.items()))
+    messages = tuple(one.message for one in findings)
+    return stage._replace(fit=replace(stage.fit, warnings=messages, _findings=findings))
 
 
-def _told(stage: Stage, asked: dict[str, Any], words: str, notes: list[Finding]) -> Fit:
-    """Returns the fit with the notes, and with what was chosen and the call that repeats it."""
+def _told(stage: Stage, asked: dict[str, Any]) -> Fit:
+    """Returns the fit with what was chosen, and the call that repeats it."""
     found, defaults = stage.fit, fit.__kwdefaults__ or {}
-    given = {name: _written(x) for name, x in stage.arguments.items() if name not in _UNSTATED}
-    given = {name: text for name, text in given.items() if text != _written(defaults.get(name))}
-    added = [name for name in given if name in _CORRECTIONS and given[name] != _written(asked.get(name))]
-    call = ", ".join(f"{name}={text}" for name, text in given.items())
-    choice = f"chosen: {'; '.join([words, *(f'{name}={given[name]}' for name in added)])}\n"
-    choice += f"to repeat it: sw.fit(recording{'s' * (len(found.recordings) > 1)}, {call})"
-    findings = (*found.findings, *notes)
-    return replace(found, choice=choice, warnings=tuple(one.message for one in findings), _findings=findings)
+    *others, last = np.bincount(stage.options.scheme._levels).tolist()
+    words = f"{len(others) + 1} {'kinds of motion' if found.motion else 'levels'}, with "
+    words += (
+        f"{', '.join(map(str, others))} and {last} modes" if max([*others, last]) > 1 else "one mode each"
+    )
+    parts = [words if others else "one mode, since the data show no switches"]
+    given = {name: f"{name}={_written(x)}" for name, x in stage.arguments.items() if name not in _UNSTATED}
+    parts += [
+        given[name] for name in given if name in _CORRECTIONS and stage.arguments[name] is not asked[name]
+    ]
+    call = ["recordings" if len(found.recordings) > 1 else "recording"]
+    call += [text for name, text in given.items() if text != f"{name}={_written(defaults.get(name))}"]
+    return replace(found, choice=f"chosen: {'; '.join(parts)}\nto repeat it: sw.fit({', '.join(call)})")
 
 
 def _written(value: Any) -> str:

@@ -142,14 +142,11 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
     """Returns the best solution on the last share that is not all the data, or on the only one."""
     spec, rng = stages.spec, np.random.default_rng(options.seed)
     best, *rivals = _finalists(stages, options, rng)
-    if options.near and options.start is not None:
-        # A share may hold none of a slow mode's stays, so it decides only the additions.
-        rates, samples = {"rates": best.parameters["rates"]}, stages.share(_DECIDING_ROWS)
-        best = stages.climb(best, samples, rough=True)
-        best = growth(best) if growth else best
-        return best if samples is stages.samples else best.rival(Layout(best.spec, best.parameters | rates))
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
+    if options.near:
+        # A share may hold none of a slow mode's stays, so one decides the additions, and the rates are put back.
+        shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
     for samples in shares or [stages.samples]:
         best = stages.climb(
             best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True
@@ -163,6 +160,8 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
         if options.start is None and has_many_peaks(spec) and first:
             best = redrawn(stages, best, rng)
+    if options.near and best.rows < spec.rows:
+        return best.rival(Layout(best.spec, best.parameters | rates))
     return best
 
 

@@ -10,9 +10,11 @@ import psutil
 
 import amplifiers
 import bank
+import blockades
 import comparison
 import errors
 import measure
+import mechanisms
 import movement
 import protocols
 import recovery
@@ -24,7 +26,7 @@ PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
         *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
-        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches),
+        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
         *(
             protocols.receptor,
@@ -46,6 +48,7 @@ PARTS = {
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
+        *(mechanisms.automatic, mechanisms.automatic_cost, mechanisms.missed_events),
     ]
 }
 

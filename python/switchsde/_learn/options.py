@@ -21,6 +21,7 @@ class Options:
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
     last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried.
+    If `near`, the rates of `start` come from all the data, and no small share may move them.
     """
 
     scheme: Scheme
@@ -49,6 +50,7 @@ class Options:
     smaller: Model | None = None
     deciding: bool = True
     given: Mapping[str, Any] = field(default_factory=dict)
+    near: bool = False
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:

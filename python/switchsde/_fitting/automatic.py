@@ -1,0 +1,173 @@
+"""A fit with no number of modes: it chooses the corrections, the levels, the modes at each, and their links."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._fitting.fit import fit, fit_quietly, options_of
+from switchsde._fitting.hidden.graph import linked
+from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
+from switchsde._fitting.hidden.search import Search
+from switchsde._learn.options import Options
+from switchsde._models.model import Model
+from switchsde._models.parameters import LAW, TABLE
+from switchsde._models.scheme import Scheme
+from switchsde._results.finding import Finding
+from switchsde._results.result import Fit
+
+_MOST_LEVELS = 8
+# A remedy is followed if it sets only these. Others change the modes, which are chosen here.
+_CORRECTIONS = {"baseline", "mains", "robust", "transient", "per_recording", "bleaching"}
+# These options change no result, so the call that repeats a fit leaves them out.
+_UNSTATED = {"threads", "client", "progress"}
+# The steps of like channels are equal to within this share.
+_EVEN = 0.2
+# A note names this many other schemes at most.
+_MOST_NAMED = 3
+
+_NO_SWITCHES = (
+    "These data show no switches: two modes describe them no better than noise does, so there are no rates."
+)
+_COPIES = (
+    "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
+    "those of one channel; give Scheme(..., copies=) with {} or more."
+)
+_LINKS = (
+    "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
+    "occupancies and time constants do not depend on them. As good: {}."
+)
+_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
+
+
+class Stage(NamedTuple):
+    """A fit, with its options as `fit` takes them and as they were checked."""
+
+    fit: Fit
+    arguments: dict[str, Any]
+    options: Options
+
+
+def is_automatic(arguments: Mapping[str, Any]) -> bool:
+    """Whether the arguments of `fit` leave the modes open. If so, those that need them are refused."""
+    start = arguments.get("start")
+    if arguments.get("modes") is not None or arguments.get("scheme") is not None:
+        return False
+    if start is not None and not isinstance(start, str):
+        return False
+    options = options_of(2, **{name: x for name, x in arguments.items() if name != "modes"})
+    needs = {"method='mixture'": options.method == "mixture", "refine=False": not options.refine}
+    for name, value in options.fixed.items() if isinstance(options.fixed, Mapping) else ():
+        by_mode = name in TABLE and TABLE[name].axes.startswith("K")
+        needs[f"fixed[{name!r}]"] = name in ("rates", *LAW) or (by_mode and not np.isscalar(value))
+    for name in (name for name, asked in needs.items() if asked):
+        raise InputError(f"with {name}, give the number of modes, as in modes=2, or a scheme")
+    return True
+
+
+def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None) -> Fit:
+    """Returns the chosen fit, which says what was chosen. Warnings are kept in it, and not raised."""
+    if any(one._known is not None for one in recordings):
+        raise InputError("with known_modes, give the number of modes, as in modes=2, or a scheme")
+
+    given = arguments
+    while True:
+        for stage in _stages(recordings, given, progress):
+            # What was chosen so far may have gone to the fault, so a correction begins the choice again.
+            if remedy := _remedy(stage):
+                given = given | remedy
+                break
+        else:
+            return _told(stage, arguments)
+
+
+def _stages(
+    recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None
+) -> Iterator[Stage]:
+    """Yields each fit that is better than the one before."""
+
+    @cache
+    def fitted(modes: int, smaller: Model | None = None) -> Stage:
+        options = replace(options_of(**(given := arguments | {"modes": modes})), smaller=smaller)
+        return Stage(fit_quietly(recordings, options, progress), given, options)
+
+    yield (best := fitted(count := 2))
+    if not has_switches(best.fit, best.options, lambda: fitted(1).fit):
+        yield _noted(fitted(1), {"no-switches": _NO_SWITCHES})
+        return
+    while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
+        larger = fitted(count + 1, best.fit.model)
+        if not is_better(larger.fit, larger.options, best.fit, best.options):
+            break
+        yield (best := larger)
+        count += 1
+
+    search = Search(recordings, best.fit, best.options, progress)
+    notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
+    if (found := search.best()) is not best.fit:
+        options = search.options_for(search.graph_of(found))
+        best = Stage(found, arguments | {"scheme": options.scheme}, options)
+    if others := search.alternatives(found):
+        notes["links"] = _LINKS.format("; or ".join(map(linked, others[:_MOST_NAMED])))
+    if search.cut_short or count == _MOST_LEVELS:
+        notes["more-modes"] = _MORE_MODES
+    yield _noted(best, notes)
+
+
+def _remedy(stage: Stage) -> dict[str, Any]:
+    """Returns the first correction that a finding offers, of those that are not yet made."""
+    for remedy in (one.remedy for one in stage.fit.findings if one.remedy):
+        if set(remedy) <= _CORRECTIONS and not any(stage.arguments.get(name) for name in remedy):
+            return remedy
+    return {}
+
+
+def _are_even_currents(found: Fit, count: int) -> bool:
+    """Whether the levels may be those of several channels in one patch."""
+    steps = np.diff(found.model.levels[:count, 0])
+    currents = len(found.units) == 1 and (found.units[0] or "").endswith("A")
+    return bool(currents and count > 2 and np.ptp(steps) < _EVEN * steps.mean())
+
+
+def _noted(stage: Stage, notes: dict[str, str]) -> Stage:
+    """Returns the stage with more findings, which are given as messages by their kinds."""
+    findings = (*stage.fit.findings, *(Finding(*note, "note") for note in notes.items()))
+    messages = tuple(one.message for one in findings)
+    return stage._replace(fit=replace(stage.fit, warnings=messages, _findings=findings))
+
+
+def _told(stage: Stage, asked: dict[str, Any]) -> Fit:
+    """Returns the fit with what was chosen, and the call that repeats it."""
+    found, defaults = stage.fit, fit.__kwdefaults__ or {}
+    *others, last = np.bincount(stage.options.scheme._levels).tolist()
+    words = f"{len(others) + 1} {'kinds of motion' if found.motion else 'levels'}, with "
+    words += (
+        f"{', '.join(map(str, others))} and {last} modes" if max([*others, last]) > 1 else "one mode each"
+    )
+    parts = [words if others else "one mode, since the data show no switches"]
+    given = {name: f"{name}={_written(x)}" for name, x in stage.arguments.items() if name not in _UNSTATED}
+    parts += [
+        given[name] for name in given if name in _CORRECTIONS and stage.arguments[name] is not asked[name]
+    ]
+    call = ["recordings" if len(found.recordings) > 1 else "recording"]
+    call += [text for name, text in given.items() if text != f"{name}={_written(defaults.get(name))}"]
+    return replace(found, choice=f"chosen: {'; '.join(parts)}\nto repeat it: sw.fit({', '.join(call)})")
+
+
+def _written(value: Any) -> str:
+    """Returns an option as Python, on one line."""
+    if isinstance(value, Scheme):
+        names, links = json.dumps(value.names), json.dumps(linked(value).split(", "))
+        return f"sw.Scheme({names}, levels={value._levels.tolist()}, allowed={links})"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_written(name)}: {_written(x)}" for name, x in value.items()) + "}"
+    if isinstance(value, np.ndarray | np.generic):
+        return _written(value.tolist())
+    if isinstance(value, list | tuple | set | frozenset):
+        return f"[{', '.join(map(_written, value))}]"
+    return json.dumps(value) if isinstance(value, str) else "np.nan" if value != value else repr(value)

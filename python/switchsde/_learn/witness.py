@@ -26,6 +26,9 @@ from switchsde._learn.search.starts import about_levels, completed
 _WIDTHS = (2, 8, 32)
 # It needs so many means, and no more channels than this, past which modes are told apart by their dynamics.
 _FEWEST_MEANS, _MOST_CHANNELS = 100, 3
+# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within so
+# many rounds of EM.
+_ALIKE, _ROUNDS = 0.7, 6
 # In means. A switch is measured between stays of the first length. Stays of the second are long.
 _MEASURED, _LONG = 4, 8
 # Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
@@ -130,8 +133,11 @@ class _Idealisation:
         signal, self.labels = Signal(self.means, np.ones(len(self.means))), np.zeros(0, np.int64)
         if len(self.means) >= _FEWEST_MEANS:
             steps, firsts = Steps(signal, "none"), [by_level(signal, count, 1, rng)]
-            firsts.append(by_rare_level(signal, count, rng))
-            self.labels = max((steps.learned(one, count) for one in firsts), key=lambda x: x.value).labels
+            rare = by_rare_level(signal, count, rng)
+            # Each label of one start may be, all but always, one label of the other.
+            alike = np.bincount(firsts[0] * count + rare, minlength=count**2).reshape(count, count)
+            firsts += [rare] * any((alike.max(axis=a) < _ALIKE * alike.sum(axis=a)).any() for a in (0, 1))
+            self.labels = max((steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value).labels
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))

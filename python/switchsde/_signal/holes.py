@@ -44,10 +44,10 @@ class Filler(NamedTuple):
 
 
 def are_common(recordings: Sequence[Recording]) -> bool:
-    parts = stretches(recordings, 2**15, 2**9)
-    holes = sum(len(_short_holes(x)) for part in parts for x in part.values.T)
+    parts = [part.values for part in stretches(recordings, 2**15, 2**11)]
+    holes = sum(len(_short_holes(x)) for part in parts if np.isnan(part).any() for x in part.T)
     # One or two in a short recording are not many.
-    return holes > 2 + sum(part.values.size for part in parts) / _COMMON
+    return holes > 2 + sum(part.size for part in parts) / _COMMON
 
 
 def _short_holes(x: Floats) -> np.ndarray:

@@ -88,11 +88,11 @@ class Steps:
         sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
         return np.asarray(((_FREEDOM + self._axes) / 2 * np.log1p(squares / _FREEDOM) + sizes) * self._usable)
 
-    def learned(self, labels: Ints, modes: int) -> Learned:
+    def learned(self, labels: Ints, modes: int, rounds: int = _STEPS) -> Learned:
         """By EM from these labels."""
         weights, best = (labels == np.arange(modes)[:, None]) * 1.0, -np.inf
         steps = np.bincount(labels[:-1] * modes + labels[1:], minlength=modes**2).reshape(modes, modes) * 1.0
-        for _ in range(_STEPS):
+        for _ in range(rounds):
             costs, jump = self.costs(self.regressed(weights)), steps + _LENT_SWITCHES
             least = costs.min(axis=0)
             likelihoods = np.ascontiguousarray(np.exp((least - costs).clip(-100)).T)

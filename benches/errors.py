@@ -73,7 +73,7 @@ def subsets(quick):
     """How far a fit moves when restarted on all the data, with no subsets and a strict stopping rule."""
     for name in "channel", "slow-filter":
         ((run, staged),) = fits(name, 1, 10_000 if quick else 1_000_000)
-        with patch.multiple(stages, _GROWTH=np.inf, _MOST_MEASURED_ROWS=np.inf):
+        with patch.multiple(stages, _GROWTH=np.inf, _EACH=0):
             whole = sw.fit(run.recording, start=staged.model, threads=1)
         shifts = [
             np.abs(getattr(staged.model, key) - getattr(whole.model, key))[errors > 0] / errors[errors > 0]

@@ -17,6 +17,7 @@ import measure
 import mechanisms
 import movement
 import protocols
+import real
 import recovery
 import speed
 import sweeps
@@ -25,7 +26,7 @@ import trust
 PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
-        *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
+        *(comparison.scenarios, comparison.recordings, real.real, sweeps.sweep, sweeps.mixture, sweeps.sizes),
         *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
         *(

@@ -12,6 +12,7 @@ import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -21,6 +22,7 @@ import peers
 import switchsde as sw
 from measure import Skipped, fastest, isolated, prepare, timed
 from references import rigs, walks
+from switchsde import _core
 
 # A rate is wrong if it is off by enough to matter, and by more than its standard error can explain.
 _WRONG_SHARE, _WRONG_ERRORS = 0.2, 3
@@ -50,8 +52,16 @@ def _described(fit):
 
 def _summarised(recordings, **options):
     """Gives a fit on one thread, and the record of what it cost with its summary."""
-    fit, seconds, _ = timed(sw.fit, recordings, threads=1, **options)
-    return fit, {"seconds": seconds + timed(fit.summary).cpu} | _described(fit)
+    passes, core = [], _core.filter
+
+    def counted(*arguments, **named):
+        passes.append(None)
+        return core(*arguments, **named)
+
+    with patch.object(_core, "filter", counted):
+        fit, seconds, _ = timed(sw.fit, recordings, threads=1, **options)
+        seconds += timed(fit.summary).cpu
+    return fit, {"seconds": seconds, "figures": {"passes": len(passes)}} | _described(fit)
 
 
 def _matched(fit, true):
@@ -94,7 +104,7 @@ def _judged(case):
     order = np.arange(len(fit.model.rates))
     if case.modes is not None:
         order, agreement = _matched(fit, case.modes)
-        record["figures"] = {"accuracy %": 100 * agreement}
+        record["figures"]["accuracy %"] = 100 * agreement
     if case.rates is not None:
         record |= _against_rates(fit, case, order)
     if case.fault:

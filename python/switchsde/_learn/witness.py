@@ -137,7 +137,9 @@ class _Idealisation:
             # Each label of one start may be, all but always, one label of the other.
             alike = np.bincount(firsts[0] * count + rare, minlength=count**2).reshape(count, count)
             firsts += [rare] * any((alike.max(axis=a) < _ALIKE * alike.sum(axis=a)).any() for a in (0, 1))
-            self.labels = max((steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value).labels
+            self.labels = max(
+                (steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value
+            ).labels
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))

@@ -70,6 +70,7 @@ def filtered(
                 "use fewer modes or channels"
             )
     asked["zeros_held"] = settings.anchored or not gradient
+    asked["diffusion_zeros_held"] = settings.isotropic or not gradient
     report = _core.filter(Problem(p, block, settings), **asked, **grouping._asdict())
     if not (exposed or variants or kept is not None or (settings.anchored and rows)):
         return report

@@ -34,6 +34,8 @@ class Settings:
     """The parts of the initial law that are the stationary ones, under a recording's first conditions."""
     anchored: bool = False
     """Whether the channels show a position that starts at each recording's first sample."""
+    isotropic: bool = False
+    """Whether that position's diffusion is alike along all axes, so that its zeros need no gradient."""
     marked: bool = True
     """Whether modes that are known count."""
     readouts: Floats | None = field(default=None, compare=False)

@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false, renewing = None))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false, diffusion_zeros_held = false, renewing = None))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -35,13 +35,15 @@ pub fn filter(
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
     zeros_held: bool,
+    diffusion_zeros_held: bool,
     renewing: Option<(Vec<usize>, usize)>,
 ) -> PyResult<Report> {
     let grouping = (groups > 0).then_some(match &classes[..] {
         [] => Grouping::LastSwitch(groups),
         of_modes => Grouping::TimeSpent { groups, of_modes },
     });
-    let mut experiment = Experiment { summing_axes, zeros_held, ..Experiment::default() };
+    let mut experiment =
+        Experiment { summing_axes, zeros_held, diffusion_zeros_held, ..Experiment::default() };
     if let Some((of_rows, records)) = &variants {
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
     }

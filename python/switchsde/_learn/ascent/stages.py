@@ -59,6 +59,7 @@ class Stages:
             tolerance=_SEAM if spec.rows > _FEW_ROWS else _FINE_SEAM,
             threads=threads,
             anchored=bool(spec.motion),
+            isotropic=spec.isotropic,
             marked=spec.marked,
         )
 

@@ -78,7 +78,7 @@ unsafe impl Lane for Avx512 {
     }
     #[inline(always)]
     fn ln(self) -> Self {
-        inlined!(Self, math::ln(self))
+        math::ln(self)
     }
     // The divider is slow at this width. Two of Newton's steps take an estimate from 14 bits to all 53.
     #[inline(always)]
@@ -205,7 +205,7 @@ unsafe impl Lane for Avx2 {
     }
     #[inline(always)]
     fn ln(self) -> Self {
-        inlined!(Self, math::ln(self))
+        math::ln(self)
     }
     #[inline(always)]
     fn inverse_root(self) -> Self {

@@ -18,6 +18,9 @@ pub type Square<L, N> = Matrix<L, N, N>;
 pub type Vector<L, N> = Matrix<L, N, Fixed<1>>;
 
 impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
+    /// A call would force so small a matrix out of its registers, and the compiler leaves some calls if it may.
+    const SMALL: bool = matches!((R::KNOWN, C::KNOWN), (Some(..3), Some(..3)));
+
     #[inline(always)]
     pub fn zeros(rows: R, columns: C) -> Self {
         Self { rows, columns, entries: rows.rows(columns, L::zero()) }
@@ -81,7 +84,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     #[inline(always)]
     pub fn read<'a>(&mut self, record: &'a [L]) -> &'a [L] {
         let (front, rest) = record.split_at(self.flat().len());
-        inlined!(L, {
+        inlined_unless!(Self::SMALL, L, {
             for i in self.indices(0) {
                 self.flat_mut()[i] = front[i];
             }
@@ -93,7 +96,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
     #[inline(always)]
     pub fn write<'a>(&self, record: &'a mut [L]) -> &'a mut [L] {
         let (front, rest) = record.split_at_mut(self.flat().len());
-        inlined!(L, {
+        inlined_unless!(Self::SMALL, L, {
             for i in self.indices(0) {
                 front[i] = self.flat()[i];
             }
@@ -126,7 +129,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
 
     #[inline(always)]
     pub fn set_scaled(&mut self, factor: L, other: &Self) {
-        inlined!(L, {
+        inlined_unless!(Self::SMALL, L, {
             for i in self.indices(0) {
                 self.flat_mut()[i] = factor * other.flat()[i];
             }
@@ -144,7 +147,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
 
     #[inline(always)]
     pub fn add_scaled(&mut self, factor: L, other: &Self) {
-        inlined!(L, {
+        inlined_unless!(Self::SMALL, L, {
             for i in self.indices(0) {
                 self.flat_mut()[i] = factor.mul_add(other.flat()[i], self.flat()[i]);
             }

@@ -81,7 +81,7 @@ impl<L: Lane, R: Dim, C: Dim> Matrix<L, R, C> {
             if const { R::FIXED && C::FIXED && !I::FIXED } {
                 inlined!(L, self.by_layers::<I, ADD>(factor, a, b));
             } else if const { I::FIXED || C::SINGLE } {
-                inlined!(L, self.by_entries::<I, ADD>(factor, a, b));
+                inlined_unless!(Self::SMALL && I::FIXED, L, self.by_entries::<I, ADD>(factor, a, b));
             } else {
                 by_strips::<L, ADD>(self.flat_mut(), &factor, &a.dynamic(), &b.dynamic());
             }

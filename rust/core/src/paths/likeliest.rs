@@ -1,7 +1,13 @@
 //! The most likely mode path (Viterbi). Under Q the modes are a Markov chain of their own.
 
 use super::Chain;
+use crate::dims::{Dim, Dynamic, Fixed};
 use crate::error::{Result, require, require_finite, require_length};
+
+/// Scores are scaled up once the best is under the first, and none is under the second share of the best. So
+/// no product with a jump underflows.
+const RESCALED: f64 = 1e-30;
+const LEAST_SHARE: f64 = 1e-100;
 
 /// A stay in one mode.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -29,27 +35,11 @@ pub fn likeliest(
     require_length("allowed", allowed.len(), k * k)?;
     require(first.is_none_or(|mode| mode < k), "first", "a mode")?;
     let mut next = vec![0_u8; cells * k];
-    let (mut later, mut now) = (vec![1.0_f64; k], vec![1.0; k]);
-    let open: Vec<f64> = (0..k * k).map(|ij| f64::from(allowed[ij] || ij / k == ij % k)).collect();
-    for cell in (0..cells - 1).rev() {
-        let (jump, mut top) = (chain.cell(cell).jump, f64::MIN_POSITIVE);
-        for i in 0..k {
-            let (mut best, mut choice) = (0.0, i);
-            for j in 0..k {
-                let score = open[i * k + j] * jump[i * k + j] * later[j];
-                if score > best {
-                    (best, choice) = (score, j);
-                }
-            }
-            (now[i], next[cell * k + i]) = (best, choice as u8);
-            top = top.max(best);
-        }
-        // The floor keeps every product with a jump from underflowing.
-        let scale = 1.0 / top;
-        for i in 0..k {
-            later[i] = (now[i] * scale).max(1e-100);
-        }
-    }
+    let later = match k {
+        2 => choose(Fixed::<2>, chain, allowed, &mut next),
+        3 => choose(Fixed::<3>, chain, allowed, &mut next),
+        _ => choose(Dynamic::new(k), chain, allowed, &mut next),
+    };
 
     let score = |mode: usize| chain.cell(0).probs[mode] * later[mode];
     let mut mode = first.or((0..k).max_by(|&a, &b| score(a).total_cmp(&score(b)))).unwrap_or(0);
@@ -77,4 +67,33 @@ pub fn likeliest(
     runs.push(run);
     runs.iter().try_for_each(|run| require_finite(&[run.duration, run.weight, run.late]))?;
     Ok((runs, mode))
+}
+
+/// Sets each cell's best `next` mode for each of its own, and returns the score of each mode in the first cell.
+fn choose<K: Dim>(modes: K, chain: Chain, allowed: &[bool], next: &mut [u8]) -> Vec<f64> {
+    let (k, mut later, mut now) = (modes.len(), modes.each(1.0_f64), modes.each(1.0));
+    let open: Vec<f64> = (0..k * k).map(|ij| f64::from(allowed[ij] || ij / k == ij % k)).collect();
+    for cell in (0..chain.len() - 1).rev() {
+        let (jump, next, mut top) =
+            (&chain.cell(cell).jump[..k * k], &mut next[cell * k..][..k], f64::MIN_POSITIVE);
+        for i in 0..k {
+            let (mut best, mut choice) = (0.0, i);
+            for j in 0..k {
+                let score = open[i * k + j] * jump[i * k + j] * later[j];
+                if score > best {
+                    (best, choice) = (score, j);
+                }
+            }
+            (now[i], next[i]) = (best, choice as u8);
+            top = if best > top { best } else { top };
+        }
+        if top < RESCALED {
+            (0..k).for_each(|i| now[i] /= top);
+            top = 1.0;
+        }
+        for i in 0..k {
+            later[i] = if now[i] > LEAST_SHARE * top { now[i] } else { LEAST_SHARE * top };
+        }
+    }
+    later.as_ref().to_vec()
 }

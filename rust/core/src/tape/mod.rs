@@ -303,7 +303,8 @@ impl<'a, 'b> Sink<'a, 'b> {
 
 #[inline(always)]
 pub fn copy_lane<L: Lane>(record: &[L], lane: usize, out: &mut [f64]) {
-    for (out, entry) in out.iter_mut().zip(record) {
-        *out = entry.lanes()[lane];
+    let out = &mut out[..record.len()];
+    for i in 0..record.len() {
+        out[i] = record[i].lanes()[lane];
     }
 }

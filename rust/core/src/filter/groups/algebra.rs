@@ -82,8 +82,13 @@ impl Pattern {
 }
 
 /// A matrix in a [`Record`].
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Id(usize);
+
+impl Id {
+    /// Every record starts with this matrix, and spends nothing on terms that hold it.
+    pub const ZERO: Self = Self(0);
+}
 
 /// A matrix is `scale` times a sum of products, plus a sum of multiples. One that was given has neither.
 #[derive(Clone)]
@@ -106,13 +111,10 @@ pub struct Record {
 
 impl Record {
     pub fn new(pattern: Arc<Pattern>) -> Self {
-        Self {
-            pattern,
-            origins: Vec::new(),
-            products: Vec::new(),
-            multiples: Vec::new(),
-            entries: Vec::new(),
-        }
+        let (origins, products, multiples, entries) = Default::default();
+        let mut record = Self { pattern, origins, products, multiples, entries };
+        record.given(Kind::DIAGONAL);
+        record
     }
 
     /// Returns where a matrix is, both here and among slopes.
@@ -123,9 +125,9 @@ impl Record {
 
     /// Adds a matrix of zeros, for the caller to fill with entries of this kind.
     pub fn given(&mut self, kind: Kind) -> Id {
-        let id = self.sum(&[]);
-        self.origins[id.0].kind = kind;
-        id
+        self.entries.resize(self.entries.len() + self.pattern.kept, 0.0);
+        self.origins.push(Origin { kind, scale: 1.0, products: 0..0, multiples: 0..0 });
+        Id(self.origins.len() - 1)
     }
 
     pub fn product(&mut self, a: Id, b: Id) -> Id {
@@ -138,6 +140,15 @@ impl Record {
 
     /// Adds the matrix `scale · Σ a b + Σ factor · c`.
     pub fn combine(&mut self, scale: f64, products: &[(Id, Id)], multiples: &[(f64, Id)]) -> Id {
+        let starts = (self.products.len(), self.multiples.len());
+        self.products.extend(products.iter().filter(|&&(a, b)| a != Id::ZERO && b != Id::ZERO));
+        self.multiples.extend(multiples.iter().filter(|&&(factor, id)| factor != 0.0 && id != Id::ZERO));
+        let (products, multiples) = (&self.products[starts.0..], &self.multiples[starts.1..]);
+        match (products, multiples) {
+            ([], []) => return Id::ZERO,
+            ([], &[(1.0, same)]) => return same,
+            _ => {}
+        }
         let (first, kept, mut kind) = (self.entries.len(), self.pattern.kept, 0);
         self.entries.resize(first + kept, 0.0);
         let (earlier, out) = self.entries.split_at_mut(first);
@@ -161,11 +172,9 @@ impl Record {
         self.origins.push(Origin {
             kind: Kind(kind),
             scale,
-            products: self.products.len()..self.products.len() + products.len(),
-            multiples: self.multiples.len()..self.multiples.len() + multiples.len(),
+            products: starts.0..self.products.len(),
+            multiples: starts.1..self.multiples.len(),
         });
-        self.products.extend(products);
-        self.multiples.extend(multiples);
         Id(self.origins.len() - 1)
     }
 

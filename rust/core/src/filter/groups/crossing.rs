@@ -41,7 +41,7 @@ fn between(even: bool, gap: f64) -> (usize, f64) {
 pub struct Crossing<'a> {
     /// The entries of each slot's node, end to end.
     entries: Vec<f64>,
-    layout: Layout<'a>,
+    pub layout: Layout<'a>,
     pub groups: usize,
     /// The variants, end to end. Their slots follow those of the nodes.
     records: Vec<f64>,

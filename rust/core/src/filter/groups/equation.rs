@@ -47,13 +47,20 @@ pub struct Wiring {
 }
 
 impl Wiring {
-    /// It serves all these parameters. If zeros are held, it leaves out the drift's entries that are 0.
+    /// It serves all these parameters. It leaves out the zeros that the experiment holds.
     pub fn new(sizes: Sizes, all: &[Parameters], experiment: &Experiment) -> Self {
         let each = count(sizes.dimensions);
         let (mut links, mut found) = (vec![false; each * each], Vec::new());
         terms(sizes, experiment, |jump, entry, array, index| {
-            let drift = array == DRIFT_MATRIX || array == DRIFT_OFFSET;
-            if !(experiment.zeros_held && drift) || all.iter().any(|p| p.arrays()[array][index] != 0.0) {
+            let square = sizes.dimensions * sizes.dimensions;
+            let wanted = |p: &Parameters| match array {
+                DRIFT_MATRIX | DRIFT_OFFSET if experiment.zeros_held => p.arrays()[array][index] != 0.0,
+                DIFFUSION if experiment.diffusion_zeros_held => {
+                    p.diffusion[index % square..].iter().step_by(square).any(|&own| own != 0.0)
+                }
+                _ => true,
+            };
+            if all.iter().any(wanted) {
                 links[entry / (sizes.modes * each) % each * each + entry % each] = true;
                 found.push(([array, index], jump, entry));
             }

@@ -2,6 +2,7 @@
 
 use super::crossing::{Books, Crossing};
 use super::moments::pair_entries;
+use super::outer::Outer;
 use super::variants::Fields;
 use crate::dims::{Dim, PerMode, Shape};
 use crate::dynamics;
@@ -38,7 +39,7 @@ pub struct Gap<'a, L: Lane, S: Shape> {
 
 /// The gradient in a gap's fields, gathered since it last changed.
 pub struct Slopes<L: Lane, S: Shape> {
-    pub maps: Vec<L>,
+    pub maps: Outer<L>,
     pub steps: PerMode<S, Step<L, S::N>>,
     pub log_stays: Vector<L, S::K>,
     record: Vec<L>,
@@ -51,7 +52,7 @@ impl<L: Lane, S: Shape> Slopes<L, S> {
         outlined!(
             L,
             Self {
-                maps: vec![L::zero(); gap.maps.len()],
+                maps: Outer::new(&gap.crossing.layout, gap.maps.len()),
                 steps: task.shape.k().each(Step::new(task.shape.n())),
                 log_stays: Vector::vector(task.shape.k()),
                 record: vec![L::zero(); gap.record.len()],
@@ -161,7 +162,8 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
             }
             slopes.log_stays.clear();
         });
-        self.crossing.scatter(&self.variants, &self.length, &mut slopes.maps, &mut slopes.books);
+        slopes.maps.flush(&self.crossing.layout);
+        self.crossing.scatter(&self.variants, &self.length, &mut slopes.maps.sums, &mut slopes.books);
         if with_record {
             self.crossing.scatter_record(
                 self.variants.lanes(),

@@ -60,15 +60,15 @@ pub struct Maps<'a> {
     switches: Vec<Id>,
     /// For each doubling so far, T, S and W before it.
     halves: Vec<[Id; 3]>,
-    /// For grouping by the time spent: each group that has modes, and the matrix that keeps them.
-    classes: Vec<(usize, Id)>,
+    /// For grouping by the time spent: for each group, the matrix that keeps its modes.
+    classes: Vec<Id>,
 }
 
 impl<'a> Maps<'a> {
     /// `time` must be within the series' reach.
     pub fn short(record: &mut Record, equation: &Equation, grouping: Grouping<'a>, time: f64) -> Self {
         // Horner's rule: T ← I + (h/p) own T, and S ← (h/p) (own S + jumps W).
-        let (eye, mut switch) = (equation.keeping(record, |_| true), record.sum(&[]));
+        let (eye, mut switch) = (equation.keeping(record, |_| true), Id::ZERO);
         let (mut stay, mut whole) = (eye, eye);
         for share in (1..=degree(equation.speed * time)).rev().map(|power| time / power as f64) {
             switch = record.combine(share, &[(equation.own, switch), (equation.jumps, whole)], &[]);
@@ -78,23 +78,34 @@ impl<'a> Maps<'a> {
         let mut maps =
             Self { grouping, stay, switches: vec![switch], halves: Vec::new(), classes: Vec::new() };
         if let Grouping::TimeSpent { groups, of_modes } = grouping {
-            let used = (0..groups).filter(|group| of_modes.contains(group));
-            maps.classes = used.map(|c| (c, equation.keeping(record, |mode| of_modes[mode] == c))).collect();
+            let keeping = |c| {
+                if of_modes.contains(&c) {
+                    equation.keeping(record, |mode| of_modes[mode] == c)
+                } else {
+                    Id::ZERO
+                }
+            };
+            maps.classes = (0..groups).map(keeping).collect();
             // In so short a time, a path spends half of it in the mode at either end.
-            let starting: Vec<_> =
-                maps.classes.iter().map(|&(c, kept)| (c, record.product(switch, kept))).collect();
-            maps.switches = joined(record, groups, &[(&maps.classes, &starting)]);
+            let starting: Vec<_> = maps.classes.iter().map(|&kept| record.product(switch, kept)).collect();
+            let alike = maps.classes.iter().zip(&starting).map(|(&kept, &own)| vec![(kept, own)]).collect();
+            maps.switches = joined(record, &maps.classes, &starting, alike);
         }
         maps
     }
 
     pub fn double(&mut self, record: &mut Record) {
         let stay = self.stay;
-        self.switches = if let Grouping::TimeSpent { groups, .. } = self.grouping {
-            let switches: Vec<_> = self.switches.iter().copied().enumerate().collect();
-            let stays: Vec<_> =
-                self.classes.iter().map(|&(c, kept)| (c, record.product(kept, stay))).collect();
-            joined(record, groups, &[(&switches, &[&switches[..], &stays].concat()), (&stays, &switches)])
+        self.switches = if let Grouping::TimeSpent { .. } = self.grouping {
+            // Paths that stay in modes of two classes cannot follow each other, so they add nothing to unlike pairs.
+            let (mut wholes, mut alike) = (Vec::new(), Vec::new());
+            for (&switch, &kept) in self.switches.iter().zip(&self.classes) {
+                let stay = record.product(kept, stay);
+                let whole = record.sum(&[(1.0, stay), (1.0, switch)]);
+                wholes.push(whole);
+                alike.push(vec![(switch, whole), (stay, switch)]);
+            }
+            joined(record, &wholes, &wholes, alike)
         } else {
             let switch = self.switches[0];
             let whole = record.sum(&[(1.0, stay), (1.0, switch)]);
@@ -128,33 +139,28 @@ fn degree(change: f64) -> usize {
     (LEAST_DEGREE..DEGREE).find(|&degree| last(change, degree) <= last(RADIUS, DEGREE)).unwrap_or(DEGREE)
 }
 
-/// Maps, each with its group.
-type Labelled<'a> = &'a [(usize, Id)];
-
-/// Follows each earlier map by each later one, over equal times. A pair's mean diffusion lies between those of
-/// two groups, which share it so that the mean is kept.
-fn joined(record: &mut Record, groups: usize, pairs: &[(Labelled, Labelled)]) -> Vec<Id> {
-    let size = |group: usize| if group + 1 >= groups { 0.0 } else { (-(group as f64)).exp2() };
-    let share = |group: usize, mean: f64| match (mean - size(group), group) {
-        (0.0, _) => 1.0,
-        (above @ 0.0.., 1..) => 1.0 - above / (size(group - 1) - size(group)),
-        (below, _) if group + 1 < groups => 1.0 + below / (size(group) - size(group + 1)),
-        _ => 0.0,
+/// Follows each group's earlier map by every other group's later one, over equal times, and returns each group's
+/// sum of those and of its `products`. A pair's mean diffusion lies between that of the first of its two groups
+/// and that of the next, which share it so that the mean is kept.
+fn joined(record: &mut Record, later: &[Id], earlier: &[Id], mut products: Vec<Vec<(Id, Id)>>) -> Vec<Id> {
+    let last = products.len() - 1;
+    let share = |first: usize, second: usize| match second {
+        _ if second == first + 1 => 0.5,
+        _ if second == last => 0.0,
+        _ => 1.0 / f64::from(1 << (second - first)),
     };
-    let each = (0..groups).map(|group| {
-        let mut parts = Vec::new();
-        for &(later, earlier) in pairs {
-            for &(second, map) in later {
-                let shares =
-                    earlier.iter().map(|&(first, id)| (share(group, (size(first) + size(second)) / 2.0), id));
-                let terms: Vec<_> = shares.filter(|&(share, _)| share > 0.0).collect();
-                if !terms.is_empty() {
-                    parts
-                        .push((map, if let [(1.0, whole)] = terms[..] { whole } else { record.sum(&terms) }));
-                }
-            }
+    for first in (0..last).filter(|&first| later[first] != Id::ZERO || earlier[first] != Id::ZERO) {
+        for next in [false, true] {
+            let mut others = |maps: &[Id]| {
+                let shares = (first + 1..=last).map(|second| (share(first, second), maps[second]));
+                record.sum(
+                    &shares.map(|(own, id)| (if next { 1.0 - own } else { own }, id)).collect::<Vec<_>>(),
+                )
+            };
+            let before = others(earlier);
+            let after = if later == earlier { before } else { others(later) };
+            products[first + usize::from(next)].extend([(later[first], before), (after, earlier[first])]);
         }
-        record.combine(1.0, &parts, &[])
-    });
-    each.collect()
+    }
+    products.iter().map(|own| record.combine(1.0, own, &[])).collect()
 }

@@ -30,6 +30,7 @@ mod maps;
 mod meeting;
 mod moments;
 mod nodes;
+mod outer;
 mod reverse;
 mod variants;
 

@@ -138,31 +138,39 @@ impl<L: Lane, N: Dim> Moments<L, N> {
         })
     }
 
-    /// The adjoint of [`Self::add_mapped`], where `self` is the gradient in its result.
+    /// `self += mapᵀ · slopes`, where `slopes` is a record of the gradient in the result of [`Self::add_mapped`].
     #[inline(always)]
-    pub fn undo_mapped<const BY_MAP: bool>(
-        &self,
-        map: &[L],
-        from: &Self,
-        by_from: &mut Self,
-        by_map: &mut [L],
-    ) {
+    pub fn add_unmapped(&mut self, map: &[L], slopes: &[L]) {
         inlined_unless!(matches!(N::KNOWN, Some(..3)), L, {
-            let (n, mut first) = (self.first.rows(), 0);
-            let (map, by_map) = (&map[..pair_entries(n)], &mut by_map[..pair_entries(n)]);
-            each!([self], count(n), |moment, slope| {
-                if BY_MAP {
-                    each!([from], reach(n, moment), |index, value| {
-                        by_map[first + index] = slope.mul_add(*value, by_map[first + index]);
-                    });
-                }
-                each!(mut [by_from], reach(n, moment), |index, total| {
-                    *total = map[first + index].mul_add(*slope, *total);
+            let (n, mut first) = (self.first.rows(), 1);
+            let (map, slopes) = (&map[..pair_entries(n)], &slopes[..count(n)]);
+            self.mass = map[0].mul_add(slopes[0], self.mass);
+            for moment in 1..n + 1 {
+                each!(mut [self], n + 1, |index, total| {
+                    *total = map[first + index].mul_add(slopes[moment], *total);
                 });
-                first += reach(n, moment);
-            });
-            debug_assert_eq!(first, map.len());
+                first += n + 1;
+            }
+            for moment in n + 1..count(n) {
+                each!(mut [self], count(n), |index, total| {
+                    *total = map[first + index].mul_add(slopes[moment], *total);
+                });
+                first += count(n);
+            }
         })
+    }
+
+    #[inline(always)]
+    pub fn write(&self, record: &mut [L]) {
+        let record = &mut record[..count(self.first.rows())];
+        each!([self], record.len(), |index, value| { record[index] = *value });
+    }
+
+    #[inline(always)]
+    pub fn add_moments(&mut self, other: &Self) {
+        self.mass += other.mass;
+        self.first.add(&other.first);
+        self.second.add(&other.second);
     }
 
     /// Becomes the coefficients of `B(y) = α + βᵀδ + ½ δᵀΓ δ − ½ tr(Γ v)`, for `δ = y − m` and N(m, v) `about`.

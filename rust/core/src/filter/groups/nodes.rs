@@ -25,26 +25,29 @@ pub struct Layout<'a> {
     pub grouping: Grouping<'a>,
     pub wiring: Wiring,
     pub entries: Vec<Entry>,
+    /// For each moment of each mode at the start, the entries that read it: each one's target, and the place of
+    /// its result among the moments of all groups.
+    pub by_source: Vec<Vec<[usize; 2]>>,
 }
 
 impl<'a> Layout<'a> {
     pub fn new(sizes: Sizes, grouping: Grouping<'a>, wiring: Wiring) -> Self {
         let (k, n, mut entries, mut target) = (sizes.modes, sizes.dimensions, Vec::new(), 0);
+        let mut by_source = vec![Vec::new(); k * count(n)];
         for (to, group) in (0..k).flat_map(|to| (0..grouping.groups()).map(move |group| (to, group))) {
             for (from, moment) in (0..k).flat_map(|from| (0..count(n)).map(move |moment| (from, moment))) {
-                let first = (to * count(n) + moment) * k * count(n) + from * count(n);
-                for entry in first..first + reach(n, moment) {
-                    entries.extend(wiring.pattern.place(entry).map(|place| Entry {
-                        target,
-                        to,
-                        group,
-                        place,
-                    }));
+                let row = (to * count(n) + moment) * k * count(n);
+                for source in from * count(n)..from * count(n) + reach(n, moment) {
+                    if let Some(place) = wiring.pattern.place(row + source) {
+                        entries.push(Entry { target, to, group, place });
+                        by_source[source]
+                            .push([target, (to * grouping.groups() + group) * count(n) + moment]);
+                    }
                     target += 1;
                 }
             }
         }
-        Self { grouping, wiring, entries }
+        Self { grouping, wiring, entries, by_source }
     }
 }
 

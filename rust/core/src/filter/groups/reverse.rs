@@ -69,8 +69,8 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     let (n, k, each) = (shape.n(), shape.k(), G::new(1 + gap.crossing.groups));
     let (groups, width, pair) = (k.len() * each.len(), count(n.len()), pair_entries(n.len()));
     let (mut start, mut at_modes) = (Law::new(shape), k.each(Adjoint::new(n)));
-    let (mut at_groups, mut by_groups) = (vec![Adjoint::new(n); groups], vec![Moments::new(n); groups]);
-    let (at_groups, by_groups) = (&mut at_groups[..groups], &mut by_groups[..groups]);
+    let (mut at_groups, switched) = (vec![Adjoint::new(n); groups], groups - k.len());
+    let at_groups = &mut at_groups[..groups];
     let mut work = Work::new(n);
 
     start.read(history.trace.laws.get(tape.cells - 1));
@@ -78,7 +78,7 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         watch.tick(cell)?;
         gap.enter(cell, (!P::WANTED).then_some(&mut *slopes));
         scratch!(
-            Work { state, adjoint: at_start, moments: [own, by_own, mapped], square } = work,
+            Work { state, adjoint: at_start, moments: [own, by_own, part], square } = work,
             S::N::FIXED => Work::new(n)
         );
         // The sample's own term, less what normalising takes back, makes B's mean 1 in the core and 0 outside.
@@ -99,35 +99,41 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         } else {
             gap.read_initial(&mut start);
         }
+        let (sources, by_groups) = slopes.maps.next(groups * width).split_at_mut(k.len() * width);
         for mode in k.indices(0) {
             for group in each.indices(1) {
                 let index = mode * each.len() + group;
                 state.unpack(&priors[index * width..][..width]);
                 by_own.set_coefficients(&at_groups[index], state);
-                by_groups[index].copy(by_own);
+                by_own.write(&mut by_groups[(index - mode - 1) * width..]);
             }
         }
-        let entries = k.len() * (each.len() - 1) * k.len() * pair;
-        let (maps, by_maps) = (&gap.maps[..entries], &mut slopes.maps[..entries]);
+        let (maps, by_groups) = (&gap.maps[..switched * k.len() * pair], &by_groups[..switched * width]);
         for from in k.indices(0) {
             state.set(&start.states[from]);
             gap.clear_sums(&mut state.mean, &mut state.cov);
             own.set(start.probs[from], state);
+            own.write(&mut sources[from * width..]);
             by_own.clear();
-            let mut first = from * pair;
             for to in k.indices(0) {
                 for group in each.indices(1) {
-                    let (map, by_map) = (&maps[first..][..pair], &mut by_maps[first..][..pair]);
-                    let by_group = &by_groups[to * each.len() + group];
+                    let index = to * (each.len() - 1) + group - 1;
+                    let first = (index * k.len() + from) * pair;
+                    // SAFETY: `index` is less than `switched`, and `from` than the number of modes.
+                    let (map, by_group) = unsafe {
+                        (
+                            maps.get_unchecked(first..first + pair),
+                            by_groups.get_unchecked(index * width..(index + 1) * width),
+                        )
+                    };
                     if P::WANTED {
-                        by_group.undo_mapped::<false>(map, own, by_own, by_map);
-                        mapped.clear();
-                        mapped.add_mapped(map, own);
-                        pairs.add(cell, from, to, group, mapped.dot(by_group));
+                        part.clear();
+                        part.add_unmapped(map, by_group);
+                        pairs.add(cell, from, to, group, own.dot(part));
+                        by_own.add_moments(part);
                     } else {
-                        by_group.undo_mapped::<true>(map, own, by_own, by_map);
+                        by_own.add_unmapped(map, by_group);
                     }
-                    first += k.len() * pair;
                 }
             }
             let (prob, stayed) = (priors[from * each.len() * width], &at_groups[from * each.len()]);
@@ -142,6 +148,9 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
             by_own.add_to(at_start, state);
             gap.clear_sums(&mut at_start.slope, &mut at_start.curvature);
             at_modes[from].set(at_start);
+        }
+        if !P::WANTED {
+            slopes.maps.push(&gap.crossing.layout);
         }
     }
 

@@ -20,6 +20,8 @@ pub struct Experiment<'a> {
     pub summing_axes: usize,
     /// Whether no gradient is wanted in the drift's entries that are 0, which saves most of a track's work.
     pub zeros_held: bool,
+    /// Whether the same goes for the diffusion's entries that are 0 in every mode.
+    pub diffusion_zeros_held: bool,
     pub renewing: Renewing<'a>,
 }
 

@@ -28,10 +28,8 @@ _OF_NOISE = (
 def summarise(fit: "Fit", *, full: bool) -> str:
     model, uncertainty, count = fit.model, fit._ready_uncertainty(), len(fit._kinetics.levels)
     numbers = Numbers(model, None if isinstance(uncertainty, str) else uncertainty)
-    stepped, hidden = (
-        levels.is_stepped(fit),
-        count < len(fit._kinetics.level_of_mode) and not fit.scheme._copies,
-    )
+    stepped = levels.is_stepped(fit)
+    hidden = count < len(fit._kinetics.level_of_mode) and not fit.scheme._copies
     full = full or not (stepped or fit.motion)
     by_mode = full or not hidden or fit.bleaching or fit.motion or not levels.is_at_equilibrium(fit)
     modes = counted(model.n_modes, "mode") + f" at {counted(count, 'level')}" * hidden

@@ -60,6 +60,7 @@ class Spec:
         spread: whether the user has asked that each stay have its own level.
         stepped: for a signal that steps, the lowest and the highest level, and the longest lag.
         territories: the levels at which a model with spreads keeps well-measured stays.
+        fastest: a limit on the rates, in switches a sample, beside the usual one.
     """
 
     scheme: Scheme
@@ -86,6 +87,7 @@ class Spec:
     spread: bool = False
     stepped: tuple[float, float, float] | None = None
     territories: Territories | None = None
+    fastest: float = np.inf
 
     @property
     def modes(self) -> int:
@@ -251,6 +253,7 @@ def specify(recordings: Sequence[Recording], options: Options) -> Spec:
         options.dark,
         diagonal,
         options.spread == "by-stay" and "spreads" not in held,
+        fastest=options.fastest,
     )
 
 

@@ -62,6 +62,12 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     return replace(fit, _robust=Sandwich(peak, apart, evidence.whole_scores), _resample=resampler)
 
 
+def noted(fit: Fit, notes: dict[str, str]) -> Fit:
+    """Returns the fit with more notes, which are given as messages by their kinds."""
+    found = (*fit.findings, *(Finding(kind, message, "note") for kind, message in notes.items()))
+    return replace(fit, warnings=tuple(one.message for one in found), _findings=found)
+
+
 def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
     """Yields what is wrong with the fitted modes themselves. All of it is reported."""
     fit, empty = evidence.fit, modes.empty_modes(evidence)

@@ -158,18 +158,30 @@ def options_of(modes: int | None, **given: Any) -> Options:
 
 def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
     """Warnings are kept in the result, and not raised."""
+    return checked(learned(recordings, options, progress), recordings, options)
+
+
+def learned(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
+    """Returns a fit that can be scored, but has not been checked."""
     from threadpoolctl import threadpool_limits
 
-    amended, raw = partial(_amended, options), recordings
     recordings, options = _for_data(recordings, options)
     # Threads in BLAS would compete with the core's, and make sums depend on their number.
     with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            found = learn_corrected(recordings, options, final, coupled)
-            adviser = Adviser(found, options, raw, amended, partial(fit_quietly, progress=False))
-            return diagnosed(found, options, adviser)
+            return learn_corrected(recordings, options, final, coupled)
+
+
+def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fit:
+    """Returns what `learned` made of the same recordings and options, with its findings."""
+    from threadpoolctl import threadpool_limits
+
+    amended, options = partial(_amended, options), _for_data(recordings, options)[1]
+    with threadpool_limits(1, "blas"), overflow_named():
+        adviser = Adviser(found, options, recordings, amended, partial(fit_quietly, progress=False))
+        return diagnosed(found, options, adviser)
 
 
 def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:

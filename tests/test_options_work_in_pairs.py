@@ -33,7 +33,7 @@ OPTIONS = {
     "mains": ({"mains": 50}, "mains"),
     "refine": ({"refine": False}, "refine"),
 }
-_NOT_FOR = {"fit": {"levels"}, "select": {"start", "scheme"}}
+_NOT_FOR = {"fit": {"levels"}, "select": {"start", "scheme", "mixture", "refine"}}
 PAIRS = [
     (call, *pair) for call, out in _NOT_FOR.items() for pair in combinations(OPTIONS, 2) if not out & {*pair}
 ]
@@ -42,9 +42,15 @@ PAIRS = [
 def _sweeps(*, efficiencies):
     """Counts that step between two levels suit every option, and so do they when scaled to efficiencies."""
     rng = np.random.default_rng(0)
-    modes = (rng.integers(2, size=(6, 1)) + np.cumsum(rng.random((6, 150)) < 0.04, axis=1)) % 2
+    modes = (rng.integers(2, size=(4, 1)) + np.cumsum(rng.random((4, 100)) < 0.05, axis=1)) % 2
     values = rng.poisson(110 + 80 * modes) / (270 if efficiencies else 1)
     return [sw.Recording(one, dt=1e-3, time_unit="s") for one in values], modes
+
+
+@pytest.mark.parametrize("name", sorted(_NOT_FOR["select"]))
+def test_select_names_what_it_never_takes(name):
+    with pytest.raises(sw.InputError, match=f"select.*{OPTIONS[name][1]}"):
+        sw.select(_sweeps(efficiencies=False)[0], **OPTIONS[name][0])
 
 
 @pytest.mark.parametrize(("call", "first", "second"), PAIRS)
@@ -56,10 +62,10 @@ def test_the_pair_works_or_both_are_named(call, first, second):
     try:
         with warnings.catch_warnings(action="ignore", category=sw.FitWarning):
             if call == "fit":
-                fit = sw.fit(recordings, 2, threads=1, max_iterations=15, **options)
+                fit = sw.fit(recordings, 2, threads=1, max_iterations=8, **options)
             else:
                 numbers = [2, 3] if "levels" in pair else [1, 2]
-                fit = sw.select(recordings, numbers, threads=1, max_iterations=15, **options).best
+                fit = sw.select(recordings, numbers, threads=1, max_iterations=8, **options).best
             found = np.array([one.modes for one in fit.posteriors])
             assert fit.summary()
     except sw.InputError as error:

@@ -200,7 +200,7 @@ def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
         scheme, dark = with_dark_modes(options.scheme, recordings)
         if options.start is not None and options.start.n_modes != len(scheme):
             raise InputError(
-                f"start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+                f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
             )
         gain = ["gain"] * (len(recordings) > 1 and recordings[0].n_channels == 2 and options.refine)
         options = replace(

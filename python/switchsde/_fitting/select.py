@@ -110,7 +110,9 @@ def select(
         raise InputError(f"modes must list the numbers to compare, as in range(1, 5), not {modes!r}")
     for name in "scheme", "start":
         if options.get(name) is not None:
-            raise InputError(f"a {name} has its own number of modes; fit each one, and compare their bic")
+            raise InputError(
+                f"select takes no {name}, which has its own number of modes; fit each, and compare their bic"
+            )
     counts = sorted({checks.whole("modes", count, 1, MAX_MODES) for count in asked})
     if levels is not None:
         levels = checks.whole("levels", levels, 2, MOST_MODES)
@@ -123,7 +125,8 @@ def select(
     found, common = as_recordings(recordings), options_of(counts[0], **options)
     if common.method != "coupled" or not common.refine:
         raise InputError(
-            "select needs the refined likelihood of the coupled method; the others cannot compare models"
+            "select needs the refined likelihood of the coupled method, so it takes neither method='mixture' nor "
+            "refine=False"
         )
 
     search, candidates = None, []

@@ -223,7 +223,7 @@ class Growth:
 
     def strays(self, found: Solution) -> bool:
         """Whether a model's modes are no longer levels. With no witness, that is a level outside the data."""
-        if self._witness and found.spec.dimensions == 1:
+        if self._witness:
             return not self._witness.agrees(found)
         p, values = found.parameters, found.spec.rough.values
         levels = set_points(p)

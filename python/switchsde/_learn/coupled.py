@@ -93,7 +93,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
     findings = [] if optimum.converged else [Finding("unconverged", _unconverged(optimum, options))]
     if spec.diagonal:
         findings.append(Finding("diagonal", _DIAGONAL, "note"))
-    if growth and witness and spec.dimensions == 1 and growth.strays(optimum):
+    if growth and witness and growth.strays(optimum):
         findings.append(Finding("levels-lost", _ASTRAY))
     elif growth and growth.plain:
         findings.append(Finding("plain", _PLAIN, "note"))

@@ -31,6 +31,8 @@ _FEWEST_MEANS, _MOST_CHANNELS = 100, 3
 _ALIKE, _ROUNDS = 0.7, 6
 # In means. A switch is measured between stays of the first length. Stays of the second are long.
 _MEASURED, _LONG = 4, 8
+# A stay that is briefer than this, and lies between two unlike levels, may be only the way between them.
+_PASSING = 20
 # Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
 # many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
@@ -47,6 +49,8 @@ _USUAL = 1.0
 # Stays differ in level if their means vary this many times as much as their halves would have it, and by this
 # share of the gap between levels.
 _UNEVEN, _LEAST_SPREAD = 2.5, 0.02
+# The logarithm of that ratio seldom passes this by chance, over the root of the number of stays.
+_BY_CHANCE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +200,8 @@ class _Idealisation:
         apart[np.arange(len(level)), level] = np.inf
         long = end - first >= _LONG
         sure = long | (((end - first) * self._width >= _LASTING) & (apart.min(axis=1) > _CLEAR))
+        # A slow step passes through the levels that lie between its ends.
+        sure &= (np.roll(level, 1) == np.roll(level, -1)) | (end - first >= _PASSING)
         if len(np.unique(level[sure])) < len(levels):
             return None
         # The ends of a stay hold the rise of the filter.
@@ -206,10 +212,11 @@ class _Idealisation:
         within = _averages((early - late) ** 2 / 4, own, len(levels))
         spreads, counts = np.sqrt((between - within).clip(0)), np.bincount(own, minlength=len(levels))
         gap = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)].min()
-        uneven = (between > _UNEVEN * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
+        needed = np.maximum(_UNEVEN, np.exp(_BY_CHANCE / np.sqrt(counts.clip(1))))[:, None]
+        uneven = (between > needed * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
         rows = np.arange(len(self._block.values)) // self._width
-        toward = levels[:, 0] - levels[labels, :1]
-        there = ((self.means[:, :1] - levels[labels, :1]) * toward <= _THERE * toward**2).all(axis=1)
+        toward, gone = (levels - levels[labels, None]) / noise, (self.means - levels[labels]) / noise
+        there = (np.einsum("mlc,mlc->ml", toward, gone[:, None] - _THERE * toward) <= 0).all(axis=1)
         spans = self._places[first], self._places[end - 1] + 1, np.add.reduceat(there, first, dtype=np.int64)
         stays = spans[0] * self._width, spans[1] * self._width, level, (spans[2] * self._width).clip(1)
         return Witness(

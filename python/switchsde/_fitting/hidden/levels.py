@@ -14,7 +14,15 @@ from switchsde._models.lags import corners
 from switchsde._results.result import Fit
 
 # A fit with one of these findings has a mode that is no state of the system.
-_SPARE = {"empty-mode", "duplicate-modes", "too-brief", "limit", "level-outside", "levels-lost", "undetermined"}
+_SPARE = {
+    "empty-mode",
+    "duplicate-modes",
+    "too-brief",
+    "limit",
+    "level-outside",
+    "levels-lost",
+    "undetermined",
+}
 # In deviations of the noise. Levels nearer than the first are one, so their modes differ in other ways.
 # Those of a signal that steps must be the second apart.
 _SAME, _DISTINCT = 0.3, 1.0

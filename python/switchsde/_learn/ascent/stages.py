@@ -180,6 +180,7 @@ class Stages:
         if not np.isfinite(found.ascent.value):
             raise InputError(
                 "the data have no finite likelihood at the start; check the units of start and fixed"
+                + ", whose state for Poisson counts is a logarithm" * (spec.likelihood == "poisson")
             )
         return replace(found, stationary=law is not None)
 

@@ -8,7 +8,6 @@ from switchsde._base.errors import InputError
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.family.assemble import has_response
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import SHAREABLE, Spec
 from switchsde._learn.search import moves, patches, tracks, within
@@ -52,7 +51,7 @@ class Race:
     def finalists(self, extra: Sequence[Parameters] = ()) -> list[Solution]:
         """Returns the best solution, and the best on another peak if that is close. `extra` starts all run."""
         spec = self._spec
-        told = spec.sortable and has_response(spec) and self._witness and self._witness.is_complete
+        told = spec.sortable and self._witness and self._witness.is_complete
         if told and self._witness:
             entrants, patience = iter([self._witness.start(spec)]), _PATIENCE
         elif spec.motion:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,15 +36,8 @@ class Setup(NamedTuple):
         tick, head = typical_gap([recording]), recording.read(0, 1024)
         first = head[np.isnan(head).argmin(axis=0), np.arange(recording.n_channels)]
         model = anchored(suited(model, recording.dt, tick) if len(recording) > 1 else model, first, tick)
-        frame = Frame.around(model, tick)
-        parameters = frame.standard(model)
-        parameters.pop("lag_weights", None)
-        parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
-        cell = grid_step(parameters, model.likelihood) if step is None else step / tick
-        settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
-        grouping = grouping_for(parameters, model.likelihood, even=recording.dt is not None)
-        settled = tuple(name for name in LAW if getattr(model, name) is None)
-        settings = replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion))
+        frame, kept, settings = _standard(model, tick, step, threads, even=recording.dt is not None)
+        parameters = {name: array.copy() for name, array in kept.items()}
         return cls(model, frame, parameters, replace(settings, renewing=getattr(model, "renewing", None)))
 
     def for_sweeps(self) -> Self:
@@ -62,6 +55,26 @@ class Setup(NamedTuple):
         engine = Engine(Samples([one.recording for one in seen], self.frame), self.settings)
         outcome = engine.run(partial(log_likelihood, gradient=False), self.parameters)
         return float(outcome.objectives[0]) + sum(one.log_gain for one in seen)
+
+
+@lru_cache(maxsize=4)
+def _standard(
+    model: Model, tick: float, step: float | None, threads: int, *, even: bool
+) -> tuple[Frame, Parameters, Settings]:
+    """It costs as much as filtering 40,000 rows, and one model often meets many recordings in turn."""
+    frame = Frame.around(model, tick)
+    parameters = frame.standard(model)
+    parameters.pop("lag_weights", None)
+    parameters["noise_cov"] = _resolvable(parameters["noise_cov"])
+    cell = grid_step(parameters, model.likelihood) if step is None else step / tick
+    settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
+    grouping = grouping_for(parameters, model.likelihood, even=even)
+    settled = tuple(name for name in LAW if getattr(model, name) is None)
+    return (
+        frame,
+        parameters,
+        replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion)),
+    )
 
 
 def log_likelihood_of(model: Model, recordings: Sequence[Recording], threads: int) -> float:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import switchsde as sw
 from problems import UNBROKEN, awkward_recording, random_model
+from references import walks
 from switchsde._infer.setup import Setup
 from switchsde._kernel.engine import Engine, log_likelihood
 from switchsde._kernel.groups import Grouping
@@ -47,6 +48,10 @@ def marked(model):
     return [even(model)[0].replace(known_modes=np.resize([-1] * 20 + [1, -1, 0], 230))]
 
 
+def marked_steps(model):
+    return [stepped(model)[0].replace(known_modes=np.resize([-1] * 20 + [1, -1, 0], 200))]
+
+
 def track(model, **rest):
     """Its holes are left out of what the core is given."""
     values = even(model, (260,), **rest)[0].values.copy()
@@ -66,6 +71,8 @@ KINDS = {
     "conditions": (DEPENDENT, stepped, {"settled": ()}),
     "conditions and wander": (DEPENDENT.replace(**ADDED), stepped, {"settled": ()}),
     "known modes": (PLAIN, marked, {}),
+    "known modes and conditions": (DEPENDENT, marked_steps, {"settled": ()}),
+    "known modes and heavy tails": (random_model(2, 1, 2, "student"), marked, {}),
     "exposure": (PLAIN, partial(even, exposure=0.4), {}),
     "readouts": (PLAIN, even, {"readouts": np.array([[1.1, 0.8, 0.1], [1, 1, 0], [0.9, 1.3, -0.2]])}),
     "track": (random_model(2, 2, 2), track, {"anchored": True, "grouping": Grouping(3, (0, 2))}),
@@ -104,6 +111,23 @@ def test_each_block_has_the_gradient_of_its_value(kind):
         )
         along = slopes.reshape(len(slopes), -1) @ change.ravel()
         assert_allclose(along, (above - below) / (2 * size), rtol=2e-5, atol=2e-5, err_msg=name)
+
+
+def test_holding_the_zeros_of_a_walk_changes_no_other_slope():
+    model, recording = walks.model_of(walks.SHORT_STAYS), walks.walk(walks.SHORT_STAYS, 200, 0)[0]
+    free, held = (
+        engine.run(log_likelihood, p).scores
+        for engine, p in (
+            engine_for(
+                model.replace(initial_mean=[0, 0], initial_cov=1), [recording], anchored=True, isotropic=own
+            )
+            for own in (False, True)
+        )
+    )
+    assert_allclose(held.values, free.values, rtol=1e-12)
+    assert np.abs(free.gradient["diffusion"][..., 0, 1]).max() > 0.1
+    for name, kept in ("rates", 1), ("noise_cov", 1), ("diffusion", np.eye(2)):
+        assert_allclose(held.gradient[name] * kept, free.gradient[name] * kept, rtol=1e-8, err_msg=name)
 
 
 @pytest.mark.parametrize("kind", ["groups", "cells", "conditions", "exposure", "track", "blurred track"])

@@ -50,13 +50,14 @@ def filter(
     groups: int = 0,
     classes: tuple[int, ...] = (),
     variants: tuple[NDArray[np.uint32], Floats] | None = None,
+    gates: tuple[NDArray[np.uint32], Floats] | None = None,
     readouts: Floats | None = None,
     summing_axes: int = 0,
     zeros_held: bool = False,
     diffusion_zeros_held: bool = False,
     renewing: tuple[Sequence[int], int] | None = None,
 ) -> Report:
-    """The last six are as `Experiment` in the core crate describes."""
+    """Those from `variants` on are as `Experiment` in the core crate describes."""
 
 def whitened(values: Floats, weights: Floats) -> list[Floats]:
     """The values under the lag weights, and (rows, 1): what that adds to each row's log density."""

@@ -53,7 +53,10 @@ def filtered(
         block, origins = _anchored(block, p)
     if exposed := Exposed(p, block) if block.exposure else None:
         p, block, asked["summing_axes"] = exposed.parameters, exposed.block, exposed.axes
-    if variants := block.variants:
+    variants = block.variants and block.variants.by_conditions() if "condition_values" in p else None
+    if block.variants and ((gates := block.variants.weights(len(p["rates"]))) != 1).any():
+        asked["gates"] = block.variants.of_rows, gates
+    if variants:
         first = np.unique(variants.of_rows[[piece[0] for piece in block.pieces]]).tolist()
         later = exposed.axes if exposed else 0
         renewed = renewing.mask(p["drift_offset"].shape[1], later) if renewing else None
@@ -61,7 +64,7 @@ def filtered(
         asked["variants"] = variants.of_rows, records.table
     if settings.readouts is not None:
         asked["readouts"] = settings.readouts[list(block.owners)]
-    if exposed or variants or renewing or settings.readouts is not None:
+    if exposed or block.variants or renewing or settings.readouts is not None:
         grouping = grouping.finer(Grouping(1))
         moments = moments_of(*p["drift_offset"].shape)
         if moments > _MOST_MOMENTS or moments**2 * (len(variants.known) if variants else 1) > _MOST_ENTRIES:

@@ -31,6 +31,18 @@ class Variants(NamedTuple):
     gates: Floats | float = 1.0
     """(V, K): a further weight for each mode at a row."""
 
+    def weights(self, modes: int) -> Floats:
+        """Returns (V, K): the factor on each mode's weight, by the known mode and the gates together."""
+        known = self.known[:, None]
+        return np.asarray(np.where((known < 0) | (known == np.arange(modes)), 1.0, RULED_OUT) * self.gates)
+
+    def by_conditions(self) -> "Variants":
+        """Returns one variant for each set of conditions, since each costs the core a table of its own."""
+        distinct, which = np.unique(self.conditions, axis=0, return_inverse=True)
+        if len(distinct) == len(self.conditions):
+            return self
+        return Variants(which.ravel().astype(np.uint32)[self.of_rows], distinct, np.full(len(distinct), -1.0))
+
 
 def variants_of(recordings: Sequence[Recording], names: Sequence[str]) -> Variants | None:
     """For the recordings end to end. None if there are no conditions, and no mode is known."""
@@ -77,15 +89,7 @@ class Records:
         settled: Sequence[str],
         renewed: NDArray[np.bool_] | None,
     ) -> None:
-        (k, n), values, known = p["drift_offset"].shape, variants.conditions, variants.known[:, None]
-        if "condition_values" not in p:
-            values, none = values[:, :0], np.zeros((k, k, 0))
-            p = p | {
-                "condition_values": none[0, 0],
-                "rate_powers": none,
-                "rate_slopes": none,
-                "level_slopes": np.zeros((k, n, 0)),
-            }
+        (k, n), values = p["drift_offset"].shape, variants.conditions
         self._p, self._values, self._settled, self._renewed = p, values, settled, renewed
         self._rates, self._shifts = (
             conditions.rates_at(p, values, _FASTEST_RATE),
@@ -93,15 +97,14 @@ class Records:
         )
         laws = {name: np.repeat(p[name][None], len(values), axis=0) for name in LAW}
         self._starts: dict[int, tuple[Parameters, Parameters]] = {}
-        for variant in first if settled and values.size else ():
+        for variant in first if settled else ():
             own = conditions.under(p, values[variant], _FASTEST_RATE)
             if (law := initial.stationary_law(own, anywhere=True, renewed=renewed)) is not None:
                 self._starts[variant] = own, law
                 for name in settled:
                     laws[name][variant] = law[name]
         states = np.concatenate([laws["initial_mean"], laws["initial_cov"].reshape(-1, k, n * n)], axis=2)
-        gates = np.where((known < 0) | (known == np.arange(k)), 1, RULED_OUT) * variants.gates
-        parts = self._rates, gates, self._shifts, laws["initial_probs"], states
+        parts = self._rates, self._shifts, laws["initial_probs"], states
         self.table = np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
 
     def lower(self, visits: Ints, by_visit: Floats, gradient: Parameters, scores: Parameters) -> None:
@@ -139,7 +142,7 @@ class Records:
     def _split(self, by_records: Floats) -> tuple[Floats, Floats, Parameters]:
         """Returns the parts for the rates, for the shifts, and for the initial law."""
         count, (_, k, n) = len(by_records), self._shifts.shape
-        rates, _, shifts, probs, states = np.split(by_records, np.cumsum([k * k, k, k * n, k]), axis=1)
+        rates, shifts, probs, states = np.split(by_records, np.cumsum([k * k, k * n, k]), axis=1)
         states = states.reshape(count, k, -1)
         law = dict(zip(LAW, (probs, states[..., :n], states[..., n:].reshape(-1, k, n, n)), strict=True))
         return rates.reshape(-1, k, k), shifts.reshape(-1, k, n), law
@@ -153,10 +156,9 @@ class Records:
             found[name][np.isin(variants, list(self._starts))] = 0
         by_rates = (by_rates - np.diagonal(by_rates, axis1=1, axis2=2)[..., None]) * (rates < _FASTEST_RATE)
         found["rates"] = by_rates * np.exp(conditions.log_factors(p, self._values))[variants]
-        if self._values.size:
-            apart = (self._values - p["condition_values"])[variants, None, None]
-            found["rate_slopes"] = (by_rates * rates)[..., None] * apart
-            found["level_slopes"] = by_shifts[..., None] * apart
+        apart = (self._values - p["condition_values"])[variants, None, None]
+        found["rate_slopes"] = (by_rates * rates)[..., None] * apart
+        found["level_slopes"] = by_shifts[..., None] * apart
         return found
 
 

@@ -21,7 +21,7 @@ pub fn detail_named(name: &str) -> PyResult<Detail> {
 }
 
 #[pyfunction]
-#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, readouts = None, summing_axes = 0, zeros_held = false, diffusion_zeros_held = false, renewing = None))]
+#[pyo3(signature = (problem, *, gradient = false, rows = false, chain = false, groups = 0, classes = Vec::new(), variants = None, gates = None, readouts = None, summing_axes = 0, zeros_held = false, diffusion_zeros_held = false, renewing = None))]
 #[expect(clippy::too_many_arguments, reason = "they are keywords in Python")]
 pub fn filter(
     py: Python,
@@ -32,6 +32,7 @@ pub fn filter(
     groups: usize,
     classes: Vec<usize>,
     variants: Option<(PyReadonlyArray1<u32>, PyReadonlyArray2<f64>)>,
+    gates: Option<(PyReadonlyArray1<u32>, PyReadonlyArray2<f64>)>,
     readouts: Option<PyReadonlyArray2<f64>>,
     summing_axes: usize,
     zeros_held: bool,
@@ -46,6 +47,9 @@ pub fn filter(
         Experiment { summing_axes, zeros_held, diffusion_zeros_held, ..Experiment::default() };
     if let Some((of_rows, records)) = &variants {
         (experiment.of_rows, experiment.variants) = (of_rows.as_slice()?, row_major(records)?);
+    }
+    if let Some((marks, gates)) = &gates {
+        (experiment.marks, experiment.gates) = (marks.as_slice()?, row_major(gates)?);
     }
     if let Some((classes, axes)) = &renewing {
         experiment.renewing = Renewing { classes, axes: *axes };

@@ -164,15 +164,34 @@ impl<'a, L: Lane> Tape<'a, L> {
         longest.largest()
     }
 
-    /// Sets `cells` to each row's entry of `labels`, where each row is one cell. A window's last entry pads it.
-    pub fn lay_labels(&self, labels: &[u32], cells: &mut Table<L>) {
+    /// Starts each of `cells` with its row's entry of `labels`, where each row is one cell. Without a `padding`, a
+    /// window's last entry pads it.
+    pub fn lay_labels(&self, labels: &[u32], padding: Option<usize>, cells: &mut Table<L>) {
         let ranges: Vec<_> = self.windows.iter().map(|window| (0, window.rows.clone())).collect();
         outlined!(L, {
             let mut last = L::zero();
             for (lane, window) in self.windows.iter().enumerate() {
                 last.lanes_mut()[lane] = f64::from(labels[window.rows.end - 1]);
             }
-            turn(Column { entries: labels, stride: 1 }, &ranges, last, cells.column(0));
+            let padding = if let Some(label) = padding { L::splat(label as f64) } else { last };
+            turn(Column { entries: labels, stride: 1 }, &ranges, padding, cells.column(0));
+        })
+    }
+
+    /// Sets each of `cells` to the one of `records` that its row's label numbers. The last record pads.
+    pub fn lay_records(&self, labels: &[u32], records: &[f64], cells: &mut Table<L>) {
+        self.lay_labels(labels, Some(records.len() / cells.width - 1), cells);
+        outlined!(L, {
+            for cell in 0..self.cells {
+                let record = cells.get_mut(cell);
+                let labels = record[0];
+                for lane in 0..L::WIDTH {
+                    let own = &records[labels.lanes()[lane] as u32 as usize * record.len()..][..record.len()];
+                    for i in 0..record.len() {
+                        record[i].lanes_mut()[lane] = own[i];
+                    }
+                }
+            }
         })
     }
 

@@ -45,9 +45,7 @@ pub struct Crossing<'a> {
     pub groups: usize,
     /// The variants, end to end. Their slots follow those of the nodes.
     records: Vec<f64>,
-    pub of_rows: &'a [u32],
-    pub summing_axes: usize,
-    readouts: &'a [f64],
+    pub experiment: Experiment<'a>,
     pieces: &'a [Piece],
     even: bool,
     tables: Vec<Nodes>,
@@ -61,7 +59,7 @@ impl<'a> Crossing<'a> {
         grouping: Grouping<'a>,
         experiment: Experiment<'a>,
     ) -> Option<Self> {
-        let Experiment { of_rows, variants, readouts, summing_axes, .. } = experiment;
+        let Experiment { of_rows, variants, .. } = experiment;
         let records = if variants.is_empty() { variants::only(model) } else { variants.to_vec() };
         let (fields, even, groups) = (Fields::of(model.sizes), data.even_gap(), grouping.groups());
 
@@ -82,8 +80,8 @@ impl<'a> Crossing<'a> {
             records.chunks(fields.law.end).map(|own| variants::applied(model, own)).collect();
         let layout = Layout::new(model.sizes, grouping, Wiring::new(model.sizes, &applied, &experiment));
         let (mut entries, mut tables) = (vec![0.0; layout.entries.len()], Vec::new());
-        for ((own, wanted), p) in records.chunks(fields.law.end).zip(wanted).zip(&applied) {
-            let mut table = Nodes::new(model.sizes, p, &own[fields.gates.clone()], &layout, wanted.len());
+        for (wanted, p) in wanted.into_iter().zip(&applied) {
+            let mut table = Nodes::new(model.sizes, p, &layout, wanted.len());
             if let Some(gap) = even {
                 table.add_chain(&layout, gap, &[(1, 0)], &mut entries)?;
             }
@@ -100,7 +98,7 @@ impl<'a> Crossing<'a> {
             tables.push(table);
         }
         let (pieces, even) = (data.pieces, even.is_some());
-        Some(Self { entries, layout, groups, records, of_rows, summing_axes, readouts, pieces, even, tables })
+        Some(Self { entries, layout, groups, records, experiment, pieces, even, tables })
     }
 
     /// Returns the slots of the two nodes around a gap, and the share of each.
@@ -193,12 +191,12 @@ impl<'a> Crossing<'a> {
 
     /// Those of each lane's piece; empty if pieces have none.
     pub fn readouts<L: Lane, S>(&self, task: &Task<L, S>) -> Vec<L> {
-        let width = self.readouts.len() / self.pieces.len();
+        let width = self.experiment.readouts.len() / self.pieces.len();
         let mut own = vec![L::one(); width];
         for (lane, window) in task.tape.windows.iter().enumerate().filter(|_| width > 0) {
             let piece = self.pieces.partition_point(|piece| piece.rows.end <= window.rows.start);
             own.iter_mut()
-                .zip(&self.readouts[piece * width..])
+                .zip(&self.experiment.readouts[piece * width..])
                 .for_each(|(own, &x)| own.lanes_mut()[lane] = x);
         }
         own
@@ -220,7 +218,7 @@ impl<'a> Crossing<'a> {
                 report.ledgers[block].get(slot).unwrap_or_default().clone_into(&mut by_record);
                 wiring.set_gradient(&applied, slopes, &mut by_applied);
                 variants::undo_applied(model, own, &by_applied, &mut by_record, gradient, block);
-                if self.of_rows.is_empty() {
+                if self.experiment.of_rows.is_empty() {
                     variants::undo_only(model.sizes, &by_record, gradient, block);
                 } else {
                     report.visits.push([variant, block]);

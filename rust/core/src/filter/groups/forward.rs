@@ -64,6 +64,11 @@ fn pass<L: Lane, S: Shape, G: Dim>(
         let (priors, factors, notes) = history.groups_mut(cell, groups, width);
         predict(gap, each, &mut law, &mut moments, priors, &mut work);
         let (least, constant) = meeting.update(each, tape.sample(cell), priors, notes, factors, updated);
+        for (mode, &gate) in gap.gates.get(cell).iter().enumerate() {
+            for factor in &mut factors[mode * each.len()..][..each.len()] {
+                *factor *= gate;
+            }
+        }
         for group in 0..groups {
             factors[group] *= log_weight(updated[group * width], least).exp();
             updated[group * width] = priors[group * width] * factors[group];
@@ -152,14 +157,28 @@ fn merge<L: Lane, S: Shape, G: Dim>(
 }
 
 /// Writes the filter's record for each row.
-pub fn write_rows<L: Lane, S: Shape>(task: &Task<L, S>, each: usize, history: &History<L>, sink: &mut Sink) {
+pub fn write_rows<L: Lane, S: Shape>(
+    task: &Task<L, S>,
+    gap: &Gap<L, S>,
+    history: &History<L>,
+    sink: &mut Sink,
+) {
     outlined!(L, {
         let Task { shape, model, tape, .. } = *task;
         let (mut law, mut predicted, mut work) = (Law::new(shape), Law::new(shape), Work::new(shape.n()));
-        let mut record = Record::new(shape, model);
+        let (mut record, each) = (Record::new(shape, model), 1 + gap.crossing.groups);
+        let (mut gated, width) = (history.priors.get(0).to_vec(), count(shape.n().len()));
         for cell in 0..tape.cells - 1 {
             if sink.wants_row(tape, cell) {
-                merge(Dynamic::new(each), history.priors.get(cell), &mut predicted, &mut work);
+                let (mut priors, gates) = (history.priors.get(cell), gap.gates.get(cell));
+                if !gates.is_empty() {
+                    gated.copy_from_slice(priors);
+                    for group in 0..gates.len() * each {
+                        gated[group * width] *= gates[group / each];
+                    }
+                    priors = &gated;
+                }
+                merge(Dynamic::new(each), priors, &mut predicted, &mut work);
                 law.read(history.trace.laws.get(cell));
                 sink.put_row(
                     tape,

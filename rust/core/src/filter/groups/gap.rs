@@ -3,7 +3,7 @@
 use super::crossing::{Books, Crossing};
 use super::moments::pair_entries;
 use super::outer::Outer;
-use super::variants::Fields;
+use super::variants::{Experiment, Fields};
 use crate::dims::{Dim, PerMode, Shape};
 use crate::dynamics;
 use crate::error::Result;
@@ -24,6 +24,8 @@ pub struct Gap<'a, L: Lane, S: Shape> {
     tape: &'a Tape<'a, L>,
     /// The variant of each cell, if there are several.
     labels: Option<Table<'a, L>>,
+    /// Each cell's factor on the weight of each mode. Its records are empty if no row has a mark.
+    pub gates: Table<'a, L>,
     fields: Fields,
     propagators: Vec<Propagator<L, S::N, true>>,
     length: L,
@@ -69,7 +71,7 @@ impl<L: Lane, S: Shape> Slopes<L, S> {
 }
 
 impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
-    /// It takes one entry of `memory` for each cell.
+    /// For each cell it takes one entry of `memory`, and one for each mode if there are gates.
     pub fn new<'m: 'a>(
         task: &Task<'a, L, S>,
         crossing: &'a Crossing,
@@ -78,9 +80,14 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
     ) -> Result<Self> {
         let Task { shape, model, tape, .. } = *task;
         let (fields, Sizes { modes, dimensions, .. }) = (Fields::of(model.sizes), model.sizes);
-        let mut labels = (!crossing.of_rows.is_empty()).then(|| Table::carve(memory, tape.cells, 1));
+        let Experiment { of_rows, marks, gates: table, .. } = crossing.experiment;
+        let mut labels = (!of_rows.is_empty()).then(|| Table::carve(memory, tape.cells, 1));
         if let Some(labels) = &mut labels {
-            tape.lay_labels(crossing.of_rows, labels);
+            tape.lay_labels(of_rows, None, labels);
+        }
+        let mut gates = Table::carve(memory, tape.cells, if marks.is_empty() { 0 } else { modes });
+        if !marks.is_empty() {
+            tape.lay_records(marks, &[table, &vec![1.0; modes]].concat(), &mut gates);
         }
         let propagators = dynamics::of_modes(shape, &model.parameters, tape.longest, gradient)?;
         Ok(outlined!(
@@ -89,6 +96,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
                 crossing,
                 tape,
                 labels,
+                gates,
                 propagators,
                 length: L::splat(-1.0),
                 variants: L::splat(-1.0),
@@ -128,8 +136,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
             for mode in 0..self.propagators.len() {
                 self.propagators[mode].move_to(self.length, longest);
                 let exit = self.record[mode * (self.stays.rows() + 1)] * self.length;
-                self.stays[mode] =
-                    L::splat(LEAST_LOG_STAY).max(exit).exp() * self.record[self.fields.gates.start + mode];
+                self.stays[mode] = L::splat(LEAST_LOG_STAY).max(exit).exp();
                 // A set point that moves by Δ adds (I − F) Δ to the step.
                 let (step, own) = (&mut self.steps[mode], &self.propagators[mode].step);
                 self.shift.read(&self.record[self.fields.shifts.start + mode * self.shift.rows()..]);
@@ -191,7 +198,7 @@ impl<'a, L: Lane, S: Shape> Gap<'a, L, S> {
     #[inline(always)]
     pub fn clear_sums(&self, first: &mut Vector<L, S::N>, second: &mut Square<L, S::N>) {
         for a in first.row_indices(1) {
-            if a + self.crossing.summing_axes >= first.rows() {
+            if a + self.crossing.experiment.summing_axes >= first.rows() {
                 first[a] = L::zero();
                 for b in first.row_indices(0) {
                     (second[(a, b)], second[(b, a)]) = (L::zero(), L::zero());

@@ -19,6 +19,8 @@ pub struct Met<'a, L> {
     /// The law that the groups were merged into.
     pub merged: &'a [L],
     pub cost: L,
+    /// Each mode's part of those factors that is not the sample's, or nothing.
+    pub gates: &'a [L],
 }
 
 pub enum Meeting<'a, L: Lane, S: Shape> {
@@ -182,21 +184,15 @@ impl<L: Lane, S: Shape> Sites<L, S> {
         for mode in self.shape.k().indices(0) {
             self.sensor.set_mode(mode);
             states = merged.read(states);
+            let cost = if let Some(gate) = met.gates.get(mode) { met.cost + gate.ln() } else { met.cost };
             for group in mode * each..(mode + 1) * each {
                 let prob = prior.unpack(&met.priors[group * width..][..width]);
                 let (ratio, after, before) =
                     (share * met.factors[group], &at_modes[mode], &mut at_groups[group]);
                 if observed {
                     self.sensor.find_peak(prior, &mut self.work.tilt, updated);
-                    let visit = Visit {
-                        prob,
-                        prior,
-                        updated,
-                        merged,
-                        cost: met.cost,
-                        ratio: Some(ratio),
-                        alone: false,
-                    };
+                    let visit =
+                        Visit { prob, prior, updated, merged, cost, ratio: Some(ratio), alone: false };
                     undo_update(&visit, after, before, &mut self.sensor, &mut self.work, pull.is_some());
                 } else {
                     before.mean = after.recentre(merged, prior, &mut before.slope);

@@ -86,7 +86,8 @@ impl Groups<'_> {
 
     /// Returns the entries for each cell that a [`History`] and a [`Gap`] take.
     fn memory(&self, sizes: Sizes) -> usize {
-        Trace::<f64>::width(sizes) + self.widths(sizes).iter().sum::<usize>() + 1
+        let gates = if self.crossing.experiment.marks.is_empty() { 0 } else { sizes.modes };
+        Trace::<f64>::width(sizes) + self.widths(sizes).iter().sum::<usize>() + 1 + gates
     }
 }
 
@@ -166,7 +167,7 @@ impl Grouped<'_> {
         let mut history = History::new(task, self.groups, gradient || rows, &mut memory);
         forward::run::<L, S, G>(task, &mut gap, &mut meeting, &mut history)?;
         if rows {
-            forward::write_rows(task, 1 + crossing.groups, &history, sink);
+            forward::write_rows(task, &gap, &history, sink);
         }
         let tally =
             |gradient| Tally::new(tape, &[history.trace.log_likelihood], &history.trace.laws, gradient);

@@ -14,7 +14,6 @@ const MOST_DOUBLINGS: i32 = 36;
 pub struct Entry {
     /// Its place among the kernel's maps, which go by mode at the end, group, mode at the start, and moments.
     pub target: usize,
-    to: usize,
     group: usize,
     /// Its place in its group's matrix.
     place: usize,
@@ -39,7 +38,7 @@ impl<'a> Layout<'a> {
                 let row = (to * count(n) + moment) * k * count(n);
                 for source in from * count(n)..from * count(n) + reach(n, moment) {
                     if let Some(place) = wiring.pattern.place(row + source) {
-                        entries.push(Entry { target, to, group, place });
+                        entries.push(Entry { target, group, place });
                         by_source[source]
                             .push([target, (to * grouping.groups() + group) * count(n) + moment]);
                     }
@@ -54,7 +53,6 @@ impl<'a> Layout<'a> {
 pub struct Nodes {
     /// Each node's number among those of all variants, which is its slot in a ledger. Slot 0 is no time at all.
     pub slots: Vec<usize>,
-    gates: Vec<f64>,
     equation: Equation,
     /// It holds only the equation, and each chain starts from a copy.
     record: Record,
@@ -69,10 +67,10 @@ struct Chain {
 }
 
 impl Nodes {
-    /// Returns a table with room for `count` nodes. `gates` has a factor on the weight of each mode at the end.
-    pub fn new(sizes: Sizes, p: &Parameters, gates: &[f64], layout: &Layout, count: usize) -> Self {
+    /// Returns a table with room for `count` nodes.
+    pub fn new(sizes: Sizes, p: &Parameters, layout: &Layout, count: usize) -> Self {
         let (equation, record) = Equation::new(sizes, p, &layout.wiring);
-        Self { slots: vec![0; count], gates: gates.to_vec(), equation, record, chains: Vec::new() }
+        Self { slots: vec![0; count], equation, record, chains: Vec::new() }
     }
 
     /// Adds `nodes`, each with how often it doubles `time`, and appends their entries. Returns None if one is too
@@ -93,9 +91,12 @@ impl Nodes {
             (done..before as usize + doublings).for_each(|_| maps.double(&mut record));
             (done, self.slots[node]) = (before as usize + doublings, entries.len() / layout.entries.len());
             let groups = maps.groups(&mut record);
-            entries.extend(layout.entries.iter().map(|entry| {
-                self.gates[entry.to] * record.entries[record.range(groups[entry.group]).start + entry.place]
-            }));
+            entries.extend(
+                layout
+                    .entries
+                    .iter()
+                    .map(|entry| record.entries[record.range(groups[entry.group]).start + entry.place]),
+            );
             added.push((self.slots[node], groups));
         }
         self.chains.push(Chain { record, nodes: added });
@@ -112,7 +113,7 @@ impl Nodes {
         for chain in &self.chains {
             let uses = |&user: &usize| chain.nodes.iter().any(|node| ledgers[user].get(node.0).is_some());
             let users: Vec<_> = (0..ledgers.len()).filter(uses).collect();
-            let passage = Passage { chain, layout, gates: &self.gates, inputs: &inputs, ledgers };
+            let passage = Passage { chain, layout, inputs: &inputs, ledgers };
             slopes.resize(chain.record.entries.len(), L::zero());
             if users.len() <= width {
                 for users in users.chunks(L::WIDTH) {
@@ -133,7 +134,6 @@ impl Nodes {
 struct Passage<'a> {
     chain: &'a Chain,
     layout: &'a Layout<'a>,
-    gates: &'a [f64],
     inputs: &'a [(usize, usize)],
     ledgers: &'a [&'a Ledger],
 }
@@ -149,7 +149,7 @@ impl Passage<'_> {
                 let sums = self.ledgers[users[lane]].get(*slot).unwrap_or_default();
                 for (entry, sum) in self.layout.entries.iter().zip(sums) {
                     let place = record.range(maps[entry.group]).start + entry.place;
-                    slopes[place].lanes_mut()[lane] += self.gates[entry.to] * sum;
+                    slopes[place].lanes_mut()[lane] += sum;
                 }
             }
         }
@@ -176,8 +176,7 @@ impl Passage<'_> {
         record.carry_forward(slopes);
         for (slot, maps) in nodes {
             for (column, entry) in columns.iter_mut().zip(&self.layout.entries) {
-                *column = L::splat(self.gates[entry.to])
-                    * slopes[record.range(maps[entry.group]).start + entry.place];
+                *column = slopes[record.range(maps[entry.group]).start + entry.place];
             }
             for user in 0..self.ledgers.len() {
                 if let Some(sums) = self.ledgers[user].get(*slot) {

@@ -91,7 +91,15 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         }
         let (priors, factors, notes) = history.groups(cell, groups, width);
         let (merged, cost) = (history.trace.laws.get(cell), history.trace.costs.get(cell)[0]);
-        let met = Met { sample: tape.sample(cell), priors, factors, notes, merged, cost };
+        let met = Met {
+            sample: tape.sample(cell),
+            priors,
+            factors,
+            notes,
+            merged,
+            cost,
+            gates: gap.gates.get(cell),
+        };
         meeting.undo(each, &met, at_modes.as_ref(), at_groups, (!P::WANTED).then_some(pulls.get_mut(cell)));
 
         if cell > 0 {

@@ -10,9 +10,13 @@ use crate::model::{Model, Parameters, Sizes};
 pub struct Experiment<'a> {
     /// (rows): the variant that holds over the gap before each row. Empty if there is only the model.
     pub of_rows: &'a [u32],
-    /// For each variant: its rates (K, K); a factor on the weight of each mode at the row (K); how far it moves
-    /// each set point (K, n); and the law of a piece that starts in it, as in [`crate::Report::last_law`].
+    /// For each variant: its rates (K, K); how far it moves each set point (K, n); and the law of a piece that
+    /// starts in it, as in [`crate::Report::last_law`].
     pub variants: &'a [f64],
+    /// (rows): each row's number among the gates. Empty if there are none.
+    pub marks: &'a [u32],
+    /// For each mark, a positive factor on the weight of each mode at its rows (K).
+    pub gates: &'a [f64],
     /// For each piece, or none: a gain, a factor on the noise, and an offset for each channel. Its samples are
     /// `gain · (C y + d) + offset` and noise. The pieces must then be in order.
     pub readouts: &'a [f64],
@@ -39,7 +43,10 @@ pub struct Renewing<'a> {
 
 impl Experiment<'_> {
     pub fn is_plain(&self) -> bool {
-        self.of_rows.is_empty() && self.readouts.is_empty() && self.summing_axes + self.renewing.axes == 0
+        self.of_rows.is_empty()
+            && self.marks.is_empty()
+            && self.readouts.is_empty()
+            && self.summing_axes + self.renewing.axes == 0
     }
 
     /// Returns those of `n` axes that a jump renews.
@@ -53,8 +60,13 @@ impl Experiment<'_> {
         let count = self.variants.len() / Fields::of(sizes).law.end;
         require_length("variants", self.variants.len(), count * Fields::of(sizes).law.end)?;
         require_length("of_rows", self.of_rows.len(), if count > 0 { data.gaps.len() } else { 0 })?;
-        require(self.of_rows.iter().all(|&own| (own as usize) < count), "of_rows", "numbers of variants")?;
+        require(all_under(self.of_rows, count), "of_rows", "numbers of variants")?;
         require(self.variants.iter().chain(self.readouts).all(|x| x.is_finite()), "variants", "finite")?;
+        let gates = self.gates.len() / sizes.modes;
+        require_length("gates", self.gates.len(), gates * sizes.modes)?;
+        require_length("marks", self.marks.len(), if gates > 0 { data.gaps.len() } else { 0 })?;
+        require(all_under(self.marks, gates), "marks", "numbers of gates")?;
+        require(self.gates.iter().all(|&gate| gate > 0.0 && gate.is_finite()), "gates", "positive")?;
         if !self.readouts.is_empty() {
             require_length("readouts", self.readouts.len(), data.pieces.len() * (2 + sizes.channels))?;
             require(data.pieces.is_sorted_by(|a, b| a.rows.end <= b.rows.start), "pieces", "in order")?;
@@ -72,11 +84,14 @@ impl Experiment<'_> {
     }
 }
 
+fn all_under(labels: &[u32], count: usize) -> bool {
+    labels.iter().copied().reduce(u32::max).is_none_or(|most| (most as usize) < count)
+}
+
 /// The parts of a variant's record, or of a gradient in it.
 #[derive(Clone)]
 pub struct Fields {
     pub rates: Range<usize>,
-    pub gates: Range<usize>,
     pub shifts: Range<usize>,
     pub law: Range<usize>,
 }
@@ -85,15 +100,15 @@ impl Fields {
     #[inline]
     pub fn of(sizes: Sizes) -> Self {
         let k = sizes.modes;
-        let (gates, shifts, law) = (k * k, k * k + k, k * k + k + k * sizes.dimensions);
-        Self { rates: 0..gates, gates: gates..shifts, shifts: shifts..law, law: law..law + sizes.law() }
+        let (shifts, law) = (k * k, k * k + k * sizes.dimensions);
+        Self { rates: 0..shifts, shifts: shifts..law, law: law..law + sizes.law() }
     }
 }
 
 /// The model as its own only variant.
 pub fn only(model: &Model) -> Vec<f64> {
     let (Sizes { modes: k, dimensions: n, .. }, p) = (model.sizes, &model.parameters);
-    let mut record = [&p.rates[..], &vec![1.0; k], &vec![0.0; k * n], &p.initial_probs].concat();
+    let mut record = [&p.rates[..], &vec![0.0; k * n], &p.initial_probs].concat();
     for (mean, cov) in p.initial_mean.chunks(n).zip(p.initial_cov.chunks(n * n)) {
         record.extend(mean.iter().chain(cov));
     }

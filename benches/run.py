@@ -10,11 +10,14 @@ import psutil
 
 import amplifiers
 import bank
+import blockades
 import comparison
 import errors
 import measure
+import mechanisms
 import movement
 import protocols
+import real
 import recovery
 import speed
 import sweeps
@@ -23,8 +26,8 @@ import trust
 PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
-        *(comparison.scenarios, comparison.recordings, sweeps.sweep, sweeps.mixture, sweeps.sizes),
-        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches),
+        *(comparison.scenarios, comparison.recordings, real.real, sweeps.sweep, sweeps.mixture, sweeps.sizes),
+        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
         *(
             protocols.receptor,
@@ -46,6 +49,7 @@ PARTS = {
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
+        *(mechanisms.automatic, mechanisms.automatic_cost, mechanisms.missed_events),
     ]
 }
 

@@ -121,7 +121,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "number of modes"),
+        ({"method": "mixture"}, "number of modes"),
         ({"modes": 2, "mode": 2}, "no option 'mode'"),
         ({"modes": 2, "columns": 1}, "read="),
         ({"modes": 2, "read": {"column": 1}}, "no option 'column'"),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 from os import PathLike
@@ -17,10 +17,14 @@ from switchsde._data.tracks import in_kilometres
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import suited_to
 from switchsde._infer.smooth import posterior_maker, score
+from switchsde._kernel.samples import typical_gap
 from switchsde._models.fret import DARK, live_efficiencies
+from switchsde._models.kinetics import Kinetics, Levels, resolution_of
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results import store
+from switchsde._results.joint import Joint
+from switchsde._results.kinetics import with_errors
 from switchsde._results.trust import Trust
 
 
@@ -37,6 +41,7 @@ class Fit(Trust):
         warnings: reasons for doubt, in plain words.
         baseline, mains, lags, noise, spread, motion, per_recording, bleaching, transient: those options.
         n_outliers: the samples that were set aside.
+        choice: after a fit with no number of modes, what was chosen and the call that repeats it.
         recordings: empty if the fit was saved without them.
     """
 
@@ -62,12 +67,15 @@ class Fit(Trust):
     bleaching: bool = False
     transient: bool = False
     n_outliers: int = 0
+    choice: str = ""
     _readouts: Floats | None = None
     """For each recording: its gain, the factor on its noise, and its offsets."""
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
     _gradient: str = "natural"
+    _saved_joint: Joint | None = None
+    _saved_gap: float | None = None
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -104,6 +112,47 @@ class Fit(Trust):
     def model_at(self, /, **conditions: float) -> Model:
         """The model under these conditions, as in ``fit.model_at(agonist=1e-6, voltage=-60)``."""
         return self.model.at(**conditions)
+
+    def kinetics(self, /, **conditions: float) -> Kinetics:
+        """Each level's occupancy, mean stay and time constants, and the rates, all with errors.
+
+        A model that depends on conditions needs a value of each, as in ``fit.kinetics(force=0)``. After a fit
+        with `bleaching`, the dark modes are left out.
+        """
+        labels = self.scheme._levels[: self._live if self.bleaching else None]
+        levels, shown = (
+            Levels(self.model, conditions, labels, self._condition_units),
+            self._ready_uncertainty(),
+        )
+        resolution = resolution_of(self.model, self._gap)
+        if isinstance(shown, str):
+            return levels.kinetics(resolution)
+        return levels.kinetics(resolution, *with_errors(levels, self._joint, shown, self._spread))
+
+    @cached_property
+    def _kinetics(self) -> Kinetics:
+        """At the conditions for which the model is stated."""
+        return self.kinetics(**dict(zip(self.model.conditions, self.model.condition_values, strict=True)))
+
+    @property
+    def _joint(self) -> Joint | None:
+        if isinstance(self._curvature_if_cheap(), str):
+            return None
+        if not hasattr(self._errors, "joint"):
+            return self._saved_joint
+        found: Joint = self._errors.joint()
+        return replace(found, robust=self._spread.moves if self._spread else None)
+
+    @property
+    def _condition_units(self) -> dict[str, str]:
+        return {name: unit for one in self.recordings[::-1] for name, unit in one._condition_units.items()}
+
+    @property
+    def _gap(self) -> float:
+        """The typical time between samples."""
+        if self._saved_gap or not self.recordings:
+            return self._saved_gap or self._step
+        return typical_gap(self.recordings)
 
     @property
     def single(self) -> Model:
@@ -149,11 +198,15 @@ class Fit(Trust):
         recordings = self._alike(recordings)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
-    def summary(self) -> str:
-        """Rates, dwell times, levels and the rest, with units, errors and warnings."""
+    def summary(self, *, full: bool = False) -> str:
+        """Levels, occupancies, time constants and rates, with units, errors and warnings.
+
+        Args:
+            full: whether to add every mode's dwell time, and the parameters of the noise and the filter.
+        """
         from switchsde._results.summary import summarise
 
-        return summarise(self)
+        return summarise(self, full=full)
 
     def save(self, path: str | PathLike[str], *, data: bool = True, overwrite: bool = False) -> None:
         """Writes one file for `load`. `data=False` leaves out the recordings, and so the posteriors."""

@@ -123,11 +123,8 @@ def remarks(fit: "Fit", *, components: bool) -> str:
             f"conductance of {name}: {cell(row, 'conductance', size)} {unit}, reversing at {reversal}"
         )
     if len(brief := np.unique(kinetics.components.level[kinetics.components.brief])):
-        whose = (
-            "A brief component"
-            if components
-            else "The stay in " + " and ".join(_mode_at(fit, x) for x in brief)
-        )
+        names = ", ".join(_mode_at(fit, level) for level in brief)
+        whose = "A brief component" if components else f"The dwell time of {names}"
         resolution = f"{digits_of(kinetics.resolution, 2)} {fit.time_unit or ''}".rstrip()
         lines.append(
             f"{whose} is near the time resolution of {resolution}: many such stays are inferred, not seen."

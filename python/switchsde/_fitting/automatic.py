@@ -10,6 +10,7 @@ import numpy as np
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import fit, fit_quietly, options_of
 from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
@@ -18,7 +19,6 @@ from switchsde._learn.options import Options
 from switchsde._models.model import Model
 from switchsde._models.parameters import LAW, TABLE
 from switchsde._models.scheme import Scheme
-from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
 
 _MOST_LEVELS = 8
@@ -75,12 +75,12 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
     if any(one._known is not None for one in recordings):
         raise InputError("with known_modes, give the number of modes, as in modes=2, or a scheme")
 
-    given = arguments
+    given, followed = arguments, list[dict[str, Any]]()
     while True:
         for stage in _stages(recordings, given, progress):
             # What was chosen so far may have gone to the fault, so a correction begins the choice again.
-            if remedy := _remedy(stage):
-                given = given | remedy
+            if remedy := next((one for one in _remedies(stage.fit, arguments) if one not in followed), None):
+                given, followed = given | remedy, [*followed, remedy]
                 break
         else:
             return _told(stage, arguments)
@@ -98,7 +98,7 @@ def _stages(
 
     yield (best := fitted(count := 2))
     if not has_switches(best.fit, best.options, lambda: fitted(1).fit):
-        yield _noted(fitted(1), {"no-switches": _NO_SWITCHES})
+        yield fitted(1)._replace(fit=noted(fitted(1).fit, {"no-switches": _NO_SWITCHES}))
         return
     while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
         larger = fitted(count + 1, best.fit.model)
@@ -109,22 +109,19 @@ def _stages(
 
     search = Search(recordings, best.fit, best.options, progress)
     notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
-    if (found := search.best()) is not best.fit:
-        options = search.options_for(search.graph_of(found))
-        best = Stage(found, arguments | {"scheme": options.scheme}, options)
-    if others := search.alternatives(found):
+    if others := search.alternatives(found := search.best()):
         notes["links"] = _LINKS.format("; or ".join(map(linked, others[:_MOST_NAMED])))
     if search.cut_short or count == _MOST_LEVELS:
         notes["more-modes"] = _MORE_MODES
-    yield _noted(best, notes)
+    given = best.arguments if found.fit is best.fit else arguments | {"scheme": found.options.scheme}
+    yield Stage(noted(search.checked(found), notes), given, found.options)
 
 
-def _remedy(stage: Stage) -> dict[str, Any]:
-    """Returns the first correction that a finding offers, of those that are not yet made."""
-    for remedy in (one.remedy for one in stage.fit.findings if one.remedy):
-        if set(remedy) <= _CORRECTIONS and not any(stage.arguments.get(name) for name in remedy):
-            return remedy
-    return {}
+def _remedies(found: Fit, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yields the corrections that findings offer, of those that the user has not set."""
+    for remedy in (one.remedy for one in found.findings if one.remedy):
+        if set(remedy) <= _CORRECTIONS and not any(asked[name] for name in remedy):
+            yield remedy
 
 
 def _are_even_currents(found: Fit, count: int) -> bool:
@@ -132,13 +129,6 @@ def _are_even_currents(found: Fit, count: int) -> bool:
     steps = np.diff(found.model.levels[:count, 0])
     currents = len(found.units) == 1 and (found.units[0] or "").endswith("A")
     return bool(currents and count > 2 and np.ptp(steps) < _EVEN * steps.mean())
-
-
-def _noted(stage: Stage, notes: dict[str, str]) -> Stage:
-    """Returns the stage with more findings, which are given as messages by their kinds."""
-    findings = (*stage.fit.findings, *(Finding(*note, "note") for note in notes.items()))
-    messages = tuple(one.message for one in findings)
-    return stage._replace(fit=replace(stage.fit, warnings=messages, _findings=findings))
 
 
 def _told(stage: Stage, asked: dict[str, Any]) -> Fit:
@@ -163,7 +153,8 @@ def _written(value: Any) -> str:
     """Returns an option as Python, on one line."""
     if isinstance(value, Scheme):
         names, links = json.dumps(value.names), json.dumps(linked(value).split(", "))
-        return f"sw.Scheme({names}, levels={value._levels.tolist()}, allowed={links})"
+        held = f", fixed={_written(value._arguments()['fixed'])}" if value._fixed else ""
+        return f"sw.Scheme({names}, levels={value._levels.tolist()}, allowed={links}{held})"
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{_written(name)}: {_written(x)}" for name, x in value.items()) + "}"
     if isinstance(value, np.ndarray | np.generic):

@@ -13,6 +13,7 @@ from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres
+from switchsde._fitting.advice import Adviser
 from switchsde._fitting.cluster import placement
 from switchsde._fitting.corrections.loop import learn_corrected
 from switchsde._fitting.diagnosis import diagnosed
@@ -123,6 +124,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
     if unknown := set(given) - set(values):
         raise InputError(f"a fit has no option {min(unknown)!r}; it has {', '.join(values)}")
     values |= given
+    values["given"] = {"modes": modes, **values}
     posterior_maker(values["method"], values["gradient"])
     if isinstance(values["start"], str) and values["start"] == "kmeans":
         if values["method"] != "mixture":
@@ -156,6 +158,11 @@ def options_of(modes: int | None, **given: Any) -> Options:
 
 def fit_quietly(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
     """Warnings are kept in the result, and not raised."""
+    return checked(learned(recordings, options, progress), recordings, options)
+
+
+def learned(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
+    """Returns a fit that can be scored, but has not been checked."""
     from threadpoolctl import threadpool_limits
 
     recordings, options = _for_data(recordings, options)
@@ -164,7 +171,23 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            return diagnosed(learn_corrected(recordings, options, final, coupled), options)
+            return learn_corrected(recordings, options, final, coupled)
+
+
+def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fit:
+    """Returns what `learned` made of the same recordings and options, with its findings."""
+    from threadpoolctl import threadpool_limits
+
+    amended, options = partial(_amended, options), _for_data(recordings, options)[1]
+    with threadpool_limits(1, "blas"), overflow_named():
+        adviser = Adviser(found, options, recordings, amended, partial(fit_quietly, progress=False))
+        return diagnosed(found, options, adviser)
+
+
+def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:
+    """Returns the options with a remedy added. A search may have chosen the scheme and the start."""
+    found = options_of(**{**options.given, **remedy})
+    return found if "modes" in remedy else replace(found, scheme=options.scheme, start=options.start)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:

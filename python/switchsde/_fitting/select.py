@@ -11,7 +11,7 @@ from switchsde._base import checks, markup
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
-from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._fitting.fit import fit_quietly, learned, options_of
 from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.links import MOST_MODES
 from switchsde._fitting.hidden.search import Search, check_fixed
@@ -126,11 +126,15 @@ def select(
             "select needs the refined likelihood of the coupled method; the others cannot compare models"
         )
 
-    search = None
+    search, candidates = None, []
     if levels is not None:
         check_fixed(plain := replace(common, scheme=Scheme(levels)))
         search = Search(found, fit_quietly(found, plain, progress), plain, progress)
-    fits = [search.of_size(count) for count in counts] if search else _series(found, counts, common, progress)
+        candidates = [search.of_size(count) for count in counts]
+    fits = [search.checked(one) for one in candidates] if search else _series(found, counts, common, progress)
+    if search and counts[0] == levels and not common.bleaching:
+        # The plain fit's modes are named by their level too.
+        fits[0] = replace(fits[0], scheme=candidates[0].graph.scheme)
     scores, free = log_likelihoods(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
@@ -139,7 +143,7 @@ def select(
     if criterion == "held-out":
         training, testing = _divide(found)
         trained = (
-            [fit_quietly(training, search.options_for(search.graph_of(fit)), progress) for fit in fits]
+            [learned(training, one.options, progress) for one in candidates]
             if search
             else _series(training, counts, common, progress)
         )
@@ -152,7 +156,7 @@ def select(
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    alternatives = search.alternatives(fits[chosen]) if search else ()
+    alternatives = search.alternatives(candidates[chosen]) if search else ()
     if alternatives:
         doubts.append(
             f"The data cannot tell the chosen scheme from {len(alternatives)} with other links, so its rates "

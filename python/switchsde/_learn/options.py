@@ -19,8 +19,9 @@ class Options:
     """See `fit`.
 
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
-    last `dark` modes of the scheme were added for bleaching. If `near`, the rates of `start` come from all
-    the data, and no small share may move them.
+    last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
+    which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
+    come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a sample.
     """
 
     scheme: Scheme
@@ -49,6 +50,8 @@ class Options:
     smaller: Model | None = None
     deciding: bool = True
     near: bool = False
+    fastest: float = float("inf")
+    given: Mapping[str, Any] = field(default_factory=dict)
 
 
 def scheme_of(modes: int | None, scheme: Scheme | None, start: object) -> Scheme:

@@ -7,10 +7,11 @@ from itertools import combinations, permutations, product
 from string import ascii_lowercase
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._models import stationary
-from switchsde._models.scheme import Scheme
+from switchsde._models.scheme import Scheme, Switch
 from switchsde._models.stationary import generator
 
 # A new mode starts with stays this many times as long as those at its level, and takes this share of the
@@ -42,12 +43,21 @@ class Graph:
         return tuple(self.levels.tolist()), tuple(links)
 
     @cached_property
+    def shared(self) -> NDArray[np.bool_]:
+        """Which modes share their level."""
+        return np.asarray(np.bincount(self.levels)[self.levels] > 1)
+
+    @cached_property
     def scheme(self) -> Scheme:
+        return self.holding({})
+
+    def holding(self, fixed: dict[Switch, float]) -> Scheme:
+        """Returns the scheme with some rates fixed."""
         names = [
             f"{own}{ascii_lowercase[(self.levels[:i] == own).sum()]}" for i, own in enumerate(self.levels)
         ]
         allowed = [f"{names[i]} <-> {names[j]}" for i, j in self.links]
-        return Scheme(names, levels=self.levels.tolist(), allowed=allowed)
+        return Scheme(names, levels=self.levels.tolist(), allowed=allowed, fixed=fixed)
 
     def grown(self) -> Iterator["Graph"]:
         """With one more mode, at any level, on a link to any mode."""

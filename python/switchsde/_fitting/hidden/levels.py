@@ -14,7 +14,7 @@ from switchsde._models.lags import corners
 from switchsde._results.result import Fit
 
 # A fit with one of these findings has a mode that is no state of the system.
-_SPARE = {"empty-mode", "duplicate-modes", "too-brief", "limit", "level-outside", "undetermined"}
+_SPARE = {"empty-mode", "duplicate-modes", "too-brief", "limit", "level-outside", "levels-lost", "undetermined"}
 # In deviations of the noise. Levels nearer than the first are one, so their modes differ in other ways.
 # Those of a signal that steps must be the second apart.
 _SAME, _DISTINCT = 0.3, 1.0
@@ -28,12 +28,13 @@ _RISE = 0.34
 def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
     """Whether two modes beat noise of any spectrum, and one mode, which is fitted only if there is doubt."""
     evidence = Evidence(two, options)
-    if not two.motion and no_switches(evidence):
+    doubt = None if two.motion else no_switches(evidence, astray="level-outside" in _spare(two))
+    if doubt and doubt.kind == "no-switches":
         return False
     # That check's rival is as good as one mode only for one channel of plain Gaussian noise.
     plain = two.model.likelihood == "gaussian" and two.model.n_channels == 1 and not evidence.structured
     plain = plain and all(recording.errors is None for recording in two.recordings)
-    return (plain and not _spare(two)) or _gains(two, one())
+    return (plain and not doubt and not _spare(two)) or _gains(two, one())
 
 
 def may_lack_level(fit: Fit, options: Options) -> bool:

@@ -91,8 +91,20 @@ flags, sweeps, details = (
     st.integers(1, 3) | st.integers(0, 3),
     st.sampled_from([*DETAILS, "controls"]),
 )
+MARKS = np.resize(np.uint32([0, 1, 1]), 30)
 OPTIONS = {
     "filter": {"gradient": flags, "rows": flags},
+    "filter in groups": {
+        "gradient": flags,
+        "chain": flags,
+        "groups": st.integers(1, 3),
+        "zeros_held": flags,
+        "diffusion_zeros_held": flags,
+        "renewing": st.sampled_from([None, None, None, None, None, ((0, 1), 1), ((0, 1, 0), 1), ((), 2**63)]),
+        "gates": st.sampled_from(
+            [None] * 6 + [(MARKS, np.array([[1, own], [own, 1]])) for own in (1e-300, 0, 1e300)]
+        ),
+    },
     "coupled": {"sweeps": sweeps, "gradient": flags, "detail": details},
     "mixture": {
         "sweeps": sweeps,
@@ -121,7 +133,7 @@ def fuzz(attempt):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_filter_and_the_sweeps(cases, name):
     def attempt(draw):
-        call = partial(getattr(_core, name), **draw(st.fixed_dictionaries(OPTIONS[name])))
+        call = partial(getattr(_core, name.split()[0]), **draw(st.fixed_dictionaries(OPTIONS[name])))
         found = outcome(call, spoiled_problem(draw, cases))
         return found and (
             found.objectives,

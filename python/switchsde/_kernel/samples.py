@@ -1,7 +1,7 @@
 """Recordings in standard units, in blocks of bounded size."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class Block(NamedTuple):
     variants: Variants | None = None
     owners: tuple[int, ...] = ()
     origins: tuple[int, ...] = ()
+    memo: dict[str, Any] | None = None
+    """It keeps what one pass finds from these values for the next."""
 
 
 def part_of(recording: Recording, start: int, stop: int, owner: int = 0) -> Part:
@@ -76,7 +78,7 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     exposure = (parts[0].recording.exposure or 0.0) / frame.tick
     variants = variants_of([part.recording for part in parts], frame.conditions)
     owners, origins = tuple(part.owner for part in parts), tuple(part.origin for part in parts)
-    return Block(values, variances, gaps, pieces, log_scale, exposure, variants, owners, origins)
+    return Block(values, variances, gaps, pieces, log_scale, exposure, variants, owners, origins, {})
 
 
 class Samples:

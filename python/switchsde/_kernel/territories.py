@@ -8,6 +8,7 @@ plainly within one level's territory, the filter is told so at one row in every 
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
@@ -55,25 +56,14 @@ class Territories(NamedTuple):
 
     def marked(self, block: Block, p: Parameters) -> Block:
         """Returns the block with its marks, as variants."""
-        count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
-        if count < 2 or noise is None:
+        memo, count, weights = {} if block.memo is None else block.memo, len(self.levels), [_ELSEWHERE]
+        key = self.levels.tobytes(), self.spreads.tobytes(), self.delayed
+        if memo.get("values") is not block.values or memo["key"] != key:
+            memo.update(values=block.values, key=key, marks=self._marks(block))
+        if (marks := memo["marks"]) is None:
             return block
-        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
-        if self.delayed or gaps.min() < _APART**2:
-            spans, means, noise = _spans(block, _LONG)
-        if noise is None:
-            return block
-        each = self._plainly_at(means, noise, 0.0)
-        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
-        plain = np.flatnonzero(
-            (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
-        )
-        # The row nearest to its span's mean is not in a flicker.
-        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
-        marks, weights = np.zeros(len(block.values), np.uint32), [_ELSEWHERE]
-        marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         if self.certain is not None:
-            marks[self.certain >= 0] = 1 + count + self.certain[self.certain >= 0]
+            marks = np.where(self.certain >= 0, 1 + count + self.certain, marks).astype(np.uint32)
             weights.append(RULED_OUT)
         owned = self.owners(p) == np.arange(count)[:, None]
         gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
@@ -81,6 +71,27 @@ class Territories(NamedTuple):
         copies = (x.repeat(len(gates), axis=0) for x in (conditions, known))
         of_rows = of_rows * np.uint32(len(gates)) + marks
         return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
+
+    def _marks(self, block: Block) -> NDArray[np.uint32] | None:
+        """Returns one more than the level of each row that is marked, and 0 for the others."""
+        count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
+        if count < 2 or noise is None:
+            return None
+        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
+        if self.delayed or gaps.min() < _APART**2:
+            spans, means, noise = _spans(block, _LONG)
+        if noise is None:
+            return None
+        each = self._plainly_at(means, noise, 0.0)
+        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
+        plain = np.flatnonzero(
+            (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
+        )
+        # The row nearest to its span's mean is not in a flicker.
+        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
+        marks = np.zeros(len(block.values), np.uint32)
+        marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
+        return marks
 
     def amended(self, block: Block, p: Parameters, chain: Floats) -> Self | None:
         """Returns territories under which each stay of `chain` that is plainly at another level has that one.

@@ -11,9 +11,10 @@ from switchsde._base import checks, markup
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
-from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._fitting.fit import fit_quietly, learned, options_of
 from switchsde._fitting.hidden.graph import linked
-from switchsde._fitting.hidden.search import MOST_MODES, Search
+from switchsde._fitting.hidden.links import MOST_MODES
+from switchsde._fitting.hidden.search import Search, check_fixed
 from switchsde._fitting.scoring import log_likelihoods
 from switchsde._kernel.samples import spans
 from switchsde._learn.options import Options
@@ -109,7 +110,9 @@ def select(
         raise InputError(f"modes must list the numbers to compare, as in range(1, 5), not {modes!r}")
     for name in "scheme", "start":
         if options.get(name) is not None:
-            raise InputError(f"a {name} has its own number of modes; fit each one, and compare their bic")
+            raise InputError(
+                f"select takes no {name}, which has its own number of modes; fit each, and compare their bic"
+            )
     counts = sorted({checks.whole("modes", count, 1, MAX_MODES) for count in asked})
     if levels is not None:
         levels = checks.whole("levels", levels, 2, MOST_MODES)
@@ -122,13 +125,19 @@ def select(
     found, common = as_recordings(recordings), options_of(counts[0], **options)
     if common.method != "coupled" or not common.refine:
         raise InputError(
-            "select needs the refined likelihood of the coupled method; the others cannot compare models"
+            "select needs the refined likelihood of the coupled method, so it takes neither method='mixture' nor "
+            "refine=False"
         )
 
-    if levels is not None and common.bleaching:
-        raise InputError("levels does not support bleaching; leave one of the two out")
-    search = None if levels is None else Search(found, levels, counts[-1], common, progress)
-    fits = _series(found, counts, common, progress, search)
+    search, candidates = None, []
+    if levels is not None:
+        check_fixed(plain := replace(common, scheme=Scheme(levels)))
+        search = Search(found, fit_quietly(found, plain, progress), plain, progress)
+        candidates = [search.of_size(count) for count in counts]
+    fits = [search.checked(one) for one in candidates] if search else _series(found, counts, common, progress)
+    if search and counts[0] == levels and not common.bleaching:
+        # The plain fit's modes are named by their level too.
+        fits[0] = replace(fits[0], scheme=candidates[0].graph.scheme)
     scores, free = log_likelihoods(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
@@ -136,7 +145,11 @@ def select(
     chosen = int(np.argmin(bic))
     if criterion == "held-out":
         training, testing = _divide(found)
-        trained = _series(training, counts, common, progress, search)
+        trained = (
+            [learned(training, one.options, progress) for one in candidates]
+            if search
+            else _series(training, counts, common, progress)
+        )
         held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
         gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
         errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
@@ -146,7 +159,7 @@ def select(
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    alternatives = search.alternatives(counts[chosen]) if search else ()
+    alternatives = search.alternatives(candidates[chosen]) if search else ()
     if alternatives:
         doubts.append(
             f"The data cannot tell the chosen scheme from {len(alternatives)} with other links, so its rates "
@@ -166,23 +179,16 @@ def select(
 
 
 def _series(
-    recordings: Sequence[Recording],
-    counts: list[int],
-    options: Options,
-    progress: bool | None,
-    search: Search | None,
+    recordings: Sequence[Recording], counts: list[int], options: Options, progress: bool | None
 ) -> list[Fit]:
     """Returns a fit for each count. None scores below the one before it, which it could have copied."""
     fits: list[Fit] = []
     for count in counts:
         smaller = fits[-1] if fits else None
-        if search:
-            given = search.options_for(count)
-        else:
-            split = smaller.model if smaller and count - 1 in counts else None
-            given = replace(options, scheme=Scheme(count), smaller=split)
+        split = smaller.model if smaller and count - 1 in counts else None
+        given = replace(options, scheme=Scheme(count), smaller=split)
         fits.append(fit_quietly(recordings, given, progress))
-        if smaller and not search and fits[-1].log_likelihood < smaller.log_likelihood - _BEHIND:
+        if smaller and fits[-1].log_likelihood < smaller.log_likelihood - _BEHIND:
             again = fit_quietly(recordings, replace(given, start=_with_copies(smaller, count)), progress)
             fits[-1] = max(fits[-1], again, key=lambda fit: fit.log_likelihood)
     return fits

@@ -8,6 +8,7 @@ plainly within one level's territory, the filter is told so at one row in every 
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
@@ -15,8 +16,9 @@ from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
-# A span of this many rows gets at most one mark. With its two neighbours it outlasts an amplifier's rise.
-_SPAN = 16
+# A span of rows gets at most one mark. It is short where means so short are this many deviations apart, unless
+# the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
+_SHORT, _LONG, _APART = 4, 16, 10.0
 # A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
 # The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
@@ -32,6 +34,8 @@ class Territories(NamedTuple):
 
     levels: Floats
     spreads: Floats
+    delayed: bool = False
+    """Whether the samples lag behind the modes, as they do under lag weights."""
     certain: Ints | None = None
     """For each row of one block, the level that it must have, or −1."""
 
@@ -52,20 +56,14 @@ class Territories(NamedTuple):
 
     def marked(self, block: Block, p: Parameters) -> Block:
         """Returns the block with its marks, as variants."""
-        count, (spans, means, noise) = len(self.levels), _spans(block)
-        if count < 2 or noise is None:
+        memo, count, weights = {} if block.memo is None else block.memo, len(self.levels), [_ELSEWHERE]
+        key = self.levels.tobytes(), self.spreads.tobytes(), self.delayed
+        if memo.get("values") is not block.values or memo["key"] != key:
+            memo.update(values=block.values, key=key, marks=self._marks(block))
+        if (marks := memo["marks"]) is None:
             return block
-        each = self._plainly_at(means, noise, 0.0)
-        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
-        plain = np.flatnonzero(
-            (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
-        )
-        # The row nearest to its span's mean is not in a flicker.
-        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
-        marks, weights = np.zeros(len(block.values), np.uint32), [_ELSEWHERE]
-        marks[(plain + 1) * _SPAN + typical[plain]] = 1 + level[plain]
         if self.certain is not None:
-            marks[self.certain >= 0] = 1 + count + self.certain[self.certain >= 0]
+            marks = np.where(self.certain >= 0, 1 + count + self.certain, marks).astype(np.uint32)
             weights.append(RULED_OUT)
         owned = self.owners(p) == np.arange(count)[:, None]
         gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
@@ -74,19 +72,40 @@ class Territories(NamedTuple):
         of_rows = of_rows * np.uint32(len(gates)) + marks
         return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
 
+    def _marks(self, block: Block) -> NDArray[np.uint32] | None:
+        """Returns one more than the level of each row that is marked, and 0 for the others."""
+        count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
+        if count < 2 or noise is None:
+            return None
+        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
+        if self.delayed or gaps.min() < _APART**2:
+            spans, means, noise = _spans(block, _LONG)
+        if noise is None:
+            return None
+        each = self._plainly_at(means, noise, 0.0)
+        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
+        plain = np.flatnonzero(
+            (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
+        )
+        # The row nearest to its span's mean is not in a flicker.
+        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
+        marks = np.zeros(len(block.values), np.uint32)
+        marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
+        return marks
+
     def amended(self, block: Block, p: Parameters, chain: Floats) -> Self | None:
         """Returns territories under which each stay of `chain` that is plainly at another level has that one.
 
         It returns None if there is no such stay. The block has one piece.
         """
-        (_, start, stop, _), noise = block.pieces[0], _spans(block)[2]
+        (_, start, stop, _), noise = block.pieces[0], _spans(block, _LONG)[2]
         if len(self.levels) < 2 or noise is None or len(chain) != stop - start:
             return None
         labels, values = self.level_probs(p, chain).argmax(axis=1), block.values[start:stop]
         firsts = np.flatnonzero(np.diff(labels, prepend=-1))
         lengths, lag = np.diff(firsts, append=len(labels)), 1 / max(np.abs(p["drift_matrix"]).max(), 1e-9)
         means = np.add.reduceat(values, firsts) / lengths[:, None]
-        level = self._plainly_at(means, noise * _SPAN / lengths[:, None], _PLAIN)
+        level = self._plainly_at(means, noise * _LONG / lengths[:, None], _PLAIN)
         level[(level == labels[firsts]) | (lengths < _MEASURED * max(lag, 1))] = -1
         certain = np.pad(level.repeat(lengths), (start, len(block.values) - stop), constant_values=-1)
         return self._replace(certain=certain) if level.max() >= 0 else None
@@ -106,11 +125,11 @@ class Territories(NamedTuple):
         return np.where((rivals == 1) & (nearest == costs.argmin(axis=0)), nearest, -1)
 
 
-def _spans(block: Block) -> tuple[Floats, Floats, Floats | None]:
+def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
     """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
     rows, channels = block.values.shape
-    spans = block.values[: rows - rows % _SPAN].reshape(-1, _SPAN, channels)
-    means, seams = np.einsum("src->sc", spans) / _SPAN, np.array(block.pieces)[1:, 0] // _SPAN
+    spans = block.values[: rows - rows % length].reshape(-1, length, channels)
+    means, seams = np.einsum("src->sc", spans) / length, np.array(block.pieces)[1:, 0] // length
     means[seams[seams < len(means)]] = np.nan
     steps = np.abs(np.diff(means, axis=0))
     steps = steps[~np.isnan(steps).any(axis=1)]

@@ -23,8 +23,8 @@ _WINDOW, _SURVEYED_ROWS = 7, 2**18
 # less than this share of its light, and a ratio of the two channels is this many times as rough.
 _LEAK, _DIM, _ROUGH = 0.17, 0.35, 4.0
 # The leak is sought at these efficiencies. It is a peak of this many times the valley above it, which so many
-# traces make. Each counts for its share of this many rows.
-_PLACES, _PROMINENCE, _FEWEST_TRACES, _ROWS_COUNTED = np.linspace(-0.2, 0.3, 26), 1.5, 3, 200
+# traces make. Each counts for this many rows at most.
+_PLACES, _PROMINENCE, _FEWEST_TRACES, _ROWS_COUNTED = np.linspace(-0.2, 0.3, 26), 1.5, 3, 50
 
 
 def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
@@ -44,7 +44,7 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
     ratio = pairs and (start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings))))
     scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio)
     if start is not None and start.n_modes != len(scheme):
-        raise InputError(f"start must have the dark modes too, {len(scheme)} in all; take it from a like fit")
+        raise InputError(f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit")
     gain = ["gain"] * (len(recordings) > 1 and pairs and not ratio and options.refine)
     own = per_recording_of([*options.per_recording, *gain])
     options = replace(options, scheme=scheme, dark=dark, per_recording=own)
@@ -63,14 +63,15 @@ def _leak(traces: Sequence[Recording]) -> float | None:
     if not means:
         return None
     places = _whole(np.quantile(np.concatenate(means), 0.9)) * _PLACES
-    near = [np.abs(x[:, None] - places) < 2 * (places[1] - places[0]) for x in means]
+    near = [np.abs(x[:, None] - places) < places[1] - places[0] for x in means]
     # No one molecule counts for much, since its own live state may lie low.
-    counts = np.sum([own.sum(axis=0).clip(max=max(_WINDOW, _ROWS_COUNTED // len(near))) for own in near], axis=0)
+    counts = np.sum([own.sum(axis=0).clip(max=_ROWS_COUNTED) for own in near], axis=0)
     valleys = np.minimum.accumulate(counts[::-1])[::-1]
     heights = (counts - _PROMINENCE * valleys) * (_PLACES < _LEAK)
-    if heights.max() < min(len(near), _FEWEST_TRACES) * _WINDOW:
-        return None
     top = int(heights.argmax())
+    shown = sum(own[:, top].sum() >= _WINDOW for own in near)
+    if heights[top] < _WINDOW or shown < min(len(near) / _FEWEST_TRACES, _FEWEST_TRACES):
+        return None
     return float(np.median(np.concatenate([x[own[:, top]] for x, own in zip(means, near, strict=True)])))
 
 

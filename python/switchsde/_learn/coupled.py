@@ -93,7 +93,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
     findings = [] if optimum.converged else [Finding("unconverged", _unconverged(optimum, options))]
     if spec.diagonal:
         findings.append(Finding("diagonal", _DIAGONAL, "note"))
-    if growth and witness and spec.dimensions == 1 and growth.strays(optimum):
+    if growth and witness and growth.strays(optimum):
         findings.append(Finding("levels-lost", _ASTRAY))
     elif growth and growth.plain:
         findings.append(Finding("plain", _PLAIN, "note"))
@@ -145,6 +145,9 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
     best, *rivals = _finalists(stages, options, witness, rng)
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
+    if options.near:
+        # A share may hold none of a slow mode's stays, so one decides the additions, and the rates are put back.
+        shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
     for samples in shares or [stages.samples]:
         best = stages.climb(
             best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True
@@ -158,6 +161,8 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
         if options.start is None and has_many_peaks(spec) and first:
             best = redrawn(stages, best, rng)
+    if options.near and best.rows < spec.rows:
+        return best.rival(Layout(best.spec, best.parameters | rates))
     return best
 
 

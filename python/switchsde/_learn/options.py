@@ -20,8 +20,10 @@ class Options:
     """See `fit`.
 
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
-    last `dark` modes of the scheme were added for bleaching, and are held at their `dark_levels`. `given` holds the user's own arguments, to
-    which a finding's remedy is added on trial; without them none is tried.
+    last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
+    which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
+    come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a sample.
+    Dark modes are held at those of `dark_levels` that are not NaN.
     """
 
     scheme: Scheme
@@ -50,6 +52,8 @@ class Options:
     client: Any = None
     smaller: Model | None = None
     deciding: bool = True
+    near: bool = False
+    fastest: float = float("inf")
     given: Mapping[str, Any] = field(default_factory=dict)
 
 

@@ -26,17 +26,22 @@ from switchsde._learn.search.starts import about_levels, completed
 _WIDTHS = (2, 8, 32)
 # It needs so many means, and no more channels than this, past which modes are told apart by their dynamics.
 _FEWEST_MEANS, _MOST_CHANNELS = 100, 3
+# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within so
+# many rounds of EM.
+_ALIKE, _ROUNDS = 0.7, 6
 # In means. A switch is measured between stays of the first length. Stays of the second are long.
 _MEASURED, _LONG = 4, 8
+# A stay that is briefer than this, and lies between two unlike levels, may be only the way between them.
+_PASSING = 20
 # Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
 # many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
-# A brief stay is clear if it lies this many of those deviations from every other level.
-_CLEAR = 5.0
+# A brief stay is clear if it lies this many of those deviations from every other level, for so many rows.
+_CLEAR, _LASTING = 5.0, 6
 # A mean is at its level if it has gone no more than this share of the way to another.
 _THERE = 0.25
-# A model must keep this share of each level's stays, which count by the root of their length.
-_KEPT = 0.8
+# A model must keep this share of each level's stays, both by their number and by their length.
+_KEPT = 0.75
 # A step settles within this share of a level's longest stay.
 _SETTLING = 1 / 3
 # Per sample. A start relaxes about as fast as an amplifier that is sampled as is usual.
@@ -44,6 +49,8 @@ _USUAL = 1.0
 # Stays differ in level if their means vary this many times as much as their halves would have it, and by this
 # share of the gap between levels.
 _UNEVEN, _LEAST_SPREAD = 2.5, 0.02
+# The logarithm of that ratio seldom passes this by chance, over the root of the number of stays.
+_BY_CHANCE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +103,8 @@ class Witness:
         weights = p.get("lag_weights", np.ones((1, 1)))[0]
         delay = np.log(2) / max(np.abs(p["drift_matrix"]).max(), 1e-9) - weights @ np.arange(len(weights))
         begin, stop = (np.rint(x - delay).clip(0, len(chain)).astype(np.int64) for x in (first, end))
-        kept, weight = totals[stop, level] - totals[begin, level] > rows / 2, np.sqrt(rows)
-        return bool((np.bincount(level, weight * kept) >= _KEPT * np.bincount(level, weight)).all())
+        lost = totals[stop, level] - totals[begin, level] < rows / 2
+        return all((np.bincount(level, (1 - _KEPT - lost) * weight) >= 0).all() for weight in (1, rows))
 
 
 def witness_of(spec: Spec, rng: np.random.Generator) -> Witness | None:
@@ -130,8 +137,13 @@ class _Idealisation:
         signal, self.labels = Signal(self.means, np.ones(len(self.means))), np.zeros(0, np.int64)
         if len(self.means) >= _FEWEST_MEANS:
             steps, firsts = Steps(signal, "none"), [by_level(signal, count, 1, rng)]
-            firsts.append(by_rare_level(signal, count, rng))
-            self.labels = max((steps.learned(one, count) for one in firsts), key=lambda x: x.value).labels
+            rare = by_rare_level(signal, count, rng)
+            # Each label of one start may be, all but always, one label of the other.
+            alike = np.bincount(firsts[0] * count + rare, minlength=count**2).reshape(count, count)
+            firsts += [rare] * any((alike.max(axis=a) < _ALIKE * alike.sum(axis=a)).any() for a in (0, 1))
+            self.labels = max(
+                (steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value
+            ).labels
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))
@@ -173,6 +185,11 @@ class _Idealisation:
         labels, noise = self._distinct() if len(self.labels) else (self.labels, np.zeros(0))
         if not labels.any():
             return None
+        # A level with a wide variance hides brief visits to another, as a burst hides its flickers.
+        levels = _averages(self.means, labels)
+        apart = np.linalg.norm((self.means[:, None] - levels) / noise, axis=2)
+        own = apart[np.arange(len(labels)), labels]
+        labels = np.where((own > _CLEAR) & (apart.min(axis=1) < _THERE * own), apart.argmin(axis=1), labels)
         (first, end, level), levels = self._stays(labels), _averages(self.means, labels)
         totals = np.vstack([0 * self.means[0], self.means.cumsum(axis=0)])
 
@@ -182,7 +199,9 @@ class _Idealisation:
         apart = np.linalg.norm((mean(first, end)[:, None] - levels) / noise, axis=2)
         apart[np.arange(len(level)), level] = np.inf
         long = end - first >= _LONG
-        sure = long | ((end - first >= _MEASURED - 1) & (apart.min(axis=1) > _CLEAR))
+        sure = long | (((end - first) * self._width >= _LASTING) & (apart.min(axis=1) > _CLEAR))
+        # A slow step passes through the levels that lie between its ends.
+        sure &= (np.roll(level, 1) == np.roll(level, -1)) | (end - first >= _PASSING)
         if len(np.unique(level[sure])) < len(levels):
             return None
         # The ends of a stay hold the rise of the filter.
@@ -193,10 +212,11 @@ class _Idealisation:
         within = _averages((early - late) ** 2 / 4, own, len(levels))
         spreads, counts = np.sqrt((between - within).clip(0)), np.bincount(own, minlength=len(levels))
         gap = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)].min()
-        uneven = (between > _UNEVEN * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
+        needed = np.maximum(_UNEVEN, np.exp(_BY_CHANCE / np.sqrt(counts.clip(1))))[:, None]
+        uneven = (between > needed * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
         rows = np.arange(len(self._block.values)) // self._width
-        toward = levels[:, 0] - levels[labels, :1]
-        there = ((self.means[:, :1] - levels[labels, :1]) * toward <= _THERE * toward**2).all(axis=1)
+        toward, gone = (levels - levels[labels, None]) / noise, (self.means - levels[labels]) / noise
+        there = (np.einsum("mlc,mlc->ml", toward, gone[:, None] - _THERE * toward) <= 0).all(axis=1)
         spans = self._places[first], self._places[end - 1] + 1, np.add.reduceat(there, first, dtype=np.int64)
         stays = spans[0] * self._width, spans[1] * self._width, level, (spans[2] * self._width).clip(1)
         return Witness(

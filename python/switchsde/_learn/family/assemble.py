@@ -29,6 +29,8 @@ _STILLEST, _FASTEST_SPREAD = 1e-5, 0.05
 _LEAST_JOINT_NOISE = 1e-7
 # A state may relax by as little as this over all the data.
 _SLOWEST = 1e-3
+# Per frame. A briefer blink never shows its level, and would only be another way between live modes.
+_FASTEST_DARK_RATE = 0.5
 # The state's variance within a mode, as a share of the signal's; and the precision of an axis that is not
 # shown.
 _WITHIN, _LEAST_PRECISION = 0.3, 0.1
@@ -39,13 +41,12 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
     sizes = np.abs(np.linalg.eigvals(relaxation))
     speed = sizes.max(axis=1).clip(1 / spec.rows)[:, None]
     guess = _information(spec, start, relaxation, speed[:, 0])
-    fastest = (
-        FASTEST_WALK_RATE
-        if spec.motion or ("relaxation" in spec.held and not relaxation.any())
-        else FASTEST_RATE
-    )
+    walks = spec.motion or ("relaxation" in spec.held and not relaxation.any())
+    fastest = min(FASTEST_WALK_RATE if walks else FASTEST_RATE, spec.fastest)
+    limits, live = np.full(spec.modes, fastest), spec.modes - spec.dark
+    limits[live:] = _FASTEST_DARK_RATE / live
     blocks: dict[str, Block] = {
-        "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, fastest)
+        "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, limits)
     }
     # A state that does not settle within a stay says little about where it would have settled.
     settles = (sizes.min(axis=1) > np.maximum(-np.diag(start["rates"]), 1e-6)).all()

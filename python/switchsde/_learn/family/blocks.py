@@ -131,17 +131,20 @@ class Mapped:
 
 
 class Rates:
-    """The logarithms of a scheme's rates are linear in those of its free ones. `stays` are occupancies."""
+    """The logarithms of a scheme's rates are linear in those of its free ones.
+
+    `stays` are occupancies, and `fastest` limits each rate out of each mode.
+    """
 
     def __init__(
-        self, start: Floats, scheme: Scheme, tick: float, stays: Floats, rows: int, fastest: float
+        self, start: Floats, scheme: Scheme, tick: float, stays: Floats, rows: int, fastest: Floats
     ) -> None:
         self._map, self._modes = scheme._rate_map(tick), len(start)
         # A millionth of a switch in all the data.
         self._least = 1e-6 / rows
         sources, targets = (side[self._map.free] for side in self._map.edges)
         roots, stays = np.sqrt(start[sources, targets].clip(0)), stays[sources]
-        self.roots = roots_of(roots, np.sqrt(1 / (rows * stays)), fastest**0.5, True, 2 * stays)
+        self.roots = roots_of(roots, np.sqrt(1 / (rows * stays)), fastest[sources] ** 0.5, True, 2 * stays)
 
     def value(self, roots: Floats) -> Floats:
         rates = np.zeros((self._modes, self._modes))

@@ -1,0 +1,164 @@
+"""A fit with no number of modes: it chooses the corrections, the levels, the modes at each, and their links."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._fitting.diagnosis import noted
+from switchsde._fitting.fit import fit, fit_quietly, options_of
+from switchsde._fitting.hidden.graph import linked
+from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
+from switchsde._fitting.hidden.search import Search
+from switchsde._learn.options import Options
+from switchsde._models.model import Model
+from switchsde._models.parameters import LAW, TABLE
+from switchsde._models.scheme import Scheme
+from switchsde._results.result import Fit
+
+_MOST_LEVELS = 8
+# A remedy is followed if it sets only these. Others change the modes, which are chosen here.
+_CORRECTIONS = {"baseline", "mains", "robust", "transient", "per_recording", "bleaching"}
+# These options change no result, so the call that repeats a fit leaves them out.
+_UNSTATED = {"threads", "client", "progress"}
+# The steps of like channels are equal to within this share.
+_EVEN = 0.2
+# A note names this many other schemes at most.
+_MOST_NAMED = 3
+
+_NO_SWITCHES = (
+    "These data show no switches: two modes describe them no better than noise does, so there are no rates."
+)
+_COPIES = (
+    "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
+    "those of one channel; give Scheme(..., copies=) with {} or more."
+)
+_LINKS = (
+    "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
+    "occupancies and time constants do not depend on them. As good: {}."
+)
+_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
+
+
+class Stage(NamedTuple):
+    """A fit, with its options as `fit` takes them and as they were checked."""
+
+    fit: Fit
+    arguments: dict[str, Any]
+    options: Options
+
+
+def is_automatic(arguments: Mapping[str, Any]) -> bool:
+    """Whether the arguments of `fit` leave the modes open. If so, those that need them are refused."""
+    start = arguments.get("start")
+    if arguments.get("modes") is not None or arguments.get("scheme") is not None:
+        return False
+    if start is not None and not isinstance(start, str):
+        return False
+    options = options_of(2, **{name: x for name, x in arguments.items() if name != "modes"})
+    needs = {"method='mixture'": options.method == "mixture", "refine=False": not options.refine}
+    for name, value in options.fixed.items() if isinstance(options.fixed, Mapping) else ():
+        by_mode = name in TABLE and TABLE[name].axes.startswith("K")
+        needs[f"fixed[{name!r}]"] = name in ("rates", *LAW) or (by_mode and not np.isscalar(value))
+    for name in (name for name, asked in needs.items() if asked):
+        raise InputError(f"with {name}, give the number of modes, as in modes=2, or a scheme")
+    return True
+
+
+def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None) -> Fit:
+    """Returns the chosen fit, which says what was chosen. Warnings are kept in it, and not raised."""
+    if any(one._known is not None for one in recordings):
+        raise InputError("with known_modes, give the number of modes, as in modes=2, or a scheme")
+
+    given, followed = arguments, list[dict[str, Any]]()
+    while True:
+        for stage in _stages(recordings, given, progress):
+            # What was chosen so far may have gone to the fault, so a correction begins the choice again.
+            if remedy := next((one for one in _remedies(stage.fit, arguments) if one not in followed), None):
+                given, followed = given | remedy, [*followed, remedy]
+                break
+        else:
+            return _told(stage, arguments)
+
+
+def _stages(
+    recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None
+) -> Iterator[Stage]:
+    """Yields each fit that is better than the one before."""
+
+    @cache
+    def fitted(modes: int, smaller: Model | None = None) -> Stage:
+        options = replace(options_of(**(given := arguments | {"modes": modes})), smaller=smaller)
+        return Stage(fit_quietly(recordings, options, progress), given, options)
+
+    yield (best := fitted(count := 2))
+    if not has_switches(best.fit, best.options, lambda: fitted(1).fit):
+        yield fitted(1)._replace(fit=noted(fitted(1).fit, {"no-switches": _NO_SWITCHES}))
+        return
+    while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
+        larger = fitted(count + 1, best.fit.model)
+        if not is_better(larger.fit, larger.options, best.fit, best.options):
+            break
+        yield (best := larger)
+        count += 1
+
+    search = Search(recordings, best.fit, best.options, progress)
+    notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
+    if others := search.alternatives(found := search.best()):
+        notes["links"] = _LINKS.format("; or ".join(map(linked, others[:_MOST_NAMED])))
+    if search.cut_short or count == _MOST_LEVELS:
+        notes["more-modes"] = _MORE_MODES
+    given = best.arguments if found.fit is best.fit else arguments | {"scheme": found.options.scheme}
+    yield Stage(noted(search.checked(found), notes), given, found.options)
+
+
+def _remedies(found: Fit, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yields the corrections that findings offer, of those that the user has not set."""
+    for remedy in (one.remedy for one in found.findings if one.remedy):
+        if set(remedy) <= _CORRECTIONS and not any(asked[name] for name in remedy):
+            yield remedy
+
+
+def _are_even_currents(found: Fit, count: int) -> bool:
+    """Whether the levels may be those of several channels in one patch."""
+    steps = np.diff(found.model.levels[:count, 0])
+    currents = len(found.units) == 1 and (found.units[0] or "").endswith("A")
+    return bool(currents and count > 2 and np.ptp(steps) < _EVEN * steps.mean())
+
+
+def _told(stage: Stage, asked: dict[str, Any]) -> Fit:
+    """Returns the fit with what was chosen, and the call that repeats it."""
+    found, defaults = stage.fit, fit.__kwdefaults__ or {}
+    *others, last = np.bincount(stage.options.scheme._levels).tolist()
+    words = f"{len(others) + 1} {'kinds of motion' if found.motion else 'levels'}, with "
+    words += (
+        f"{', '.join(map(str, others))} and {last} modes" if max([*others, last]) > 1 else "one mode each"
+    )
+    parts = [words if others else "one mode, since the data show no switches"]
+    given = {name: f"{name}={_written(x)}" for name, x in stage.arguments.items() if name not in _UNSTATED}
+    parts += [
+        given[name] for name in given if name in _CORRECTIONS and stage.arguments[name] is not asked[name]
+    ]
+    call = ["recordings" if len(found.recordings) > 1 else "recording"]
+    call += [text for name, text in given.items() if text != f"{name}={_written(defaults.get(name))}"]
+    return replace(found, choice=f"chosen: {'; '.join(parts)}\nto repeat it: sw.fit({', '.join(call)})")
+
+
+def _written(value: Any) -> str:
+    """Returns an option as Python, on one line."""
+    if isinstance(value, Scheme):
+        names, links = json.dumps(value.names), json.dumps(linked(value).split(", "))
+        held = f", fixed={_written(value._arguments()['fixed'])}" if value._fixed else ""
+        return f"sw.Scheme({names}, levels={value._levels.tolist()}, allowed={links}{held})"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_written(name)}: {_written(x)}" for name, x in value.items()) + "}"
+    if isinstance(value, np.ndarray | np.generic):
+        return _written(value.tolist())
+    if isinstance(value, list | tuple | set | frozenset):
+        return f"[{', '.join(map(_written, value))}]"
+    return json.dumps(value) if isinstance(value, str) else "np.nan" if value != value else repr(value)

@@ -8,7 +8,7 @@ import numpy as np
 from switchsde._base.checks import Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
-from switchsde._kernel.samples import stretches
+from switchsde._kernel.samples import stretches, typical_gap
 from switchsde._learn.family.signal import moving_mean
 from switchsde._learn.options import Options, per_recording_of
 from switchsde._models.fret import DARK
@@ -41,10 +41,14 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
         )
     shares = as_efficiencies(recordings, len(options.scheme) + len(DARK) - 1) if pairs else recordings
     leak, of_two = _leak(shares), options.fixed or options.dimensions
-    ratio = pairs and (start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings))))
-    scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio)
+    ratio = pairs and (
+        start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings)))
+    )
+    scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio, blinks=leak is not None)
     if start is not None and start.n_modes != len(scheme):
-        raise InputError(f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit")
+        raise InputError(
+            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+        )
     gain = ["gain"] * (len(recordings) > 1 and pairs and not ratio and options.refine)
     own = per_recording_of([*options.per_recording, *gain])
     options = replace(options, scheme=scheme, dark=dark, per_recording=own)
@@ -75,10 +79,13 @@ def _leak(traces: Sequence[Recording]) -> float | None:
     return float(np.median(np.concatenate([x[own[:, top]] for x, own in zip(means, near, strict=True)])))
 
 
-def _with_dark_modes(live: Scheme, recordings: Sequence[Recording], *, unseen: bool) -> tuple[Scheme, int]:
+def _with_dark_modes(
+    live: Scheme, recordings: Sequence[Recording], *, unseen: bool, blinks: bool
+) -> tuple[Scheme, int]:
     """Returns the scheme and their number. A dye goes out at the same rate from every live mode.
 
-    If frames without the donor are `unseen`, their mode needs no level of its own.
+    If frames without the donor are `unseen`, their mode needs no level of its own. Unless the traces show
+    `blinks`, that mode is never entered, since it would take the low tail of a live state.
     """
     states = row_states(stretches(recordings, _SURVEYED_ROWS, _SURVEYED_ROWS))
     lost = recordings[0].n_channels == 2 or any((own[-_WINDOW:] == DONOR_DARK).all() for own in states)
@@ -93,7 +100,10 @@ def _with_dark_modes(live: Scheme, recordings: Sequence[Recording], *, unseen: b
     given["modes"], given["levels"] = [*live.names, *dark], [*given["levels"], DARK[1], *dark[1:]]
     given["levels"][-1] = DARK[1] if unseen else dark[-1]
     given["allowed"] += [switch for group in into for switch in group] + back
-    given["tied"] += [group for group in into if len(group) > 1]
+    given["tied"] += [group for group in into[not blinks :] if len(group) > 1]
+    if not blinks:
+        leaving = 1 / (_WINDOW * len(live) * typical_gap(recordings))
+        given["fixed"] |= dict.fromkeys(into[0], 0.0) | dict.fromkeys(back[: len(live)], leaving)
     return Scheme(**given), len(dark)
 
 

@@ -22,6 +22,11 @@ _LAG = 6
 _JUMP_PRICE = 2.0
 # The same at each row, for being that far from what a model expects. It only tips rows that are in doubt.
 _STRAY_PRICE = 0.3
+# The same for a waveform that is away from its resting value throughout a sweep. So one that would step by just
+# a level, for a fifth of the sweep, leaves that step to the modes.
+_AWAY_PRICE = 20.0
+# It is at rest within this share of the levels' span, at a value that is sought among these of its quantiles.
+_AT_REST, _RESTS = 0.25, (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 class Wave(NamedTuple):
@@ -71,7 +76,9 @@ def wave_under(stack: Floats, levels: Floats, expected: Floats | None = None) ->
 
     `levels` are (rows or 1, K), and `expected` (rows, K) are the modes' probabilities before any sample.
     """
-    return common_wave(stack - _followed(stack[..., 0], levels, expected)[1][:, None], _noise(stack[..., 0]))
+    return common_wave(
+        stack - _followed(stack[..., 0], levels, expected, resting=True)[1][:, None], _noise(stack[..., 0])
+    )
 
 
 def _noise(sweeps: Floats) -> float:
@@ -81,11 +88,14 @@ def _noise(sweeps: Floats) -> float:
     return float(np.nanmedian(np.abs(apart[:, lag:] - apart[:, : apart.shape[1] - lag]))) or 1e-100
 
 
-def _followed(sweeps: Floats, levels: Floats, expected: Floats | None = None) -> tuple[float, Floats]:
+def _followed(
+    sweeps: Floats, levels: Floats, expected: Floats | None = None, *, resting: bool = False
+) -> tuple[float, Floats]:
     """The likeliest path of the mean level, after its log-likelihood.
 
     How sweeps differ from their mean owes nothing to the waveform, and tells how many are at each level.
-    Where all are at one, which it is follows from the rows around.
+    Where all are at one, which it is follows from the rows around. But a stimulus opens all the sweeps at
+    once, so if the waveform may be `resting`, a path that leaves it at one value is preferred.
     """
     everywhere = np.arange(sweeps.shape[1])
     rows = everywhere[~np.isnan(sweeps).all(axis=0)][:: sweeps.shape[1] // _MOST_ROWS + 1]
@@ -106,11 +116,26 @@ def _followed(sweeps: Floats, levels: Floats, expected: Floats | None = None) ->
         costs[:, index] = -np.nansum(np.log(density.sum(axis=0) + 1e-300), axis=0)
     if expected is not None:
         costs += _STRAY_PRICE * len(sweeps) * (shares - (expected[rows] * places.T).sum(axis=1)[:, None]) ** 2
-    prices, total, earlier = _JUMP_PRICE * len(sweeps) * np.abs(shares - shares[:, None]), np.zeros(_GRID), []
+    prices = _JUMP_PRICE * len(sweeps) * np.abs(shares - shares[:, None])
+    total, path = _cheapest(costs, prices)
+    if resting:
+        waves = np.nanmean(sweeps[:, rows], axis=0)[:, None] - grid.T
+        width = np.maximum(_AT_REST * span[rows, None], 2 * noise / np.sqrt(len(sweeps)))
+        rests = np.quantile(waves[np.arange(len(rows)), path], _RESTS)
+        away = (
+            _AWAY_PRICE * len(sweeps) / len(rows) * (((waves - x) / width) ** 2).clip(max=1) for x in rests
+        )
+        total, path = min((_cheapest(costs + own, prices) for own in away), key=lambda pair: pair[0])
+    return -total, low + span * np.interp(everywhere, rows, shares[path])
+
+
+def _cheapest(costs: Floats, prices: Floats) -> tuple[float, list[int]]:
+    """Returns the least sum of each row's cost and of the prices of the moves between rows, and its path."""
+    total, earlier = np.zeros(_GRID), []
     for cost in costs:
         earlier.append((total + prices).argmin(axis=1))
         total = (total + prices).min(axis=1) + cost
     path = [int(total.argmin())]
     for choices in earlier[:0:-1]:
         path.append(int(choices[path[-1]]))
-    return -float(total.min()), low + span * np.interp(everywhere, rows, shares[path[::-1]])
+    return float(total.min()), path[::-1]

@@ -12,6 +12,8 @@ from switchsde._data.recording import Recording, condition
 from switchsde._infer.online import OnlineFilter
 from switchsde._infer.refine import Rough, followed, path_residuals
 from switchsde._infer.runs import levels_at
+from switchsde._infer.values import white_noise
+from switchsde._kernel.samples import typical_gap
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
@@ -57,16 +59,15 @@ class Transient:
         if self._afresh and not fit.per_recording:
             pairs = zip(self._stacks(recordings), self._longest, strict=True)
             waves = [_under(fit.model, *pair, self._options.threads) for pair in pairs]
-            self._waves, self._afresh = _anchored(waves, self._longest), self._afresh - 1
-            return np.inf
+            before, self._afresh = self._waves, self._afresh - 1
+            self._waves = _anchored(waves, self._longest)
+            noise = white_noise(fit.model, typical_gap(recordings))[0]
+            return max(_distance(before, self._waves) / noise, self.settled)
         models = fit.models if fit.per_recording else [fit.model] * len(recordings)
         left = _left(models, self.apply(recordings), self._groups, self._options)
         better = [common_wave(own + wave.values) for own, wave in zip(left, self._waves, strict=True)]
-        change = np.concatenate(
-            [new.values - old.values for new, old in zip(better, self._waves, strict=True)]
-        )
-        self._waves = _anchored(better, self._longest)
-        return float(change.std() / np.mean([np.nanstd(own) for own in left]))
+        before, self._waves = self._waves, _anchored(better, self._longest)
+        return _distance(before, better) / float(np.mean([np.nanstd(own) for own in left]))
 
     def recorded(self, fit: Fit) -> Fit:
         corrections, pairs = list(fit._corrections), list(zip(self._groups, self._waves, strict=True))
@@ -83,6 +84,10 @@ class Transient:
         )
 
 
+def _distance(waves: list[Wave], others: list[Wave]) -> float:
+    return float(np.concatenate([a.values - b.values for a, b in zip(waves, others, strict=True)]).std())
+
+
 def _by_steps(stack: Floats, sweep: Recording, count: int) -> Wave:
     """A first waveform where levels move with the conditions, so that each step of them has its own."""
     edges = (
@@ -95,7 +100,8 @@ def _by_steps(stack: Floats, sweep: Recording, count: int) -> Wave:
 def _under(model: Model, stack: Floats, sweep: Recording, threads: int) -> Wave:
     """The waveform afresh. A rough one may have put a stretch of all the sweeps at the wrong level."""
     unseen = sweep.replace(values=np.full((len(sweep), 1), np.nan), known_modes=None)
-    expected = OnlineFilter(model, threads=threads).update(unseen).mode_probs
+    # A model that is not told of the stimulus cannot say when to expect openings.
+    expected = OnlineFilter(model, threads=threads).update(unseen).mode_probs if model.conditions else None
     return wave_under(stack, levels_at(model, sweep, slice(None))[..., 0], expected)
 
 

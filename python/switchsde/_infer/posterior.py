@@ -72,10 +72,12 @@ class Posterior:
         self._correction = Correction()
         self._filtering = Setup.of(model, recording, step=step, threads=threads)
         self._setup = self._filtering.for_sweeps()
-        if model.spreads.any() and model.likelihood != "poisson" and not model.level_slopes.any():
-            settings = replace(self._setup.settings, territories=Territories.of(self._setup.parameters))
-            self._setup = self._setup._replace(settings=settings)
         self._whitened = Whitened(self._setup.model, recording)
+        if model.spreads.any() and model.likelihood != "poisson" and not model.level_slopes.any():
+            setup, probe = self._setup, stretches([self._whitened.recording], 2**17, 2**10)
+            block = load([Part(one, 0, len(one)) for one in probe], setup.frame)
+            territories = Territories.of(setup.parameters).settled(block)
+            self._setup = setup._replace(settings=replace(setup.settings, territories=territories))
 
     @property
     def times(self) -> Floats:

@@ -25,6 +25,8 @@ _PLAIN = 6.0
 _ELSEWHERE = 1e-3
 # A stay is measured if it lasts this many rows, and as many times the lag of a step.
 _MEASURED = 4
+# Territories settle in so many rounds. The model's own count as this many spans, for levels that are seldom seen.
+_ROUNDS, _LENT_SPANS = 3, 20
 # The median size of a difference of two standard normal numbers.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -44,6 +46,25 @@ class Territories(NamedTuple):
         """Returns those of a model that has spreads."""
         firsts = np.unique(level_numbers(p))
         return cls(_levels(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
+
+    def settled(self, block: Block) -> Self:
+        """Returns the territories of the levels at which the signal spends its time.
+
+        A model's level is a mean over stays, which many partial flickers draw away from where the long ones lie.
+        """
+        found, (_, means, noise) = self, _spans(block, _LONG)
+        if noise is None:
+            return self
+        means = means[~np.isnan(means).any(axis=1)]
+        for _ in range(_ROUNDS):
+            nearest = ((means - found.levels[:, None]) ** 2 / noise).sum(axis=2).argmin(axis=0)
+            steady = (nearest == np.roll(nearest, 1)) & (nearest == np.roll(nearest, -1))
+            members = (nearest == np.arange(len(self.levels))[:, None]) * steady * 1.0
+            counts = members.sum(axis=1, keepdims=True) + _LENT_SPANS
+            levels = (members @ means + _LENT_SPANS * self.levels) / counts
+            squares = members @ ((means - levels[nearest]) ** 2 - noise) + _LENT_SPANS * self.spreads**2
+            found = self._replace(levels=levels, spreads=np.sqrt(squares.clip(0) / counts))
+        return found
 
     def owners(self, p: Parameters) -> Ints:
         """Returns the number of the level that is nearest to each mode's."""

@@ -198,6 +198,7 @@ def _scored(optimum: Solution, stages: Stages, options: Options) -> tuple[float,
     if options.refine and "spreads" not in optimum.parameters:
         return optimum.ascent.value - optimum.objective.log_scale, engine.seam
     settings = replace(optimum.settings, territories=None, blocks=0, tolerance=stages.settings.tolerance)
+    settings = replace(settings, widest_margin=stages.settings.widest_margin)
     engine = Engine(engine.samples, settings)
     outcome = engine.run(partial(log_likelihood, gradient=False), optimum.parameters)
     return float(outcome.objectives[0]), engine.seam

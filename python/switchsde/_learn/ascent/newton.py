@@ -20,6 +20,9 @@ FLAT = 0.1
 BLOCKS_PER_COORDINATE = 3
 # Older changes of the gradient come from too far away to mend the present outer product.
 _SECANTS = 8
+# An ascent that takes more steps than this is misled by the outer product, as where a few blocks hold all the
+# switches. From then on it keeps its curvature, and bends that by every change.
+_FRESH_STEPS = 10
 # The outer product is first scaled to agree with the latest, within these limits.
 _SCALES = (0.3, 1e3)
 # One that shows under this share of the expected curvature is from a convex part, and is left out.
@@ -115,7 +118,7 @@ class Ascent:
         """Sets the curvature and the promise at the present point."""
         _, gradient, information = self.point
         fresh = [] if secant is None else [secant]
-        if information is not None:
+        if information is not None and len(self.history) <= _FRESH_STEPS:
             fresh = self._secants = [*self._secants, *fresh][-_SECANTS:]
             # A root that is heading for 0 has a curvature that its vanishing scores do not show.
             inward = np.divide(

@@ -167,7 +167,7 @@ class Stages:
         settings = replace(
             resolving((law or spec.wide_law()) | p, settings, even=samples.even),
             blocks=blocks * scored,
-            widest_margin=settings.margin if rough else self.settings.widest_margin,
+            widest_margin=settings.margin if rough or "spreads" in p else self.settings.widest_margin,
             readouts=self.settings.readouts,
             marked=spec.marked,
             territories=spec.territories,

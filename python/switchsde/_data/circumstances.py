@@ -1,10 +1,11 @@
-"""What a recording may say beside its samples: its exposure, its conditions, and modes that are known."""
+"""What a recording may say beside its samples: its exposure, conditions, known modes, period and classes."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base import checks
 from switchsde._base.checks import Floats
@@ -72,3 +73,28 @@ def known_of(modes: Any, rows: int) -> Floats | None:
     if known.shape != (rows,) or not np.isin(known, np.arange(-1, MAX_MODES)).all():
         raise InputError(f"known_modes must give each of the {rows} rows a mode's number, or -1 if unknown")
     return known if known.max() >= 0 else None
+
+
+def period_of(period: Any, channels: int) -> tuple[float | None, ...] | None:
+    """Returns one for each channel, or None if no channel is an angle."""
+    if period is None:
+        return None
+    given = np.array(period, dtype=object)
+    if given.shape not in ((), (1,), (channels,)):
+        raise InputError(f"period has shape {given.shape}; give one, or one for each of {channels} channels")
+    if any(isinstance(one, bool | np.bool_ | str) for one in given.flat):
+        raise InputError(f"period must be the size of a whole turn, such as 360, not {period!r}")
+    found = [x if x is None else checks.positive("period", x) for x in np.broadcast_to(given, channels)]
+    return tuple(found) if any(found) else None
+
+
+def classes_of(labels: Any, rows: int) -> NDArray[np.str_] | None:
+    """Returns (rows,) as text. Whole numbers lose their point, and a missing label is empty."""
+    if labels is None:
+        return None
+    given = labels if isinstance(labels, np.ndarray) else np.array(labels, dtype=object)
+    if given.shape != (rows,):
+        raise InputError(f"error_classes has shape {given.shape}; give a label for each of the {rows} rows")
+    distinct, which = np.unique(given.astype(str), return_inverse=True)
+    names = [re.sub(r"^(nan|None|<NA>)$|(?<=\d)\.0$", "", name.strip()) for name in distinct.tolist()]
+    return np.array(names, dtype=str)[which]

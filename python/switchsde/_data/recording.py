@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, NoReturn, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from switchsde._base import checks
 from switchsde._base.checks import Floats, Ints
@@ -21,7 +21,7 @@ from switchsde._data.lazy import Lazy, refuse_infinite, source_of
 from switchsde._data.units import SECONDS, unit_for_dates
 
 # The arguments of `Recording` that are plain data, and alike in all its slices.
-LABELS = ("units", "time_unit", "channels", "name", "exposure", "condition_units")
+LABELS = ("units", "time_unit", "channels", "name", "exposure", "condition_units", "period")
 
 
 class Recording:
@@ -40,6 +40,9 @@ class Recording:
         conditions, condition_units: by name, what a `Scheme` may depend on, such as a voltage: a number, or
             one for each row, which holds since the row before.
         known_modes: (N,): the number of the mode at each row, or −1 where it is not known.
+        period: for angles, the size of a whole turn, such as 360: one for all channels, or one for each,
+            with None for a channel that is no angle.
+        error_classes: (N,): for a track, a label for each fix. A fit learns an error for each label.
     """
 
     units: tuple[str | None, ...]
@@ -47,6 +50,8 @@ class Recording:
     channels: tuple[str, ...]
     name: str | None
     exposure: float | None = None
+    period: tuple[float | None, ...] | None = None
+    error_classes: NDArray[np.str_] | None = None
     _conditions: Mapping[str, Floats] = MappingProxyType({})
     _condition_units: Mapping[str, str] = MappingProxyType({})
     _known: Floats | None = None
@@ -71,6 +76,8 @@ class Recording:
         conditions: Mapping[str, ArrayLike] | None = None,
         condition_units: Mapping[str, str] | None = None,
         known_modes: ArrayLike | None = None,
+        period: float | Sequence[float | None] | None = None,
+        error_classes: ArrayLike | None = None,
     ) -> None:
         pandas = sys.modules.get("pandas")
         if pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame):
@@ -99,6 +106,8 @@ class Recording:
                 "_conditions": held,
                 "_condition_units": circumstances.units_of(condition_units, held),
                 "_known": circumstances.known_of(known_modes, rows),
+                "period": circumstances.period_of(period, width),
+                "error_classes": circumstances.classes_of(error_classes, rows),
             }
         )
 
@@ -205,6 +214,7 @@ class Recording:
                 "_clock": self._clock.select(kept),
                 "_conditions": {name: x[rows] if x.ndim else x for name, x in self._conditions.items()},
                 "_known": None if self._known is None else self._known[rows],
+                "error_classes": None if self.error_classes is None else self.error_classes[rows],
             }
         )
         return part
@@ -212,7 +222,8 @@ class Recording:
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments of `Recording` changed."""
         fields: dict[str, Any] = {name: getattr(self, name) for name in (*LABELS, "conditions")} | {
-            "known_modes": self._known
+            "known_modes": self._known,
+            "error_classes": self.error_classes,
         }
         fields.update(values=self._data, errors=self._errors, times=None, dt=self.dt, start=self.start)
         if unknown := set(changes) - set(fields):
@@ -220,7 +231,7 @@ class Recording:
         if "values" in changes:
             changes["values"] = _samples(changes["values"])
             if changes["values"].shape[1] != self.n_channels:
-                fields.update(units=None, channels=None)
+                fields.update(units=None, channels=None, period=None)
         if changes.get("times") is not None:
             fields.update(dt=None, start=0.0)
         retimed = changes.get("times") is not None or changes.get("dt") is not None
@@ -299,6 +310,10 @@ def as_recordings(obj: Recording | Iterable[Recording]) -> list[Recording]:
                 f"recording {i} has {item.n_channels} channels but recording 0 has {found[0].n_channels}; "
                 "choose the same channels in each"
             )
+        if item.period != found[0].period:
+            raise InputError(f"recordings 0 and {i} differ in their period; give the same one to each")
+        if (item.error_classes is None) != (found[0].error_classes is None):
+            raise InputError(f"only one of recordings 0 and {i} has error_classes; give them to all or none")
     for name in {name for one in found for name in one._condition_units}:
         if len(stated := sorted({one._condition_units.get(name, "") for one in found} - {""})) > 1:
             raise InputError(

@@ -44,6 +44,8 @@ def read(
     exposure: float | None = None,
     exclude: Sequence[tuple[float, float]] | None = None,
     pixel_size: float | Sequence[float] | None = None,
+    period: float | Sequence[float | None] | None = None,
+    error_classes: Key | None = None,
 ) -> list[Recording]:
     """The recordings in a file, one for each sweep or trace.
 
@@ -73,6 +75,8 @@ def read(
         exposure: as for `Recording`.
         exclude: pairs of times, between which samples are read as missing.
         pixel_size: the µm in a pixel, for all axes or for each. Positions and their `errors` become µm.
+        period: as for `Recording`.
+        error_classes: the column that gives each fix of a track its class, as Argos's ``"lc"`` does.
     """
     options = {name: value for name, value in locals().items() if name != "path"}
     report = Report()

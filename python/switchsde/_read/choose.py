@@ -19,8 +19,8 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
     everything = table.is_word(request.columns, "all")
     signals = [] if request.columns is None or everything else table.find_all("columns", request.columns)
     errors = [] if request.errors is None else table.find_all("errors", request.errors)
-    beside = circumstances.columns_of(table, request)
-    taken = *signals, *errors, *beside.values()
+    beside, classes = circumstances.columns_of(table, request), circumstances.classes_in(table, request)
+    taken = *signals, *errors, *beside.values(), *classes
     free = [i for i, c in enumerate(table.columns) if c.kind != "empty" and i not in taken]
     if request.id is None:
         labels = ids.by_name(table, free)
@@ -37,7 +37,7 @@ def recordings(table: Table, request: Request) -> Iterator[Recording]:
             labels = _without(labels, _numeric(table, labels))
         group = labels[:1]
     free = _without(free, labels)
-    roles = dict.fromkeys(group, "id") | dict.fromkeys(errors, "errors")
+    roles = dict.fromkeys(group, "id") | dict.fromkeys(errors, "errors") | dict.fromkeys(classes, "classes")
     roles |= {i: "known modes" if name is None else "condition" for name, i in beside.items()}
     roles |= {i: role for i, role in ((time, "time"), (clocks.order, "order")) if i is not None}
     if report.table is table:

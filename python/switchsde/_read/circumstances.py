@@ -30,6 +30,11 @@ def columns_of(table: Table, request: Request) -> dict[str | None, int]:
     return found
 
 
+def classes_in(table: Table, request: Request) -> list[int]:
+    """Returns the column of the classes of error, if one was asked for."""
+    return [] if request.error_classes is None else [table.find("error_classes", request.error_classes)]
+
+
 def at_rows(table: Table, columns: Mapping[str | None, int], rows: Any) -> dict[str, Any]:
     """Arguments for a `Recording`."""
     values = {name: table.columns[i].numbers()[rows] for name, i in columns.items()}
@@ -40,10 +45,11 @@ def at_rows(table: Table, columns: Mapping[str | None, int], rows: Any) -> dict[
 def completed(recordings: list[Recording], request: Request) -> list[Recording]:
     """With what the request says of all of them."""
     values, units = _listed(request) if request.condition_table is not None else ({}, {})
-    if values or request.exposure is not None:
+    if values or request.exposure is not None or request.period is not None:
         recordings = [
             one.replace(
                 exposure=request.exposure,
+                period=request.period,
                 conditions=values | one.conditions,
                 condition_units=units | one.condition_units,
             )

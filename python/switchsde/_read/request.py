@@ -59,6 +59,8 @@ class Request:
     exposure: float | None = None
     exclude: Any = None
     pixel_size: Any = None
+    period: Any = None
+    error_classes: Key | None = None
     report: Report = field(default_factory=Report)
     # Closed once the recordings are made.
     resources: ExitStack = field(default_factory=ExitStack)

@@ -1,7 +1,6 @@
 """Cut a table into traces, put each in order of time, and make recordings of them."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,12 @@ def split(
     }
     if len(table.columns) == 1 and not table.columns[0].name:
         del labels["channels"]
-    beside = partial(circumstances.at_rows, table, circumstances.columns_of(table, request))
+    columns = circumstances.columns_of(table, request)
+    classes = [table.columns[i].labels() for i in circumstances.classes_in(table, request)]
+
+    def beside(rows: Any) -> dict[str, Any]:
+        return circumstances.at_rows(table, columns, rows) | {"error_classes": own[rows] for own in classes}
+
     dt = spacing(table, request, time)
     regular: dict[str, Any] = {"dt": dt, "start": table.start if request.dt is None else 0.0}
     # One long signal is not loaded just to check times that are to be replaced.

@@ -156,6 +156,7 @@ def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:
             name: archive.array(x) if x.ndim else float(x) for name, x in recording._conditions.items()
         },
         "known_modes": None if recording._known is None else archive.array(recording._known),
+        "error_classes": None if recording.error_classes is None else recording.error_classes.tolist(),
         "projection": recording._projection and astuple(recording._projection),
     }
 
@@ -165,7 +166,7 @@ def _read_recording(entry: dict[str, Any], archive: Reader) -> Recording:
         return None if name is None else archive.array(name)
 
     labels: dict[str, Any] = {name: entry.get(name) for name in LABELS}
-    labels["errors"] = array(entry["errors"])
+    labels["errors"], labels["error_classes"] = array(entry["errors"]), entry.get("error_classes")
     stated = entry.get("conditions", {})
     labels["conditions"] = {name: array(x) if isinstance(x, str) else x for name, x in stated.items()}
     values, labels["known_modes"] = archive.array(entry["values"]), array(entry.get("known_modes"))

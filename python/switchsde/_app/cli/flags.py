@@ -2,6 +2,7 @@
 
 import glob
 import json
+import math
 import os
 from argparse import Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Iterable
@@ -45,6 +46,15 @@ def _sizes(text: str) -> list[float]:
         raise ArgumentTypeError(f"{text!r} is not a number of µm; write 0.16, or 0.16,0.16,0.5") from None
 
 
+def _periods(text: str) -> list[float | None]:
+    try:
+        return [
+            None if one == "none" else math.tau if one == "2pi" else float(one) for one in text.split(",")
+        ]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a whole turn; write 360, 2pi, or 360,none") from None
+
+
 def _names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
@@ -71,6 +81,12 @@ READING: Flags = {
         "help": "what tells the traces of a long table apart: a column, 'a,b' or none",
     },
     "errors": {**_SEVERAL, "help": "columns of known standard deviations"},
+    "error_classes": {"metavar": "COLUMN", "help": "the class of each fix of a track, to learn its error"},
+    "period": {
+        "type": _periods,
+        "metavar": "TURN",
+        "help": "for angles: 360 or 2pi; or one for each channel, as in 360,none",
+    },
     "separate": {**_SWITCH, "help": "make each signal column a recording of its own"},
     "key": {"help": "the variable, group, sheet or series; * matches several"},
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark, . or ,"},

@@ -112,3 +112,16 @@ def particles(count, seed, field=0.0, shutter=1.0):
         seen += BLUR_ERROR * rng.normal(size=seen.shape) + field * rng.random(2)
         tracks.append(sw.Recording(seen, dt=FRAME, exposure=shutter * FRAME, units="µm", time_unit="s"))
     return tracks
+
+
+def rotor(rates, levels, noise, count, seed, relaxation=None, parts=8):
+    """Degrees, wrapped. With a `relaxation` the angle is pulled the short way toward its level, and the
+    noise is thermal."""
+    rng = np.random.default_rng(seed)
+    starts, modes = chain(rates, count, rng)
+    wells = np.unwrap(np.take(levels, modes), period=360)
+    angles = wells[np.searchsorted(starts, np.arange(count * parts) / parts, "right") - 1]
+    kept = np.exp(-relaxation / parts) if relaxation else 0.0
+    pushes = (1 - kept) * angles + noise * np.sqrt(1 - kept**2) * rng.normal(size=len(angles))
+    angles = lfilter([1], [1, -kept], pushes, zi=[kept * wells[0]])[0][::parts]
+    return sw.Recording((angles + 180) % 360 - 180, dt=1, period=360)

@@ -13,7 +13,7 @@ from switchsde._data.insert import query_times
 from switchsde._data.recording import Recording
 from switchsde._infer import forecast
 from switchsde._infer.marginals import Marginals, moments, noise_variance, width
-from switchsde._infer.setup import Setup, check_pair
+from switchsde._infer.setup import Setup, check_flat, check_pair
 from switchsde._kernel.engine import Problem, filtered_rows, thread_count
 from switchsde._kernel.frame import Frame
 from switchsde._kernel.grid import MOST_CELLS_PER_GAP, cells_per_gap, fastest_rate
@@ -88,6 +88,7 @@ class OnlineFilter:
     def update(self, chunk: Recording) -> Filtered:
         """Takes the next samples. Their times must follow on, as those of a recording's slices do."""
         check_pair(self.model, chunk)
+        check_flat([chunk], "the online filter")
         setup = self._setup or self._prepare(chunk)
         gap = None if self.time is None else self._gap_before(chunk, self.time)
         seen, gains = self._whitened(setup, chunk, gap)

@@ -108,9 +108,18 @@ def check_exposure(
 
 def check_plain(recordings: Sequence[Recording], user: str) -> None:
     """For a `user` that knows only the published model."""
+    check_flat(recordings, user)
     if any(one.exposure or one._known is not None for one in recordings):
         raise InputError(
             f"{user} does not support an exposure or known modes; leave them out of the recording"
+        )
+
+
+def check_flat(recordings: Sequence[Recording], user: str) -> None:
+    """Refuses what only `fit`, `smooth` and `score` turn into plain samples."""
+    if recordings[0].period or recordings[0].error_classes is not None:
+        raise InputError(
+            f"{user} does not support a period or error_classes; leave them out of the recording"
         )
 
 

@@ -15,13 +15,14 @@ from switchsde._infer.mixture import MixturePosterior, check_gradient
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.refine import under_model
 from switchsde._infer.residuals import of_residuals
-from switchsde._infer.setup import Setup, check_pair, suited_to
+from switchsde._infer.setup import Setup, check_flat, check_pair, suited_to
 from switchsde._infer.values import set_aside
 from switchsde._kernel.engine import thread_count
 from switchsde._models.model import Model
 from switchsde._signal.correction import Correction
 from switchsde._signal.outliers import unexplained, unsupported
 from switchsde._signal.request import Cleaning
+from switchsde._signal.turns import Angles
 
 
 def smooth(
@@ -48,6 +49,8 @@ def smooth(
     )
     recording = _on_its_map(model, recording)
     model = suited_to(model, recording)
+    if method == "mixture":
+        check_flat([recording], "method='mixture'")
     correction = _correction(model, recording, cleaning, threads)
     correction = replace(correction, outliers=unexplained(model, correction.apply(recording)))
     posterior = kind(model, correction.apply(recording), threads=threads)._traced(recording, correction)
@@ -85,7 +88,13 @@ def _on_its_map(model: Model, recording: Recording) -> Recording:
 
 
 def _correction(model: Model, recording: Recording, cleaning: Cleaning, threads: int) -> Correction:
-    """The baseline and the hum. Spikes are kept from them, but left in the recording."""
+    """The turns, the baseline and the hum. Spikes are kept from them, but left in the recording."""
+    if recording.period:
+        angles, walks = Angles([recording]), not model.drift_matrix[..., 0].any()
+        (turns,) = angles.unwrapped() if walks else angles.toward(model)
+        return replace(
+            _correction(model, Correction(turns=turns).apply(recording), cleaning, threads), turns=turns
+        )
     if not cleaning:
         return Correction()
     cleaning.check([recording], model.likelihood)

@@ -23,8 +23,10 @@ _TYPICAL_COUNT, _MEAN_COUNT = 3, 20
 _COARSE = 1.5
 # Fewer samples at the end of the range, or a smaller share of them, bias nothing.
 _FEWEST_CLIPPED, _CLIPPED_SHARE = 8, 1e-3
-# In degrees. A signal that is no angle seldom spans this so nearly, and hardly ever in one step.
-_TURN, _NEAR_TURN = 360.0, 0.01
+# A signal that is no angle seldom spans a turn to within the first share, and hardly ever in one step. Angles
+# that were rounded may span more than a turn, by the second.
+_NEAR_TURN, _PAST_TURN = 0.02, 2e-3
+_TURNS = {"360": 360.0, "2*numpy.pi": 2 * np.pi}
 
 
 def set_aside(count: int) -> list[str]:
@@ -79,10 +81,10 @@ def of_values(model: Model, recordings: Sequence[Recording], noise: Floats) -> I
                 f"Each value of {name!r} comes {times} times in a row, as when a signal is stored faster "
                 f"than it was measured. Keep one of each, with recording[::{times}]."
             )
-        elif np.ptp(distinct) <= _TURN and np.abs(np.diff(values)).max() > (1 - _NEAR_TURN) * _TURN:
+        elif not (recordings[0].period or {channel: None})[channel] and (turn := _turn(values)):
             found["wrapped"] = (
-                f"{name!r} jumps by 360 degrees, as an angle or a longitude does where it wraps, and the "
-                "fit takes that for movement. Undo the jumps with numpy.unwrap(..., period=360)."
+                f"{name!r} jumps by a whole turn, as an angle does where it wraps, and the fit takes that for "
+                f"a change of level or for movement. Give the recording period={turn}."
             )
         elif step > _COARSE * noise[channel]:
             found["rounded"] = (
@@ -102,6 +104,15 @@ def of_values(model: Model, recordings: Sequence[Recording], noise: Floats) -> I
                     "NaN."
                 )
     yield from found.items()
+
+
+def _turn(values: Floats) -> str | None:
+    """Returns the turn at which the values wrap, if they do."""
+    span, jump = np.ptp(values), np.abs(np.diff(values)).max()
+    fits = (
+        name for name, turn in _TURNS.items() if 1 - _NEAR_TURN < jump / turn <= span / turn < 1 + _PAST_TURN
+    )
+    return next(fits, None)
 
 
 def _clipped(name: str, distinct: Floats, counts: Ints) -> Iterator[tuple[str, str]]:

@@ -64,19 +64,28 @@ class Hum:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """`outliers` holds rows, in order. The freedoms count the parameters that were spent."""
+    """`outliers` holds rows, in order. The freedoms count the parameters that were spent.
+
+    `turns` is what lays angles on a line, and `errors` takes the place of classes. Both are (N, channels).
+    """
 
     outliers: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     baseline: Curve | None = None
     hum: Hum | None = None
     baseline_freedom: int = 0
     hum_freedom: int = 0
+    turns: Floats | None = None
+    errors: Floats | None = None
 
     @property
     def freedom(self) -> int:
         return self.baseline_freedom + self.hum_freedom
 
     def apply(self, recording: Recording) -> Recording:
+        if self.turns is not None:
+            recording = recording.replace(values=recording.values - self.turns, period=None)
+        if self.errors is not None:
+            recording = recording.replace(errors=self.errors, error_classes=None)
         if self.baseline is None and self.hum is None and not len(self.outliers):
             return recording
         return derived(recording, _Corrected(recording, self))

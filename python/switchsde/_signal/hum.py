@@ -8,6 +8,7 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._data.units import seconds_of
 from switchsde._kernel.samples import typical_gap
 from switchsde._signal.correction import Correction, Curve, Hum, elapsed
 from switchsde._signal.spline import smoothed
@@ -22,23 +23,12 @@ _LOW_HARMONICS = 3
 # The share by which the mains, or the recorder's clock, may be off.
 _DETUNING = 0.012
 _MOST_SEGMENTS, _MOST_FOLDED_VALUES = 1024, 2**22
-_SECONDS = {
-    "s": 1,
-    "sec": 1,
-    "second": 1,
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "millisecond": 1e-3,
-    "min": 60,
-    "h": 3600,
-}
-_SECONDS |= {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "microsecond": 1e-6, "ns": 1e-9, "minute": 60, "hour": 3600}
 
 
 def seconds_in(unit: str | None) -> float | None:
     """Time with no unit is taken to be in seconds."""
     name = (unit or "s").lower()
-    return _SECONDS.get(name) or _SECONDS.get(name.removesuffix("s"))
+    return seconds_of(name) or seconds_of(name.removesuffix("s"))
 
 
 def frequency_in(recording: Recording, mains: float) -> float:

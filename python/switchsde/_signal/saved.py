@@ -1,5 +1,6 @@
 """Corrections in a saved fit. Whatever is wrong with one raises ValueError, TypeError or KeyError."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from switchsde._signal.correction import Correction, Curve, Hum
 from switchsde._signal.hum import MOST_HARMONICS
 
 _FREEDOMS = ("baseline_freedom", "hum_freedom")
+# These are left out where they are not used.
+_BY_SAMPLE = ("turns", "errors")
 
 
 def write_correction(correction: Correction, archive: Writer) -> dict[str, Any]:
@@ -20,6 +23,7 @@ def write_correction(correction: Correction, archive: Writer) -> dict[str, Any]:
 
     entry: dict[str, Any] = {name: getattr(correction, name) for name in _FREEDOMS}
     entry.update(outliers=archive.array(correction.outliers), baseline=None, hum=None)
+    entry |= {name: archive.array(x) for name in _BY_SAMPLE if (x := getattr(correction, name)) is not None}
     if (baseline := correction.baseline) is not None:
         entry["baseline"] = curve(baseline.times, baseline.values)
     if (hum := correction.hum) is not None:
@@ -54,5 +58,11 @@ def read_correction(entry: dict[str, Any], archive: Reader, recording: Recording
         parts = curve(entry["hum"]["amplitudes"], (len(harmonics), channels, 2), 2)
         amplitudes = parts.values[..., 0] + 1j * parts.values[..., 1]
         hum = Hum(curve(entry["hum"]["cycles"], (1,), 2), harmonics, parts.times, amplitudes)
-    freedoms = (checks.whole(name, entry[name], 0, 2**53) for name in _FREEDOMS)
-    return Correction(rising(entry["outliers"], 0, len(recording) - 1), baseline, hum, *freedoms)
+    drift, waves = (checks.whole(name, entry[name], 0, 2**53) for name in _FREEDOMS)
+    found = Correction(rising(entry["outliers"], 0, len(recording) - 1), baseline, hum, drift, waves)
+    each: dict[str, Any] = {
+        name: checks.finite(name, archive.array(entry[name])).reshape(len(recording), channels)
+        for name in _BY_SAMPLE
+        if name in entry
+    }
+    return replace(found, **each)

@@ -37,10 +37,7 @@ class Interference:
 
     def __init__(self, recordings: Sequence[Recording], options: Options) -> None:
         options.cleaning.check(recordings, options.likelihood)
-        fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
-        still = any(not np.any(fixed[name]) for name in ("drift_matrix", "relaxation") if name in fixed)
-        moving = (options.motion or still) and options.likelihood != "poisson"
-        spikes = wild_fixes(recordings) if moving else unsupported(recordings, options.likelihood)
+        spikes = wild_fixes(recordings) if is_moving(options) else unsupported(recordings, options.likelihood)
         self._options, self._corrections = options, [Correction(rows) for rows in spikes]
         self.settled = 3 * SETTLED if options.cleaning else np.inf
         if options.cleaning:
@@ -72,6 +69,13 @@ class Interference:
             if isinstance(fit._errors, Peak)
             else fit._errors,
         )
+
+
+def is_moving(options: Options) -> bool:
+    """Returns whether the signal is a position, which no level pulls back."""
+    fixed = options.fixed if isinstance(options.fixed, Mapping) else {}
+    still = any(not np.any(fixed[name]) for name in ("drift_matrix", "relaxation") if name in fixed)
+    return bool(options.motion or still) and options.likelihood != "poisson"
 
 
 def _first_guess(

@@ -12,6 +12,7 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.corrections.holes import Holes
 from switchsde._fitting.corrections.interference import Interference
 from switchsde._fitting.corrections.transient import Transient
+from switchsde._fitting.corrections.turns import Turns
 from switchsde._learn.options import Options
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
@@ -51,6 +52,7 @@ def learn_corrected(
     """`learn` makes the fit that is returned, and `coupled` makes those on the way to it."""
     removals: list[Corrector] = []
     with warnings.catch_warnings(action="ignore", category=FitWarning):
+        removals += [Turns(recordings, options)] if recordings[0].period else []
         removals += [Transient(recordings, options)] if options.transient else []
         removals.append(Interference(_applied(removals, recordings), options))
         holes = Holes.if_needed(_applied(removals, recordings), options)

@@ -125,3 +125,24 @@ def rotor(rates, levels, noise, count, seed, relaxation=None, parts=8):
     pushes = (1 - kept) * angles + noise * np.sqrt(1 - kept**2) * rng.normal(size=len(angles))
     angles = lfilter([1], [1, -kept], pushes, zi=[kept * wells[0]])[0][::parts]
     return sw.Recording((angles + 180) % 360 - 180, dt=1, period=360)
+
+
+def in_focus(count, seed, depth=0.7, fast=8.0, leaving=(2.0, 0.5), shortest=2, missed=0, frame=0.0075):
+    """Molecules that bind in a nucleus 5 µm deep, bleach after 14 frames on average, and show only in a slab.
+
+    A tracker bridges up to `missed` frames, and keeps the tracks of `shortest` fixes or more.
+    """
+    rng, tracks = np.random.default_rng(seed), []
+    while len(tracks) < count:
+        times = frame * np.arange(rng.geometric(1 / 14))
+        starts, modes = chain([[0, leaving[0]], [leaving[1], 0]], times[-1] + frame, rng)
+        edges = np.append(starts, times[-1] + frame)
+        spread = np.interp(times, edges, np.append(0, (2 * np.diff(edges) * np.take([0.01, fast], modes)).cumsum()))
+        places = (np.sqrt(np.diff(spread, prepend=0))[:, None] * rng.normal(size=(len(times), 3))).cumsum(axis=0)
+        heights = np.abs((places[:, 2] + rng.uniform(0, 10)) % 10 - 5) - 2.5
+        seen = np.flatnonzero(np.abs(heights) < depth / 2)
+        for rows in np.split(seen, np.flatnonzero(np.diff(seen) > missed + 1) + 1):
+            if len(rows) >= shortest:
+                fixes = places[rows, :2] + 0.035 * rng.normal(size=(len(rows), 2))
+                tracks.append(sw.Recording(fixes, times[rows], units="µm", time_unit="s"))
+    return tracks

@@ -16,6 +16,7 @@ from switchsde._data.tracks import in_kilometres
 from switchsde._fitting.cluster import placement
 from switchsde._fitting.corrections.loop import learn_corrected
 from switchsde._fitting.diagnosis import diagnosed
+from switchsde._fitting.focus import check_focus, depth_of, with_focus
 from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
@@ -53,6 +54,7 @@ def fit(
     lags: int | str = "auto",
     noise: str = "auto",
     motion: str | None = None,
+    focal_depth: float | None = None,
     per_recording: str | Iterable[str] = (),
     bleaching: bool = False,
     transient: bool = False,
@@ -86,11 +88,14 @@ def fit(
             a diffusion for each unless `shared` is given.
         motion: for tracks. ``"walk"`` is Brownian, and ``"velocity"`` has a velocity that relaxes. Both treat
             all axes alike, start anywhere, and order the modes by speed. Degrees are projected to kilometres.
+        focal_depth: for molecules that walk out of focus: the thickness of the slab in which they are seen, in
+            the tracks' unit. The rates and occupancies are then those of all molecules, in focus or not.
         per_recording: which of ``"offset"``, ``"gain"`` and ``"noise"`` each recording has of its own.
         bleaching: for FRET traces, of efficiency or of donor and acceptor: adds dark modes after the live
             ones. Several traces of two channels also get gains of their own.
         transient: whether to take out a waveform that all sweeps under the same conditions share.
-        baseline: whether to estimate slow drift too; or the shortest time over which it may change.
+        baseline: whether to estimate slow drift too; or the shortest time over which it may change. With a
+            `motion`, it is the drift that all tracks share.
         mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
             which puts rates too low.
@@ -134,6 +139,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
         threads=thread_count(values["threads"]),
     )
     values["motion"] = motion_of(values["motion"], start, values["dimensions"], values["likelihood"])
+    values["focal_depth"] = depth_of(values["focal_depth"])
     for name in "bleaching", "transient":
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {values[name]!r}")
@@ -153,13 +159,16 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
-            return diagnosed(learn_corrected(recordings, options, final, coupled), options)
+            found = diagnosed(learn_corrected(recordings, options, final, coupled), options)
+            return with_focus(found, options) if options.focal_depth else found
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
     """What the options come to on these recordings."""
     if options.method == "mixture" or not options.refine:
         check_plain(recordings, "method='mixture'" if options.refine else "refine=False")
+    if options.focal_depth:
+        check_focus(recordings, options)
     if options.per_recording and len(recordings) < 2:
         raise InputError("per_recording needs two recordings or more; leave it out")
     if options.bleaching:

@@ -34,6 +34,7 @@ class Options:
     lags: int | str = "auto"
     noise: str = "auto"
     motion: str | None = None
+    focal_depth: float | None = None
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False
     transient: bool = False
@@ -126,7 +127,10 @@ def check_together(options: Options) -> None:
         "refine=False": not options.refine,
         "lags": options.lags not in (0, "auto"),
         "baseline or mains": options.cleaning,
+        "mains": options.cleaning.mains,
         "Poisson counts": counts,
+        "focal_depth": options.focal_depth,
+        "motion='velocity'": options.motion == "velocity",
         "levels that depend on conditions": scheme._depends.linear.any(),
     }
     barred = {
@@ -138,7 +142,7 @@ def check_together(options: Options) -> None:
             "transient",
             "copies",
             "lags",
-            "baseline or mains",
+            "mains",
             "levels that depend on conditions",
         ),
         "Poisson counts": (
@@ -148,9 +152,12 @@ def check_together(options: Options) -> None:
             "copies",
             "levels that depend on conditions",
         ),
+        "focal_depth": ("motion='velocity'", "depends", "refine=False"),
         "per_recording": ("baseline or mains",),
         "bleaching": ("baseline or mains", "transient"),
     }
+    if options.focal_depth and not options.motion:
+        raise InputError("focal_depth is for tracks of molecules; give motion='walk' too")
     for name, others in barred.items():
         for other in others:
             if asked[name] and asked[other]:

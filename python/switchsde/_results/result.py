@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat
 from os import PathLike
@@ -36,6 +36,8 @@ class Fit(Trust):
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
         baseline, mains, lags, noise, motion, per_recording, bleaching, transient: the options of those names.
+        focal_depth: likewise.
+        class_errors: for tracks with `error_classes`, the standard deviation of a fix in each class.
         n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
@@ -57,6 +59,8 @@ class Fit(Trust):
     lags: int | str = 0
     noise: str = "shared"
     motion: str | None = None
+    focal_depth: float | None = None
+    class_errors: dict[str, float] = field(default_factory=dict)
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False
     transient: bool = False

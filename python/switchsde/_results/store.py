@@ -46,6 +46,8 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "lags": ((int, str), 0),
     "noise": (str, "shared"),
     "motion": ((str, type(None)), None),
+    "focal_depth": ((float, type(None)), None),
+    "class_errors": (dict, {}),
     "per_recording": (list, []),
     "bleaching": (bool, False),
     "transient": (bool, False),
@@ -117,6 +119,11 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
     fields |= {name: _typed(document.get(name, absent), kinds) for name, (kinds, absent) in _OPTIONS.items()}
     fields["per_recording"] = tuple(_typed(name, str) for name in fields["per_recording"])
+    fields["class_errors"] = {
+        label: checks.positive("class_errors", size) for label, size in fields["class_errors"].items()
+    }
+    if fields["focal_depth"] is not None:
+        checks.positive("focal_depth", fields["focal_depth"])
     if fields["bleaching"] and DARK[0] not in scheme.names:
         raise ValueError("it has no dark modes")
     if document.get("readouts") is not None:

@@ -1,4 +1,4 @@
-"""Wild fixes: a track leaps further than it ever really goes, and comes straight back."""
+"""Fixes that are not where a track was: wild ones, repeated ones, and those of a track that sticks."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import numpy as np
 from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.samples import typical_gap
+from switchsde._signal.correction import Correction
 
 # A leap is this many times the step that this share of the lasting ones stay under. One at the end of a track
 # cannot come back, so it must be longer still.
@@ -16,10 +17,42 @@ _LEAST_STEPS = 50
 # The fixes on either side are closer than this share of the leap, and this many at most lie between them.
 _RETURN, _LONGEST = 0.6, 3
 _KNOWN_DEVIATIONS = 5
+# Rounding explains up to this many steps of 0 for each step of one cell, which is up to so many least steps.
+_TIES_PER_CELL, _CELL = 2, 1.5
+# A track sticks if a coordinate stays the same in this share of its steps, while in the other tracks that
+# happens in under the second share. Most tracks must be of those others.
+_STUCK, _RARE = 0.5, 0.005
+
+
+def false_fixes(tracks: Sequence[Recording]) -> tuple[list[Ints], int]:
+    """Returns each track's rows that are to be set aside, and how many of them all are repeats."""
+    repeats = repeated_fixes(tracks)
+    wild = wild_fixes([Correction(rows).apply(one) for rows, one in zip(repeats, tracks, strict=True)])
+    rows = [np.union1d(a, b) if len(a) else b for a, b in zip(repeats, wild, strict=True)]
+    return rows, sum(map(len, repeats))
+
+
+def repeated_fixes(tracks: Sequence[Recording]) -> list[Ints]:
+    """Returns each track's rows that copy the last fix, and all but the first of a track that sticks."""
+    values, firsts = np.concatenate([one.values for one in tracks]), np.cumsum([0, *map(len, tracks)])
+    rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+    owners = np.searchsorted(firsts, rows, side="right") - 1
+    linked = np.diff(owners) == 0
+    steps, rows, owners = np.diff(values[rows], axis=0)[linked], rows[1:][linked], owners[1:][linked]
+    tied, counts = (steps == 0).any(axis=1), np.bincount(owners, minlength=len(tracks))
+    stuck = np.bincount(owners, tied, len(tracks)) >= _STUCK * counts.clip(1)
+    aside, lengths = stuck[owners], np.linalg.norm(steps, axis=1)
+    if 2 * stuck.sum() >= np.count_nonzero(counts) or (tied & (lengths > 0))[~aside].mean() > _RARE:
+        aside = np.zeros(len(rows), bool)
+    moves, still = lengths[~aside & (lengths > 0)], ~aside & (lengths == 0)
+    if len(moves) and still.sum() > _TIES_PER_CELL * (np.count_nonzero(moves < _CELL * moves.min()) - 1):
+        aside |= still
+    own = np.split(rows[aside], np.searchsorted(rows[aside], firsts[1:-1]))
+    return [found - first for found, first in zip(own, firsts, strict=False)]
 
 
 def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
-    """Each track's rows."""
+    """Returns each track's rows at which it leaps further than it ever really goes, and comes straight back."""
     tick, kept = typical_gap(tracks), [np.flatnonzero(~np.isnan(one.values).any(axis=1)) for one in tracks]
     # Rows of NaN keep the tracks apart.
     width, apart = tracks[0].n_channels + 2, _LONGEST + 1

@@ -157,6 +157,11 @@ FITTING: Flags = {
         "choices": ("walk", "velocity"),
         "help": "for tracks: Brownian, or with a velocity that relaxes",
     },
+    "focal_depth": {
+        "type": float,
+        "metavar": "LENGTH",
+        "help": "for molecules that leave the focus: the thickness of the slab in which they are seen",
+    },
     "per_recording": {
         "type": _names,
         "nargs": "+",

@@ -163,7 +163,7 @@ def document(result: Result) -> dict[str, Any]:
             "lags",
             "noise",
             "n_outliers",
-            *("motion", "per_recording", "bleaching", "transient"),
+            *("motion", "focal_depth", "class_errors", "per_recording", "bleaching", "transient"),
         )
         found |= {name: getattr(result, name) for name in names}
         found |= {"single_rates": result.single.rates} if result.scheme._copies else {}

@@ -11,6 +11,7 @@ from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
 from switchsde._fitting.corrections.holes import Holes
 from switchsde._fitting.corrections.interference import Interference
+from switchsde._fitting.corrections.tracks import Classes, Fixes
 from switchsde._fitting.corrections.transient import Transient
 from switchsde._fitting.corrections.turns import Turns
 from switchsde._learn.options import Options
@@ -54,7 +55,8 @@ def learn_corrected(
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         removals += [Turns(recordings, options)] if recordings[0].period else []
         removals += [Transient(recordings, options)] if options.transient else []
-        removals.append(Interference(_applied(removals, recordings), options))
+        removals += [Classes(recordings, options)] if recordings[0].error_classes is not None else []
+        removals.append((Fixes if options.motion else Interference)(_applied(removals, recordings), options))
         holes = Holes.if_needed(_applied(removals, recordings), options)
         every, unsettled = removals + ([holes] if holes else []), list[Corrector]()
         if any(np.isfinite(one.settled) for one in every):

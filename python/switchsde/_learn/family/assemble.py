@@ -24,6 +24,8 @@ LEAST_NOISE = 1e-10
 _SLOWEST_WANDER, _FASTEST_WANDER = 1e-3, 0.2
 # In more dimensions, a nearly exact channel would leave the core's solves ill-conditioned.
 _LEAST_JOINT_NOISE = 1e-7
+# Depth is located less well than the other two axes, so such a track has an error for each.
+_AXES_WITH_DEPTH = 3
 # A state may relax by as little as this over all the data.
 _SLOWEST = 1e-3
 # The state's variance within a mode, as a share of the signal's; and the precision of an axis that is not
@@ -150,6 +152,8 @@ def _noise(spec: Spec, start: Floats) -> Block:
         return Entries(np.ones(m), np.ones(m), each, np.ones(m))
     floor = LEAST_NOISE if spec.dimensions == 1 else _LEAST_JOINT_NOISE
     if spec.isotropic and (held is None or np.isnan(held).all()):
+        if m == _AXES_WITH_DEPTH:
+            return Squares(np.diag(cov)[:, None, None], None, each, information, floor, shape=(m,))
         one = Squares(np.diag(cov).mean().reshape(1, 1, 1), None, each[:1], m * information[:1], floor)
         return Mapped(one, np.ones((m, 1)), np.zeros(m))
     if m == 1 or (held is not None and held.ndim == 1):

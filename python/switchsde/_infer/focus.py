@@ -1,0 +1,202 @@
+"""Molecules that diffuse through a focal slab, where fast ones start more tracks and end them sooner.
+
+A mode's molecules are lost at a rate that follows from its diffusion, and all are lost at one more rate, as by
+bleaching. Tracks start as fast as they end. The filter knows no loss, so it gets the chain of the molecules
+that last (Doob's transform), and an empty last row that weighs each mode's chance of ending the track.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from switchsde._base.checks import Floats
+from switchsde._base.errors import InputError
+from switchsde._data.recording import Recording
+from switchsde._kernel.engine import Engine, Outcome, Settings, log_likelihood
+from switchsde._kernel.frame import Frame, Parameters
+from switchsde._kernel.samples import Samples, typical_gap
+from switchsde._models.stationary import generator, mode_law
+
+# The slab is cut into this many layers. No step is taken as shorter than this share of the slab's depth,
+# since the loss would rise infinitely steeply from a diffusion of 0.
+_LAYERS, _LEAST_STEP = 32, 0.01
+# No tracker is taken to bridge more missed frames than this.
+_MOST_MISSED = 8
+# A gap may be this far from a whole number of frames.
+_OFF_FRAME = 0.2
+# Per frame. Every mode must be reached from every other, however seldom.
+_LEAST_RATE = 1e-10
+# Per frame: the bounds on the common loss.
+_LOSSES = 1e-9, 10.0
+_END = "end of the track"
+
+
+class Passage(NamedTuple):
+    """How molecules pass through the focus, with time in frames.
+
+    Attributes:
+        entry: (K,), the law of the mode in which a track starts.
+        lossy: (K, K), the rates, with each mode's loss taken from the diagonal.
+        ending: (K,), the chance that a track which is in each mode has no next frame.
+        kept: the share of tracks that are long enough to be counted.
+    """
+
+    entry: Floats
+    lossy: Floats
+    ending: Floats
+    kept: float
+
+    def first_modes(self, frames: float) -> Floats:
+        """Returns the law of the first mode in a track that spans so many frames."""
+        from scipy.linalg import expm
+
+        slowest = np.linalg.eigvals(self.lossy).real.max() * np.eye(len(self.entry))
+        chances = (self.entry * (expm((self.lossy - slowest) * frames) @ self.ending)).clip(1e-300)
+        return np.asarray(chances / chances.sum())
+
+
+class Focus:
+    """Tracks that were seen in a slab of this `depth`, and the rules by which their tracker made them.
+
+    The shortest track shows the least length that was kept, and the longest gap how many missed frames were
+    bridged. Lone fixes are left out, since many are false.
+
+    Attributes:
+        frames: how many each track spans, from its first fix to its last.
+        tracks, spans: those that span any, and their frames.
+    """
+
+    def __init__(self, tracks: Sequence[Recording], depth: float) -> None:
+        self.depth, self.tick, self.tracks, gaps = depth, typical_gap(tracks), list[Recording](), []
+        self.frames = np.zeros(len(tracks))
+        for i, one in enumerate(tracks):
+            if len(rows := np.flatnonzero(~np.isnan(one.values).all(axis=1))) > 1:
+                self.tracks.append(one if len(rows) == len(one) else one[rows[0] : rows[-1] + 1])
+                gaps.append(np.diff(one.times[rows]) / self.tick)
+                self.frames[i] = np.rint(gaps[-1].sum())
+        if not gaps:
+            raise InputError("focal_depth needs tracks of two fixes or more, and there are none")
+        every = np.concatenate(gaps)
+        if np.abs(every - np.rint(every)).max() > _OFF_FRAME or every.min() < 1 - _OFF_FRAME:
+            raise InputError(
+                "focal_depth needs tracks from a camera, with one fix at most in each frame and one time "
+                "between frames; fit movies of different speeds apart"
+            )
+        self._least, self.spans = min(map(len, gaps)), self.frames[self.frames > 0]
+        # A gap that is only a fix set aside says nothing of the tracker, and is rare.
+        self._missed = min(int(np.rint(np.quantile(every, 0.999))) - 1, _MOST_MISSED)
+
+    def passage(self, rates: Floats, variances: Floats) -> Passage:
+        """`rates` are per frame, and `variances` are those of each mode's step along one axis in a frame.
+
+        The common loss is that at which the tracks would be as long as they are on average.
+        """
+        from scipy.linalg import expm
+        from scipy.optimize import brentq
+
+        steps = np.sqrt(variances / self.depth**2 + _LEAST_STEP**2).tolist()
+        losses, weights = np.array([_loss(step, self._least, self._missed) for step in steps]).T
+        rates, eye = generator(rates.clip(_LEAST_RATE)), np.eye(len(rates))
+        shares, leaving = mode_law(rates), rates - np.diag(losses)
+        frame, first = expm(leaving), expm(leaving * self._least)
+
+        def entries(common: float) -> Floats:
+            return np.asarray((shares - shares @ frame * np.exp(-common)).clip(1e-300) * weights)
+
+        def excess(common: float) -> float:
+            counted = entries(common) @ first
+            further = np.linalg.solve(eye - frame * np.exp(-common), np.ones(len(eye))) - 1
+            return float(self._least + counted @ further / counted.sum() - self.spans.mean())
+
+        low, high = _LOSSES
+        common = low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15)
+        entry = entries(common) / entries(common).sum()
+        kept = (entry @ first).sum() * np.exp(-common * self._least)
+        return Passage(entry, leaving - common * eye, 1 - frame.sum(axis=1) * np.exp(-common), kept)
+
+
+class Likelihood:
+    """That of the tracks' positions and of their lengths, as a function of parameters in a `frame`."""
+
+    def __init__(self, focus: Focus, frame: Frame, settings: Settings) -> None:
+        self._focus, self._frame = focus, replace(frame, conditions=(_END,))
+        self._settings, self._samples = replace(settings, settled=(), marked=True), dict[int, Samples]()
+
+    def passage(self, p: Parameters) -> Passage:
+        focus, frame = self._focus, self._frame
+        each = focus.tick / frame.tick
+        return focus.passage(p["rates"] * each, p["diffusion"][:, 0, 0] * frame.state_scale[0] ** 2 * each)
+
+    def lasting(self, p: Parameters, last: int | None = None) -> tuple[Parameters, Floats, int]:
+        """Returns the parameters for the filter, what to add for each track, and the mode of the empty rows.
+
+        Each other mode reaches that `last` one in the empty row with a chance in proportion to its weight.
+        """
+        found, each = self.passage(p), self._focus.tick / self._frame.tick
+        values, vectors = np.linalg.eig(found.lossy)
+        lasts = np.abs(vectors[:, values.real.argmax()].real).clip(1e-30)
+        rates = generator((found.lossy * lasts / lasts[:, None]).clip(1e-30))
+        ends, entry = found.ending / lasts, found.entry * lasts
+        last = int(ends.argmax()) if last is None else last
+        reaching = np.full(rates.shape, 1e-40)
+        reaching[:, last] = -np.log1p(-(ends / ends[last]).clip(max=1 - 1e-6))
+        slopes = np.log(reaching / np.abs(rates).clip(1e-300)) * (1 - np.eye(len(rates)))
+        spans = self._focus.spans
+        added = values.real.max() * spans + np.log(entry.sum() * ends[last] / found.kept)
+        changed = {"rates": rates / each, "initial_probs": entry / entry.sum(), "rate_slopes": slopes[..., None]}
+        unused = {"rate_powers": 0 * slopes[..., None], "level_slopes": 0 * p["drift_offset"][..., None]}
+        return p | changed | unused | {"condition_values": np.zeros(1)}, added, last
+
+    def run(self, lasting: Parameters, last: int, blocks: int = 0) -> Outcome:
+        if last not in self._samples:
+            ended = [_ended(one, self._focus.tick, last) for one in self._focus.tracks]
+            self._samples[last] = Samples(ended, self._frame)
+        return Engine(self._samples[last], replace(self._settings, blocks=blocks)).run(log_likelihood, lasting)
+
+    def __call__(self, p: Parameters) -> float:
+        lasting, added, last = self.lasting(p)
+        return float(self.run(lasting, last).objectives[0] + added.sum())
+
+
+def _ended(track: Recording, tick: float, mode: int) -> Recording:
+    """Returns the track with an empty row a frame later, in which the mode is known."""
+    count, room = len(track), [(0, 1), (0, 0)]
+    times = np.rint((track.times - track.start) / tick)
+    return Recording(
+        np.pad(track.values, room, constant_values=np.nan),
+        np.append(times, times[-1] + 1) * tick,
+        errors=None if track.errors is None else np.pad(track.errors, room),
+        exposure=track.exposure,
+        conditions={_END: np.arange(count + 1) == count},
+        known_modes=np.append(np.full(count, -1) if track._known is None else track._known, mode),
+    )
+
+
+@lru_cache(256)
+def _loss(step: float, least: int, missed: int) -> tuple[float, float]:
+    """Returns the loss in a frame of molecules whose step is this share of the depth, and a weight.
+
+    A molecule that has just come in is near the edge, so the true loss is not steady. With the two numbers, a
+    steady one gives as many tracks of `least` steps or more, and as many frames in them.
+    """
+    from scipy.special import ndtr
+
+    apart = np.abs(np.subtract.outer(np.arange(_LAYERS), np.arange(_LAYERS)))
+    free, returns = list[Floats](), list[Floats]()
+    for frames in range(1, missed + 2):
+        width = step * _LAYERS * frames**0.5
+        # From anywhere in one layer to anywhere in another, the chance is a second difference.
+        z = -np.arange(-1, _LAYERS + 1) / width
+        free.append(np.diff(width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)), 2)[apart])
+        returns.append(free[-1] - sum(a @ b for a, b in zip(returns, free[-2::-1], strict=False)))
+    link, spent = np.sum(returns, axis=0), np.tensordot(np.arange(1, missed + 2), returns, 1)
+    inside, reached = np.full(_LAYERS, 1 / _LAYERS), 0.0
+    for _ in range(least):
+        inside = inside @ link
+        inside, reached = inside / inside.sum(), reached + np.log(inside.sum())
+    staying, further = (inside @ link).sum(), (inside @ spent).sum()
+    loss = np.log1p((1 - staying) / further)
+    return float(loss), float(np.exp(reached + loss * (least + 1)) * further)

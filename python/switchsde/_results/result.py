@@ -35,9 +35,9 @@ class Fit(Trust):
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
-        baseline, mains, lags, noise, motion, per_recording, bleaching, transient: the options of those names.
-        focal_depth: likewise.
+        focal_depth: that option.
         class_errors: for tracks with `error_classes`, the standard deviation of a fix in each class.
+        baseline, mains, lags, noise, spread, motion, per_recording, bleaching, transient: those options.
         n_outliers: the samples that were set aside.
         recordings: empty if the fit was saved without them.
     """
@@ -58,6 +58,7 @@ class Fit(Trust):
     mains: float | None = None
     lags: int | str = 0
     noise: str = "shared"
+    spread: str = "none"
     motion: str | None = None
     focal_depth: float | None = None
     class_errors: dict[str, float] = field(default_factory=dict)

@@ -163,7 +163,8 @@ def document(result: Result) -> dict[str, Any]:
             "lags",
             "noise",
             "n_outliers",
-            *("motion", "focal_depth", "class_errors", "per_recording", "bleaching", "transient"),
+            *("focal_depth", "class_errors"),
+            *("spread", "motion", "per_recording", "bleaching", "transient"),
         )
         found |= {name: getattr(result, name) for name in names}
         found |= {"single_rates": result.single.rates} if result.scheme._copies else {}

@@ -137,8 +137,12 @@ def in_focus(count, seed, depth=0.7, fast=8.0, leaving=(2.0, 0.5), shortest=2, m
         times = frame * np.arange(rng.geometric(1 / 14))
         starts, modes = chain([[0, leaving[0]], [leaving[1], 0]], times[-1] + frame, rng)
         edges = np.append(starts, times[-1] + frame)
-        spread = np.interp(times, edges, np.append(0, (2 * np.diff(edges) * np.take([0.01, fast], modes)).cumsum()))
-        places = (np.sqrt(np.diff(spread, prepend=0))[:, None] * rng.normal(size=(len(times), 3))).cumsum(axis=0)
+        spread = np.interp(
+            times, edges, np.append(0, (2 * np.diff(edges) * np.take([0.01, fast], modes)).cumsum())
+        )
+        places = (np.sqrt(np.diff(spread, prepend=0))[:, None] * rng.normal(size=(len(times), 3))).cumsum(
+            axis=0
+        )
         heights = np.abs((places[:, 2] + rng.uniform(0, 10)) % 10 - 5) - 2.5
         seen = np.flatnonzero(np.abs(heights) < depth / 2)
         for rows in np.split(seen, np.flatnonzero(np.diff(seen) > missed + 1) + 1):

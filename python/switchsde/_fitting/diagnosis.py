@@ -18,6 +18,7 @@ from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.checks.tails import wild_samples
+from switchsde._fitting.checks.tracks import common_drift, early_ends
 from switchsde._fitting.resample import Resampler
 from switchsde._infer.oscillation import oscillation
 from switchsde._infer.residuals import mismatch
@@ -38,11 +39,14 @@ def diagnosed(fit: Fit, options: Options) -> Fit:
     """Returns the fit with its findings, and with the ways to its intervals."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         evidence = Evidence(fit, options)
+        recorded = evidence.recordings if fit.motion else fit.recordings
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
-        faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings, evidence.noise)]
+        faults = [Finding(*pair) for pair in of_values(fit.model, recorded, evidence.noise)]
         of_modes = [one for one in _of_modes(evidence) if one]
         # A fault of the recorder would fail the other checks too.
         found += (faults or _misfits(evidence, {one.kind for one in of_modes})) + of_modes
+    # The finding on repeated fixes counts the wild ones too.
+    found = found[any(one.kind == "repeated-fixes" for one in fit.findings) :]
     kinds = {one.kind for one in found}
     # A check may have found what a learner did.
     told = kinds & {"stays", "wrapped"}
@@ -61,6 +65,7 @@ def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
     yield modes.spare_modes(evidence, empty)
     yield from limits.at_limits(evidence, empty)
     yield limits.undetermined(evidence)
+    yield early_ends(evidence)
     if fit.method == "coupled" and not (fit.model.conditions or any(x.exposure for x in fit.recordings)):
         yield from (modes.unequal_noise(evidence), modes.loose_bound(evidence))
 
@@ -87,6 +92,7 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
         differs = None
     place, family = (differs.place, differs.change.family) if differs else (None, None)
     amiss = bool(of_modes or symptoms or differs or unswitched)
+    yield common_drift(evidence)
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
     if message := oscillation(evidence.data, evidence.noise, evidence.options.cleaning.mains):

@@ -12,6 +12,7 @@ from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.resample import Resampler
 from switchsde._infer.focus import Focus, Likelihood
+from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.newton import Ascent, Point
@@ -30,6 +31,11 @@ _FEWEST_TRACKS = 20
 _FIRST_RATE = 2e-3
 # The step in θ for a first difference; the nats that may be left; and the clusters for robust errors.
 _STEP, _NEAR, _CLUSTERS = 1e-6, 1e-3, 200
+
+# The tracks as they were seen show these, since the focus picks them by their modes.
+_EXPLAINED = "stays", "time-in-sweep"
+# These multiples of the depth, and of the longest step, are tried as the depth. One must gain so many nats.
+_OTHER_DEPTHS, _IN_STEPS, _CLEAR_GAIN = np.array([1 / 1.5, 1.5]), np.array([2, 6]), 10
 
 
 def depth_of(depth: object) -> float | None:
@@ -120,12 +126,17 @@ def with_focus(fit: Fit, options: Options) -> Fit:
     peak, p = replace(peak, theta=ascent.theta, inverse=ascent.inverse), objective.parameters(ascent.theta)
     found = spec.frame.restore(p)
     model = fit.model.replace(
-        **{name: found[name] for name in ("rates", "diffusion", "noise_cov", "noise_scales") if name in found},
+        **{
+            name: found[name] for name in ("rates", "diffusion", "noise_cov", "noise_scales") if name in found
+        },
         initial_probs=None,
     )
-    findings = fit.findings
+    findings = tuple(one for one in fit.findings if one.kind not in _EXPLAINED)
+    findings += _other_depth(objective, p, ascent.value - objective.log_scale)
     if not converged:
-        message = "The fit with focal_depth did not converge. Check the depth and its unit, or try fewer modes."
+        message = (
+            "The fit with focal_depth did not converge. Check the depth and its unit, or try fewer modes."
+        )
         findings += (Finding("unconverged", message),)
     return replace(
         fit,
@@ -141,3 +152,19 @@ def with_focus(fit: Fit, options: Options) -> Fit:
         _robust=_Sandwich(peak, False),
         _resample=Resampler(peak, model, tracks, options.cleaning, options.threads, True),
     )
+
+
+def _other_depth(objective: _Focused, p: Parameters, value: float) -> tuple[Finding, ...]:
+    """Returns a finding if the tracks' lengths suit quite another depth, even with nothing fitted to it."""
+    depth, scale = objective.focus.depth, objective.layout.spec.frame.state_scale[0]
+    tried = np.append(depth * _OTHER_DEPTHS, scale * np.sqrt(p["diffusion"].max()) * _IN_STEPS)
+    tried = tried[np.abs(np.log(tried / depth)) > 0.99 * np.log(_OTHER_DEPTHS[1])]
+    values = [objective.likelihood.at_depth(one)(p) for one in tried.tolist()]
+    if max(values) < value + _CLEAR_GAIN:
+        return ()
+    sooner = tried[np.argmax(values)] < depth
+    message = (
+        f"Fast tracks end {'sooner' if sooner else 'later'} than a focal_depth of {depth:g} would make them, "
+        "so the occupancies are biased. Check the depth and its unit."
+    )
+    return (Finding("focal-depth", message + " The tracker may also miss long steps." * bool(sooner)),)

@@ -96,7 +96,7 @@ class Resampler:
         """Corrected. They get the fit's drift and hum, which are then estimated anew."""
         peak = self.peak
         drawn = replicas(self.model, peak.recordings, rng)
-        if not self.cleaning:
+        if not self.cleaning or not peak.corrections:
             return drawn
         spoiled, corrections = [], []
         for one, correction in zip(drawn, peak.corrections, strict=True):

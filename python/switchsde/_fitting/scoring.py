@@ -11,6 +11,9 @@ from switchsde._results.result import Fit
 
 def log_likelihoods(fits: Sequence[Fit]) -> list[float]:
     """Returns each fit's log-likelihood, under the finest settings that any of them needs."""
+    if fits[0].focal_depth:
+        # Only the fit's own likelihood holds the lengths of the tracks.
+        return [fit.log_likelihood for fit in fits]
     step, every = min(fit._step for fit in fits), []
     for fit in fits:
         data = [own.apply(one) for own, one in zip(fit._corrections, fit.recordings, strict=True)]

@@ -42,7 +42,9 @@ def errors_of(track: Recording, sizes: dict[str, float], common: float) -> Float
     """Returns the known errors (N, channels) that bring the model's `common` variance up to each class's."""
     labels, which = np.unique(np.asarray(track.error_classes), return_inverse=True)
     more = np.array([max(sizes[label] ** 2 - common, 0) for label in labels.tolist()])[which, None]
-    return np.asarray(np.sqrt(more + (np.zeros(track.n_channels) if track.errors is None else track.errors**2)))
+    return np.asarray(
+        np.sqrt(more + (np.zeros(track.n_channels) if track.errors is None else track.errors**2))
+    )
 
 
 @as_input_error()
@@ -77,7 +79,10 @@ def class_errors(
     for _ in range(_STEPS):
         scores = np.array([densities(x + nudge) - here for nudge in _NUDGE * np.eye(len(x))]) / _NUDGE
         # The identity keeps the steps short along what the data say nothing of.
-        slope, covariance = scores.sum(axis=1) - prior @ x, np.linalg.inv(scores @ scores.T + prior + np.eye(len(x)))
+        slope, covariance = (
+            scores.sum(axis=1) - prior @ x,
+            np.linalg.inv(scores @ scores.T + prior + np.eye(len(x))),
+        )
         step = covariance @ slope
         step /= max(np.abs(step).max() / _STRIDE, 1)
         while step @ slope > _NEAR:

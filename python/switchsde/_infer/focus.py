@@ -6,18 +6,21 @@ that last (Doob's transform), and an empty last row that weighs each mode's chan
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._infer.setup import Setup
 from switchsde._kernel.engine import Engine, Outcome, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
 from switchsde._kernel.samples import Samples, typical_gap
+from switchsde._models.model import Model
 from switchsde._models.stationary import generator, mode_law
 
 # The slab is cut into this many layers. No step is taken as shorter than this share of the slab's depth,
@@ -25,6 +28,9 @@ from switchsde._models.stationary import generator, mode_law
 _LAYERS, _LEAST_STEP = 32, 0.01
 # No tracker is taken to bridge more missed frames than this.
 _MOST_MISSED = 8
+# Fixes that were set aside may make these shares of the tracks shorter, and of the gaps longer, than any that
+# the tracker made.
+_ODD_TRACKS, _ODD_GAPS = 0.02, 0.002
 # A gap may be this far from a whole number of frames.
 _OFF_FRAME = 0.2
 # Per frame. Every mode must be reached from every other, however seldom.
@@ -61,23 +67,20 @@ class Passage(NamedTuple):
 class Focus:
     """Tracks that were seen in a slab of this `depth`, and the rules by which their tracker made them.
 
-    The shortest track shows the least length that was kept, and the longest gap how many missed frames were
+    The shortest tracks show the least length that was kept, and the longest gaps how many missed frames were
     bridged. Lone fixes are left out, since many are false.
 
     Attributes:
         frames: how many each track spans, from its first fix to its last.
-        tracks, spans: those that span any, and their frames.
+        tracks, spans: those that are long enough to count, and their frames.
     """
 
     def __init__(self, tracks: Sequence[Recording], depth: float) -> None:
-        self.depth, self.tick, self.tracks, gaps = depth, typical_gap(tracks), list[Recording](), []
-        self.frames = np.zeros(len(tracks))
-        for i, one in enumerate(tracks):
-            if len(rows := np.flatnonzero(~np.isnan(one.values).all(axis=1))) > 1:
-                self.tracks.append(one if len(rows) == len(one) else one[rows[0] : rows[-1] + 1])
-                gaps.append(np.diff(one.times[rows]) / self.tick)
-                self.frames[i] = np.rint(gaps[-1].sum())
-        if not gaps:
+        self.depth, self.tick = depth, typical_gap(tracks)
+        rows = [np.flatnonzero(~np.isnan(one.values).all(axis=1)) for one in tracks]
+        gaps = [np.diff(one.times[own]) / self.tick for one, own in zip(tracks, rows, strict=True)]
+        steps, self.frames = np.array(list(map(len, gaps))), np.rint([own.sum() for own in gaps])
+        if not steps.any():
             raise InputError("focal_depth needs tracks of two fixes or more, and there are none")
         every = np.concatenate(gaps)
         if np.abs(every - np.rint(every)).max() > _OFF_FRAME or every.min() < 1 - _OFF_FRAME:
@@ -85,9 +88,11 @@ class Focus:
                 "focal_depth needs tracks from a camera, with one fix at most in each frame and one time "
                 "between frames; fit movies of different speeds apart"
             )
-        self._least, self.spans = min(map(len, gaps)), self.frames[self.frames > 0]
-        # A gap that is only a fix set aside says nothing of the tracker, and is rare.
-        self._missed = min(int(np.rint(np.quantile(every, 0.999))) - 1, _MOST_MISSED)
+        self._least = int(np.quantile(steps[steps > 0], _ODD_TRACKS, method="higher"))
+        self._missed = min(int(np.rint(np.quantile(every, 1 - _ODD_GAPS))) - 1, _MOST_MISSED)
+        counted = np.flatnonzero(steps >= self._least).tolist()
+        self.tracks = [tracks[i][rows[i][0] : rows[i][-1] + 1] for i in counted]
+        self.spans = self.frames[counted]
 
     def passage(self, rates: Floats, variances: Floats) -> Passage:
         """`rates` are per frame, and `variances` are those of each mode's step along one axis in a frame.
@@ -112,7 +117,9 @@ class Focus:
             return float(self._least + counted @ further / counted.sum() - self.spans.mean())
 
         low, high = _LOSSES
-        common = low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15)
+        common = (
+            low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15)
+        )
         entry = entries(common) / entries(common).sum()
         kept = (entry @ first).sum() * np.exp(-common * self._least)
         return Passage(entry, leaving - common * eye, 1 - frame.sum(axis=1) * np.exp(-common), kept)
@@ -146,19 +153,46 @@ class Likelihood:
         slopes = np.log(reaching / np.abs(rates).clip(1e-300)) * (1 - np.eye(len(rates)))
         spans = self._focus.spans
         added = values.real.max() * spans + np.log(entry.sum() * ends[last] / found.kept)
-        changed = {"rates": rates / each, "initial_probs": entry / entry.sum(), "rate_slopes": slopes[..., None]}
+        changed = {
+            "rates": rates / each,
+            "initial_probs": entry / entry.sum(),
+            "rate_slopes": slopes[..., None],
+        }
         unused = {"rate_powers": 0 * slopes[..., None], "level_slopes": 0 * p["drift_offset"][..., None]}
         return p | changed | unused | {"condition_values": np.zeros(1)}, added, last
+
+    def at_depth(self, depth: float) -> Self:
+        other = copy(self)
+        other._focus = copy(self._focus)
+        other._focus.depth = depth
+        return other
 
     def run(self, lasting: Parameters, last: int, blocks: int = 0) -> Outcome:
         if last not in self._samples:
             ended = [_ended(one, self._focus.tick, last) for one in self._focus.tracks]
             self._samples[last] = Samples(ended, self._frame)
-        return Engine(self._samples[last], replace(self._settings, blocks=blocks)).run(log_likelihood, lasting)
+        return Engine(self._samples[last], replace(self._settings, blocks=blocks)).run(
+            log_likelihood, lasting
+        )
 
     def __call__(self, p: Parameters) -> float:
         lasting, added, last = self.lasting(p)
         return float(self.run(lasting, last).objectives[0] + added.sum())
+
+
+def log_likelihood_in_focus(model: Model, tracks: Sequence[Recording], depth: float, threads: int) -> float:
+    """Returns that of corrected tracks, as a fit with `focal_depth` gives it."""
+    focus = Focus(tracks, depth)
+    setup = Setup.of(model, max(focus.tracks, key=len), threads=threads)
+    return Likelihood(focus, setup.frame, setup.settings)(setup.parameters)
+
+
+def models_in_focus(model: Model, tracks: Sequence[Recording], depth: float) -> list[Model]:
+    """Returns a model for each track, whose first mode is as likely as the track's length makes it."""
+    focus = Focus(tracks, depth)
+    found = focus.passage(model.rates * focus.tick, 2 * model.diffusion_coefficients * focus.tick)
+    each = {n: model.replace(initial_probs=found.first_modes(n)) for n in set(focus.frames.tolist())}
+    return [each[n] for n in focus.frames.tolist()]
 
 
 def _ended(track: Recording, tick: float, mode: int) -> Recording:

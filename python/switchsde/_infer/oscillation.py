@@ -50,6 +50,9 @@ def oscillation(data: Innovations, noise: Floats, removed: float | None) -> str 
         removed: the frequency of the mains whose hum was taken out.
     """
     setup, unit = data.setup, data.parts[0].time_unit
+    if setup.model.motion in ("walk", "velocity"):
+        # A track has no hum, though the times of its fixes often follow the day.
+        return None
     if setup.model.wander.any():
         # Slow noise may have taken the hum up.
         rigid = {name: array for name, array in setup.parameters.items() if not name.startswith("wander")}

@@ -16,9 +16,11 @@ from switchsde._infer.posterior import Posterior
 from switchsde._infer.refine import under_model
 from switchsde._infer.residuals import of_residuals
 from switchsde._infer.setup import Setup, check_flat, check_pair, suited_to
+from switchsde._infer.tracks import corrections_of
 from switchsde._infer.values import set_aside
 from switchsde._kernel.engine import thread_count
 from switchsde._models.model import Model
+from switchsde._models.motion import MOVING
 from switchsde._signal.correction import Correction
 from switchsde._signal.outliers import unexplained, unsupported
 from switchsde._signal.request import Cleaning
@@ -51,8 +53,11 @@ def smooth(
     model = suited_to(model, recording)
     if method == "mixture":
         check_flat([recording], "method='mixture'")
-    correction = _correction(model, recording, cleaning, threads)
-    correction = replace(correction, outliers=unexplained(model, correction.apply(recording)))
+    if model.motion in MOVING:
+        (correction,) = corrections_of(model, [recording], cleaning, {})
+    else:
+        correction = _correction(model, recording, cleaning, threads)
+        correction = replace(correction, outliers=unexplained(model, correction.apply(recording)))
     posterior = kind(model, correction.apply(recording), threads=threads)._traced(recording, correction)
     _warn(
         set_aside(len(correction.outliers)) + of_residuals(posterior._setup, [posterior.corrected], cleaning)
@@ -70,11 +75,12 @@ def score(
 ) -> float:
     """The log-likelihood of one or more recordings under a model. Options are as for `smooth`."""
     cleaning, threads, total, outliers = Cleaning.of(baseline, mains), thread_count(threads), 0.0, 0
-    for recording in as_recordings(recordings):
-        recording = _on_its_map(model, recording)
+    found = [_on_its_map(model, one) for one in as_recordings(recordings)]
+    together = corrections_of(model, found, cleaning, {}) if model.motion in MOVING else []
+    for i, recording in enumerate(found):
         own = suited_to(model, recording)
-        correction = _correction(own, recording, cleaning, threads)
-        rows = _spikes(own, correction.apply(recording))
+        correction = together[i] if together else _correction(own, recording, cleaning, threads)
+        rows = correction.outliers if together else _spikes(own, correction.apply(recording))
         corrected = replace(correction, outliers=rows).apply(recording)
         total += Setup.of(own, corrected, threads=threads).log_likelihood([corrected])
         outliers += len(rows)
@@ -84,11 +90,13 @@ def score(
 
 def _on_its_map(model: Model, recording: Recording) -> Recording:
     check_pair(model, recording)
-    return in_kilometres([recording])[0] if model.motion in ("walk", "velocity") else recording
+    return in_kilometres([recording])[0] if model.motion in MOVING else recording
 
 
 def _correction(model: Model, recording: Recording, cleaning: Cleaning, threads: int) -> Correction:
     """The turns, the baseline and the hum. Spikes are kept from them, but left in the recording."""
+    if recording.error_classes is not None:
+        raise InputError("error_classes are for tracks, and the model has no motion; leave them out")
     if recording.period:
         angles, walks = Angles([recording]), not model.drift_matrix[..., 0].any()
         (turns,) = angles.unwrapped() if walks else angles.toward(model)

@@ -8,7 +8,8 @@ from switchsde._base.errors import InputError
 Parameters = dict[str, Floats]
 
 # "free" is any diffusion with no drift, as when a fit holds the drift at 0.
-MOTIONS = ("walk", "velocity", "free")
+MOVING = ("walk", "velocity")
+MOTIONS = (*MOVING, "free")
 
 
 def check(motion: object, p: Parameters) -> None:

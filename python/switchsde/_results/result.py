@@ -14,14 +14,17 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres
+from switchsde._infer.focus import log_likelihood_in_focus, models_in_focus
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import suited_to
 from switchsde._infer.smooth import posterior_maker, score
+from switchsde._infer.tracks import applied, corrections_of
 from switchsde._models.fret import DARK, live_efficiencies
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
 from switchsde._results import store
 from switchsde._results.trust import Trust
+from switchsde._signal.request import Cleaning
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,6 +94,8 @@ class Fit(Trust):
     @cached_property
     def models(self) -> list[Model]:
         """One for each recording: under its conditions unless they vary, with its gain, offset and noise."""
+        if self.focal_depth and self.recordings:
+            return models_in_focus(self.model, self.recordings, self.focal_depth)
         models = [suited_to(self.model, one) for one in self.recordings]
         if self._readouts is None:
             return models
@@ -151,6 +156,11 @@ class Fit(Trust):
                 "other recordings have no gain, offset or transient yet; fit them, with start=fit.model"
             )
         recordings = self._alike(recordings)
+        if self.focal_depth:
+            tracks = self._corrected(recordings, self.baseline)
+            return log_likelihood_in_focus(self.model, tracks, self.focal_depth, self._threads)
+        if self.class_errors:
+            return score(self.model, self._corrected(recordings, self.baseline), threads=self._threads)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
     def summary(self) -> str:
@@ -169,6 +179,12 @@ class Fit(Trust):
 
     def _repr_html_(self) -> str:
         return markup.from_summary(self.summary())
+
+    def _corrected(self, tracks: list[Recording], baseline: bool | float) -> list[Recording]:
+        """Returns other tracks without their shared drift, and with the errors of this fit's classes."""
+        return applied(
+            corrections_of(self.model, tracks, Cleaning.of(baseline, None), self.class_errors), tracks
+        )
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""

@@ -21,6 +21,9 @@ def of_setting(fit: "Fit") -> str:
         lines.append(f"motion: {fit.motion}, alike in every direction")
     if any(one._projection for one in fit.recordings):
         lines[-1] += "; degrees were projected to kilometres"
+    if fit.focal_depth:
+        depth = f"{fit.focal_depth:g} {fit.units[0] or ''}".rstrip()
+        lines.append(f"focal depth: {depth}; the rates and occupancies are of all molecules, in focus or not")
     if exposures := sorted({one.exposure for one in fit.recordings if one.exposure}):
         lines.append(f"exposure: {', '.join(f'{x:g}' for x in exposures[:4])} {fit.time_unit or ''}".rstrip())
     if model.conditions:
@@ -60,12 +63,17 @@ def of_motion(fit: "Fit", numbers: Numbers) -> str:
 
 
 def of_location(fit: "Fit", numbers: Numbers) -> str:
-    error = float(np.sqrt(fit.model.noise_cov[0, 0]))
+    errors, rows = np.sqrt(np.diag(fit.model.noise_cov)), []
     known = ", beyond those given" * any(one.errors is not None for one in fit.recordings)
-    spread = numbers.errors["noise_cov"][0, 0] / (2 * error) if numbers.errors else 0.0
-    return table(
-        [[with_unit(f"error of a fix on each axis{known}", fit.units[0]), numbers.text(error, spread)]]
-    )
+    for label, size in fit.class_errors.items():
+        rows.append(
+            [with_unit(f"error of a fix of class {label!r}{known}", fit.units[0]), digits_of(size, 2)]
+        )
+    for c, axis in enumerate(fit.channels if np.ptp(errors) else [] if rows else ["each axis"]):
+        spread = numbers.errors["noise_cov"][c, c] / (2 * errors[c]) if numbers.errors else 0.0
+        label = with_unit(f"error of a fix on {axis}{known}", fit.units[0])
+        rows.append([label, numbers.text(float(errors[c]), spread)])
+    return table(rows)
 
 
 def of_one_channel(fit: "Fit", numbers: Numbers) -> str:

@@ -11,7 +11,7 @@ from switchsde._kernel.samples import stretches, typical_gap
 from switchsde._models.lags import recorded_noise
 from switchsde._models.model import Model
 from switchsde._signal.correction import chunks
-from switchsde._signal.fixes import false_fixes, wild_fixes
+from switchsde._signal.fixes import wild_fixes
 from switchsde._signal.smoothness import glitches, is_smooth
 from switchsde._signal.track import noise_size
 
@@ -56,7 +56,7 @@ def unsupported(recordings: Sequence[Recording], likelihood: str) -> list[Ints]:
 def unexplained(model: Model, recording: Recording) -> Ints:
     """The rows of brief excursions that the model all but rules out."""
     if model.motion:
-        return wild_fixes([recording])[0] if model.motion == "free" else false_fixes([recording])[0][0]
+        return wild_fixes([recording])[0]
     # Levels that move with a condition have no one range.
     if model.likelihood == "poisson" or model.level_slopes.any():
         return np.zeros(0, np.int64)

@@ -44,6 +44,8 @@ class Smoothed:
         if isinstance(given, Fit):
             model, source, recordings = given.model, given, given._alike(recordings)
             options = {name: getattr(given, name) for name in ("method", "baseline", "mains")} | options
+            if given.motion and (options["baseline"] or given.class_errors):
+                recordings = given._corrected(recordings, options.pop("baseline"))
         else:
             model, source, recordings = given, None, as_recordings(recordings)
         posteriors, total, whose = [], 0.0, defaultdict(list)

@@ -38,7 +38,7 @@ _CLEAR_GAIN = 10
 def baseline_step(evidence: Evidence) -> Finding | None:
     """Returns a finding if an estimated baseline may have taken a switch for drift."""
     fit = evidence.fit
-    if fit.transient or not any(has_step(fit.model, one) for one in fit._corrections):
+    if fit.transient or fit.motion or not any(has_step(fit.model, one) for one in fit._corrections):
         return None
     message = (
         "The baseline makes a step about as large as the gap between two levels, so it may have taken a "

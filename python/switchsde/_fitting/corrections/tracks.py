@@ -11,6 +11,7 @@ from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._infer.classes import class_errors, errors_of, labels_of
 from switchsde._infer.flow import check_several, shared_drift
+from switchsde._infer.tracks import applied
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._results.finding import Finding
@@ -43,11 +44,13 @@ class Fixes:
         self._freedom = 0
 
     def apply(self, tracks: Sequence[Recording]) -> list[Recording]:
-        return _applied(self._corrections, tracks)
+        return applied(self._corrections, tracks)
 
     def improve(self, fit: Fit, tracks: Sequence[Recording], *, searched: bool) -> float:
         model, before = fit.model, self.apply(tracks)
-        curves, self._freedom = shared_drift(model, _applied(self._plain, tracks), before, self._cleaning.scale)
+        curves, self._freedom = shared_drift(
+            model, applied(self._plain, tracks), before, self._cleaning.scale
+        )
         self._corrections = [replace(one, baseline=own) for one, own in zip(self._plain, curves, strict=True)]
         pairs = zip(before, self.apply(tracks), strict=True)
         moves = np.concatenate([np.diff(old.values - new.values, axis=0) for old, new in pairs])
@@ -152,7 +155,3 @@ class _Loosened(Peak):
     def curvature(self) -> Floats:
         own = super().curvature
         return np.asarray(np.linalg.solve(np.eye(len(own)) + own @ self.through, own), np.float64)
-
-
-def _applied(corrections: Sequence[Correction], tracks: Sequence[Recording]) -> list[Recording]:
-    return [own.apply(one) for own, one in zip(corrections, tracks, strict=True)]

@@ -1,0 +1,90 @@
+"""What biases tracks and leaves each of them looking sound: a drift that all share, and a thin focus."""
+
+import numpy as np
+
+from switchsde._base.checks import Floats, Ints
+from switchsde._fitting.checks.evidence import Evidence
+from switchsde._results.finding import Finding
+
+# The chance of a false alarm in each check.
+FALSE_ALARMS = 0.001
+# Tracks are the units of both tests, and fewer of them give no test.
+_FEWEST_DRIFTING, _FEWEST_ENDING = 6, 50
+# The drift is taken as steady over all the time, and then in each of this many parts of it.
+_WINDOWS = 1, 8
+# In deviations of a forecast. A drift of less in each step adds little to the slowest diffusion.
+_SLIGHT_DRIFT = 0.04
+# If one mode's tracks end less than this many times as soon as another's, the occupancies hardly move.
+_SOONER = 1.2
+
+
+def common_drift(evidence: Evidence) -> Finding | None:
+    """Returns a finding if the tracks that run at one time miss their forecasts in one direction."""
+    from scipy.special import stdtr
+
+    data, fit = evidence.data, evidence.fit
+    if not fit.motion or fit.baseline or min(len(data.parts), len(fit.recordings)) < _FEWEST_DRIFTING:
+        return None
+    owners, seen = _owners(evidence), data.forecast.all(axis=1)
+    times = np.concatenate([one.times for one in data.parts])
+    for count in _WINDOWS:
+        windows = np.digitize(times, np.linspace(times.min(), times.max(), count + 1)[1:-1])
+        for rows in (seen & (windows == window) for window in range(count)):
+            sums = np.array([np.bincount(owners[rows], own) for own in data.clipped[rows].T])
+            sums = sums[:, np.bincount(owners[rows]) > 0]
+            if (tracks := sums.shape[1]) < _FEWEST_DRIFTING:
+                continue
+            chances = 2 * stdtr(
+                tracks - 1, -np.abs(sums.mean(axis=1)) * tracks**0.5 / sums.std(axis=1, ddof=1)
+            )
+            rare = chances < FALSE_ALARMS / (len(_WINDOWS) * count * len(sums))
+            if (rare & (np.abs(sums.sum(axis=1)) > _SLIGHT_DRIFT * rows.sum())).any():
+                message = (
+                    "The tracks share a drift, as when the stage creeps or the sample flows, and the fit takes "
+                    "it for movement of their own. With a motion, baseline takes it out."
+                )
+                return Finding("drift", message, parameter="diffusion", remedy={"baseline": True})
+    return None
+
+
+def early_ends(evidence: Evidence) -> Finding | None:
+    """Returns a finding if, among tracks of one age, those that seem fast are likelier to end.
+
+    This is the log-rank test. Under the model, where a track ends has nothing to do with its modes.
+    """
+    from scipy.special import ndtr
+
+    data, fit = evidence.data, evidence.fit
+    if not fit.motion or evidence.options.focal_depth or len(data.parts) < _FEWEST_ENDING:
+        return None
+    owners, speeds = _owners(evidence), fit.model.diffusion_coefficients
+    last, seen = np.diff(owners, append=-1) != 0, data.forecast.all(axis=1)
+    ages, fast = np.arange(len(owners)) - data.starts[owners], (speeds > speeds.min()) @ data.mode_probs
+    ages, fast, last = ages[seen], fast[seen], last[seen] * 1.0
+    apart, hazards = fast - _means(ages, fast), _means(ages, last)
+    gain, variance = apart @ last, apart**2 @ (hazards * (1 - hazards))
+    if not variance or ndtr(-gain / variance**0.5) > FALSE_ALARMS:
+        return None
+    # The chance of ending, as a line in the chance of being fast, is read off at its two ends.
+    risk = hazards > 0
+    slope = gain / (apart[risk] @ apart[risk])
+    slow = hazards[risk].mean() - slope * fast[risk].mean()
+    if slow + slope < _SOONER * slow:
+        return None
+    message = (
+        "Tracks end sooner in a fast mode than in the slowest, as when molecules leave the focus. The fit does "
+        "not know that, so its occupancies and rates are biased."
+    )
+    if fit.motion == "walk" and fit.model.n_channels <= 2:
+        message += " Give focal_depth=, the thickness of the slab in which molecules are seen."
+    return Finding("early-ends", message, parameter="occupancy")
+
+
+def _owners(evidence: Evidence) -> Ints:
+    parts = evidence.data.parts
+    return np.repeat(np.arange(len(parts)), list(map(len, parts)))
+
+
+def _means(groups: Ints, values: Floats) -> Floats:
+    """Returns the mean of each value's group."""
+    return np.asarray((np.bincount(groups, values) / np.bincount(groups).clip(1))[groups])

@@ -95,6 +95,6 @@ def classes_of(labels: Any, rows: int) -> NDArray[np.str_] | None:
     given = labels if isinstance(labels, np.ndarray) else np.array(labels, dtype=object)
     if given.shape != (rows,):
         raise InputError(f"error_classes has shape {given.shape}; give a label for each of the {rows} rows")
-    distinct, which = np.unique(given.astype(str), return_inverse=True)
+    distinct, which = np.unique(np.array(given.tolist(), dtype=str), return_inverse=True)
     names = [re.sub(r"^(nan|None|<NA>)$|(?<=\d)\.0$", "", name.strip()) for name in distinct.tolist()]
     return np.array(names, dtype=str)[which]

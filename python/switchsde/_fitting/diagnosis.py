@@ -18,7 +18,7 @@ from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.checks.tails import wild_samples
-from switchsde._fitting.checks.tracks import common_drift, early_ends
+from switchsde._fitting.checks.tracks import common_drift, early_ends, unequal_errors
 from switchsde._fitting.resample import Resampler
 from switchsde._infer.oscillation import oscillation
 from switchsde._infer.residuals import mismatch
@@ -92,7 +92,8 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
         differs = None
     place, family = (differs.place, differs.change.family) if differs else (None, None)
     amiss = bool(of_modes or symptoms or differs or unswitched)
-    yield common_drift(evidence)
+    # A track that keeps its heading fails every other check of a walk too.
+    yield from (common_drift(evidence), symptoms.get("blur"), unequal_errors(evidence))
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
     if message := oscillation(evidence.data, evidence.noise, evidence.options.cleaning.mains):

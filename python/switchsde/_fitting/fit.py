@@ -91,8 +91,8 @@ def fit(
             have. ``"auto"`` does so where the data ask for it, and ``"none"`` never.
         motion: for tracks. ``"walk"`` is Brownian, and ``"velocity"`` has a velocity that relaxes. Both treat
             all axes alike, start anywhere, and order the modes by speed. Degrees are projected to kilometres.
-        focal_depth: for molecules that walk out of focus: the thickness of the slab in which they are seen, in
-            the tracks' unit. The rates and occupancies are then those of all molecules, in focus or not.
+        focal_depth: for molecules that walk out of focus: the thickness of the slab in which they are seen,
+            in the tracks' unit. The rates and occupancies are then those of all molecules, in focus or not.
         per_recording: which of ``"offset"``, ``"gain"`` and ``"noise"`` each recording has of its own.
         bleaching: for FRET traces, of efficiency or of donor and acceptor: adds dark modes after the live
             ones. Several traces of two channels also get gains of their own.

@@ -104,7 +104,8 @@ class _Peak(Peak):
 
 class _Sandwich(Sandwich):
     def scores(self) -> tuple[Floats, Ints]:
-        assert isinstance(peak := self.peak, _Peak)
+        peak = self.peak
+        assert isinstance(peak, _Peak)
         return peak.objective(peak.recordings).scores(peak.theta, min(_CLUSTERS, len(peak.recordings)))[1:]
 
 

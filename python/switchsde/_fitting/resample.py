@@ -19,6 +19,7 @@ from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.newton import FLAT
 from switchsde._learn.ascent.sandwich import effective_count
 from switchsde._learn.ascent.solution import Solution
+from switchsde._learn.family.derived import set_points
 from switchsde._models.model import Model
 from switchsde._results.spread import Draws
 from switchsde._signal.baseline import centred
@@ -94,17 +95,19 @@ class Resampler:
 
     def _simulated(self, rng: np.random.Generator) -> list[Recording]:
         """Corrected. They get the fit's drift and hum, which are then estimated anew."""
-        peak = self.peak
-        drawn = replicas(self.model, peak.recordings, rng)
+        peak, model = self.peak, self.model
+        if self.recordings[0].period and not model.motion:
+            # The levels of angles may have been moved by whole turns since the peak was found.
+            found = set_points(peak.layout.parameters(peak.theta))[peak.order]
+            model = model.replace(set_points=peak.layout.spec.frame.unscaled("set_points", found))
+        drawn = replicas(model, peak.recordings, rng)
         if not self.cleaning or not peak.corrections:
             return drawn
         spoiled, corrections = [], []
         for one, correction in zip(drawn, peak.corrections, strict=True):
             added = [sampled(part, one) for part in (correction.baseline, correction.hum)]
             spoiled.append(one.replace(values=one.values + sum(x for x in added if x is not None)))
-            corrections.append(
-                refined(self.model, spoiled[-1], correction, self.cleaning, 1, _CLEANING_ROUNDS)[0]
-            )
+            corrections.append(refined(model, spoiled[-1], correction, self.cleaning, 1, _CLEANING_ROUNDS)[0])
         if self.cleaning.baseline and not {"set_points", "drift_offset"} & set(peak.layout.spec.held):
             corrections = centred(spoiled, corrections)
         return [correction.apply(one) for one, correction in zip(spoiled, corrections, strict=True)]

@@ -1,7 +1,7 @@
 """Molecules that diffuse through a focal slab, where fast ones start more tracks and end them sooner.
 
-A mode's molecules are lost at a rate that follows from its diffusion, and all are lost at one more rate, as by
-bleaching. Tracks start as fast as they end. The filter knows no loss, so it gets the chain of the molecules
+A mode's molecules are lost at a rate that follows from its diffusion, and all are lost at one more rate, as
+by bleaching. Tracks start as fast as they end. The filter knows no loss, so it gets the chain of molecules
 that last (Doob's transform), and an empty last row that weighs each mode's chance of ending the track.
 """
 

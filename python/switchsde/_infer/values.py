@@ -83,8 +83,8 @@ def of_values(model: Model, recordings: Sequence[Recording], noise: Floats) -> I
             )
         elif not (recordings[0].period or {channel: None})[channel] and (turn := _turn(values)):
             found["wrapped"] = (
-                f"{name!r} jumps by a whole turn, as an angle does where it wraps, and the fit takes that for "
-                f"a change of level or for movement. Give the recording period={turn}."
+                f"{name!r} jumps by a whole turn, as an angle does where it wraps, and the fit takes that "
+                f"for a change of level or for movement. Give the recording period={turn}."
             )
         elif step > _COARSE * noise[channel]:
             found["rounded"] = (

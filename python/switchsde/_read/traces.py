@@ -47,7 +47,8 @@ def split(
     classes = [table.columns[i].labels() for i in circumstances.classes_in(table, request)]
 
     def beside(rows: Any) -> dict[str, Any]:
-        return circumstances.at_rows(table, columns, rows) | {"error_classes": own[rows] for own in classes}
+        own = classes[0][rows] if classes else None
+        return circumstances.at_rows(table, columns, rows) | {"error_classes": own}
 
     dt = spacing(table, request, time)
     regular: dict[str, Any] = {"dt": dt, "start": table.start if request.dt is None else 0.0}

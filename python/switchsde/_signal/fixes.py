@@ -52,7 +52,7 @@ def repeated_fixes(tracks: Sequence[Recording]) -> list[Ints]:
 
 
 def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
-    """Returns each track's rows at which it leaps further than it ever really goes, and comes straight back."""
+    """Returns each track's rows at which it leaps further than it ever really goes, and comes right back."""
     tick, kept = typical_gap(tracks), [np.flatnonzero(~np.isnan(one.values).any(axis=1)) for one in tracks]
     # Rows of NaN keep the tracks apart.
     width, apart = tracks[0].n_channels + 2, _LONGEST + 1

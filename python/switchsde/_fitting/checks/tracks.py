@@ -1,4 +1,4 @@
-"""What biases tracks and leaves each of them looking sound: a drift that all share, and a thin focus."""
+"""What biases tracks and leaves each of them looking sound: a shared drift, a thin focus, unequal errors."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from switchsde._results.finding import Finding
 
 # The chance of a false alarm in each check.
 FALSE_ALARMS = 0.001
-# Tracks are the units of both tests, and fewer of them give no test.
+# Tracks are the units of two tests, and fewer of them give no test.
 _FEWEST_DRIFTING, _FEWEST_ENDING = 6, 50
 # The drift is taken as steady over all the time, and then in each of this many parts of it.
 _WINDOWS = 1, 8
@@ -16,6 +16,8 @@ _WINDOWS = 1, 8
 _SLIGHT_DRIFT = 0.04
 # If one mode's tracks end less than this many times as soon as another's, the occupancies hardly move.
 _SOONER = 1.2
+# This share of the misses are large. Undoing them by fewer deviations than the second number biases little.
+_LARGE, _UNDONE = 0.1, 0.2
 
 
 def common_drift(evidence: Evidence) -> Finding | None:
@@ -40,8 +42,8 @@ def common_drift(evidence: Evidence) -> Finding | None:
             rare = chances < FALSE_ALARMS / (len(_WINDOWS) * count * len(sums))
             if (rare & (np.abs(sums.sum(axis=1)) > _SLIGHT_DRIFT * rows.sum())).any():
                 message = (
-                    "The tracks share a drift, as when the stage creeps or the sample flows, and the fit takes "
-                    "it for movement of their own. With a motion, baseline takes it out."
+                    "The tracks share a drift, as when the stage creeps or the sample flows, and the fit "
+                    "takes it for movement of their own. The baseline option takes it out."
                 )
                 return Finding("drift", message, parameter="diffusion", remedy={"baseline": True})
     return None
@@ -72,12 +74,44 @@ def early_ends(evidence: Evidence) -> Finding | None:
     if slow + slope < _SOONER * slow:
         return None
     message = (
-        "Tracks end sooner in a fast mode than in the slowest, as when molecules leave the focus. The fit does "
-        "not know that, so its occupancies and rates are biased."
+        "Tracks end sooner in a fast mode than in the slowest, as when molecules leave the focus. The fit "
+        "does not know that, so its occupancies and rates are biased."
     )
     if fit.motion == "walk" and fit.model.n_channels <= 2:
         message += " Give focal_depth=, the thickness of the slab in which molecules are seen."
     return Finding("early-ends", message, parameter="occupancy")
+
+
+def unequal_errors(evidence: Evidence) -> Finding | None:
+    """Returns a finding if the next fix tends to undo a large miss, and not a small one.
+
+    Under the model, a miss says nothing of the next.
+    """
+    from scipy.special import ndtr
+
+    data = evidence.data
+    rows = np.flatnonzero(data.forecast[:-1].all(axis=1) & data.forecast[1:].all(axis=1))
+    if not evidence.fit.motion or len(rows) * _LARGE < _FEWEST_ENDING:
+        return None
+    sizes = np.linalg.norm(data.clipped[rows], axis=1)
+    along = np.vecdot(data.clipped[rows], data.clipped[rows + 1]) / sizes.clip(1e-9)
+    large = sizes >= np.quantile(sizes, 1 - _LARGE)
+    undone, error = (
+        min(along[~large].mean(), 0) - along[large].mean(),
+        along[large].std() / large.sum() ** 0.5,
+    )
+    if not undone > _UNDONE or ndtr(-undone / error) > FALSE_ALARMS:
+        return None
+    message = (
+        "Some fixes have far larger errors than others, which the fit takes for movement. If the file gives "
+        "each fix a class or an error, read it with error_classes= or errors=."
+    )
+    if evidence.fit.class_errors:
+        message = (
+            "Even within a class, some fixes have far larger errors than others, which pass for movement."
+        )
+    remedy = {"robust": True} if evidence.fit.model.likelihood == "gaussian" else None
+    return Finding("unequal-errors", message, parameter="diffusion", remedy=remedy)
 
 
 def _owners(evidence: Evidence) -> Ints:

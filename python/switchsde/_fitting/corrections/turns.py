@@ -8,12 +8,20 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.evidence import PLAIN_GAP
 from switchsde._fitting.corrections.interference import is_moving
+from switchsde._infer.values import white_noise
+from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.family.fixed import held_values
 from switchsde._learn.options import Options
+from switchsde._learn.search.moves import taking
+from switchsde._models.parameters import STORED
 from switchsde._results.result import Fit
 from switchsde._signal.correction import Correction
 from switchsde._signal.turns import Angles
+
+# Angles that span more turns than this were not wrapped, and their levels are given from 0 to one turn.
+_WRAPPED = 1.5
 
 
 class Turns:
@@ -45,7 +53,8 @@ class Turns:
         return [Correction(turns=own).apply(one) for own, one in zip(self._turns, recordings, strict=True)]
 
     def improve(self, fit: Fit, recordings: Sequence[Recording], *, searched: bool) -> float:
-        before, self._turns = np.concatenate(self._turns), Angles(recordings).toward(fit.model)
+        self._angles = Angles(recordings)
+        before, self._turns = np.concatenate(self._turns), self._angles.toward(fit.model)
         half = np.array([(one or np.inf) / 2 for one in recordings[0].period or ()])
         moved = (np.abs(np.concatenate(self._turns) - before) > half).any(axis=1).sum()
         # A sample on the wrong turn makes two false switches, so it counts against the true ones.
@@ -53,8 +62,35 @@ class Turns:
         return float(moved / (1 + duration * fit.model.stationary_probs @ -np.diag(fit.model.rates)))
 
     def recorded(self, fit: Fit) -> Fit:
+        if np.isfinite(self.settled) and (moved := _in_range(fit)):
+            fit, self._turns = moved, self._angles.toward(moved.model)
         pairs = zip(fit._corrections, self._turns, strict=True)
         return replace(fit, _corrections=tuple(replace(one, turns=own) for one, own in pairs))
+
+
+def _in_range(fit: Fit) -> Fit | None:
+    """Returns the same fit with its levels moved by whole turns, into the range of the angles as recorded.
+
+    Returns None if none need move, or if that would part two levels whose samples are hard to tell apart.
+    """
+    model, peak, values = fit.model, fit._errors, np.concatenate([one.values for one in fit.recordings])
+    direct = np.array_equal(model.observation_matrix, np.eye(model.n_channels))
+    if not isinstance(peak, Peak) or not direct or {"set_points", "drift_offset"} & set(fit.fixed):
+        return None
+    period = np.array([one or 0.0 for one in fit.recordings[0].period or ()])
+    low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    middle = np.where(high - low < _WRAPPED * period, (low + high) / 2, period / 2)
+    moves = period * np.rint((middle - model.levels) / np.where(period, period, np.inf))
+    noise = white_noise(model, peak.layout.spec.frame.tick)
+    apart = np.linalg.norm((model.levels - model.levels[:, None]) / noise, axis=2)
+    if not moves.any() or (apart[(moves != moves[:, None]).any(axis=2)] < PLAIN_GAP).any():
+        return None
+    first = None if model.initial_mean is None else model.initial_mean + moves
+    model = model.replace(set_points=model.set_points + moves, initial_mean=first)
+    order = np.lexsort(model.levels.T[::-1]) if peak.layout.spec.sortable else np.arange(model.n_modes)
+    arrays = {name: array for name in STORED if (array := getattr(model, name)) is not None}
+    model = model.replace(**taking(arrays, order))
+    return replace(fit, model=model, _errors=replace(peak, order=peak.order[order]))
 
 
 def _held_levels(options: Options, channels: int) -> Floats | None:

@@ -29,13 +29,18 @@ from switchsde._results.result import Fit
 _FEWEST_TRACKS = 20
 # The ascent starts with each free rate at least this fast, per frame, since at 0 a rate has no slope.
 _FIRST_RATE = 2e-3
-# The step in θ for a first difference; the nats that may be left; and the clusters for robust errors.
-_STEP, _NEAR, _CLUSTERS = 1e-6, 1e-3, 200
+# The steps for a first difference and a second; the nats that may be left; the clusters for robust errors.
+_STEP, _NUDGE, _NEAR, _CLUSTERS = 1e-6, 1e-2, 1e-3, 200
 
 # The tracks as they were seen show these, since the focus picks them by their modes.
 _EXPLAINED = "stays", "time-in-sweep"
-# These multiples of the depth, and of the longest step, are tried as the depth. One must gain so many nats.
-_OTHER_DEPTHS, _IN_STEPS, _CLEAR_GAIN = np.array([1 / 1.5, 1.5]), np.array([2, 6]), 10
+# The least and the greatest common loss in a frame, and multiple of the depth that the lengths suggest.
+_LOSSES = np.array([[1e-6, 1e-7], [10, 1e3]])
+# A slab that is deeper than this many steps loses so little that the ascent could not leave it.
+_DEEPEST_START = 10
+# A suggested depth that is off by the first factor is worth a note, and by the second a warning, if it is so
+# by this many errors.
+_OTHER_DEPTH, _WRONG_DEPTH, _ERRORS = 1.5, 2.5, 3
 
 
 def depth_of(depth: object) -> float | None:
@@ -58,13 +63,16 @@ def check_focus(tracks: Sequence[Recording], options: Options) -> None:
 
 
 class _Focused(Objective):
-    """The filter's gradient comes back to θ through differences of the small map between them."""
+    """The filter's gradient comes back through differences of the small map from θ to its parameters.
+
+    θ may be followed by the logarithms of the two losses. If not, they keep to their best values for θ.
+    """
 
     def __init__(self, peak: "_Peak", tracks: Sequence[Recording]) -> None:
         frame = peak.layout.spec.frame
         super().__init__(peak.layout, Samples(tracks, frame), peak.settings, peak.law)
-        self.focus = Focus(tracks, peak.depth)
-        self.likelihood = Likelihood(self.focus, frame, peak.settings)
+        self.focus, self._peak = Focus(tracks, peak.depth), peak
+        self._likelihood = Likelihood(self.focus, frame, peak.settings)
 
     def __call__(self, theta: Floats) -> Point:
         try:
@@ -75,24 +83,33 @@ class _Focused(Objective):
 
     def scores(self, theta: Floats, blocks: int) -> tuple[float, Floats, Ints]:
         """Returns the value, and the gradient and rows of each block of tracks, or else of them all."""
-        here, added, last = self.likelihood.lasting(self.parameters(theta))
-        outcome, spans = self.likelihood.run(here, last, blocks), self.focus.spans
+        here, added, last = self._lasting(theta, None)
+        outcome = self._likelihood.run(here, last, blocks)
         firsts = outcome.scores.owners if outcome.scores else np.zeros(1, np.int64)
         gradient = outcome.scores.gradient if outcome.scores else outcome.gradient
         slopes = np.zeros((len(firsts), len(theta)))
         for i, nudge in enumerate(_STEP * np.eye(len(theta))):
-            there, more, _ = self.likelihood.lasting(self.parameters(theta + nudge), last)
+            there, more, _ = self._lasting(theta + nudge, last)
             slopes[:, i] = np.add.reduceat(more - added, firsts)
-            for name in set(gradient) & set(here):
+            for name in sorted(set(gradient) & set(here)):
                 slopes[:, i] += gradient[name].reshape(len(firsts), -1) @ (there[name] - here[name]).ravel()
         self.log_scale = outcome.log_scale
         value = float(outcome.objectives[0] + outcome.log_scale + added.sum())
-        return value, slopes / _STEP, np.add.reduceat(spans, firsts).astype(np.int64)
+        return value, slopes / _STEP, np.add.reduceat(self.focus.spans, firsts).astype(np.int64)
+
+    def _lasting(self, x: Floats, last: int | None) -> tuple[Parameters, Floats, int]:
+        peak, (theta, logs) = self._peak, np.split(x, [len(self.layout)])
+        logs = logs if len(logs) else peak.logs + peak.following @ (theta - peak.theta)
+        return self._likelihood.lasting(self.parameters(theta), np.exp(logs), last)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Peak(Peak):
+    """`logs` are those of the two losses, and `following` is how their best values move with θ."""
+
     depth: float
+    logs: Floats
+    following: Floats
 
     def objective(self, recordings: Sequence[Recording], *, whole: bool = True) -> _Focused:
         return _Focused(self, recordings)
@@ -116,16 +133,30 @@ def with_focus(fit: Fit, options: Options) -> Fit:
     assert depth is not None
     spec, p = seen.layout.spec, moves.taking(seen.layout.parameters(seen.theta), seen.order)
     start = spec.wide_law() | p | {"rates": generator(p["rates"].clip(_FIRST_RATE) * spec.scheme._open)}
-    layout, tracks = Layout(spec, start), Focus(seen.recordings, depth).tracks
+    layout, focus, order = Layout(spec, start), Focus(seen.recordings, depth), np.arange(spec.modes)
     # At 0 a root has no slope to leave by.
-    theta = np.where(layout.radial, layout.start.clip(0.1), layout.start)
-    guess, order = layout.covariance(spec.rows), np.arange(spec.modes)
-    peak = _Peak(layout, theta, guess, seen.settings, spec.wide_law(), tracks, order, depth=depth)
-    objective = peak.objective(tracks)
-    ascent = Ascent(objective, theta, layout.box, layout.radial, lambda: guess)
+    theta, count = np.where(layout.radial, layout.start.clip(0.1), layout.start), len(layout)
+    deepest = _DEEPEST_START * np.sqrt(fit.model.diffusion.max() * focus.tick + fit.model.noise_cov.max())
+    guess, logs = layout.covariance(spec.rows), np.log([0.5 / focus.spans.mean(), min(deepest / depth, 1)])
+    peak = _Peak(
+        *(layout, theta, guess, seen.settings, spec.wide_law(), focus.tracks, order),
+        depth=depth,
+        logs=logs,
+        following=np.zeros((2, count)),
+    )
+    objective, box = peak.objective(focus.tracks), np.hstack([layout.box, np.log(_LOSSES)])
+    joint = np.pad(guess, (0, 2)) + np.diag(np.arange(count + 2) >= count) / len(focus.tracks)
+    ascent = Ascent(objective, np.append(theta, logs), box, np.pad(layout.radial, (0, 2)), lambda: joint)
     converged = ascent.run(options.max_iterations, _NEAR) and np.isfinite(ascent.value)
-    peak, p = replace(peak, theta=ascent.theta, inverse=ascent.inverse), objective.parameters(ascent.theta)
-    found = spec.frame.restore(p)
+    (theta, logs), slope = np.split(ascent.theta, [count]), ascent.point.gradient
+    bends = np.array(
+        [slope - objective(ascent.theta + s).gradient for s in _NUDGE * np.eye(count + 2)[count:]]
+    )
+    # The identity stands for what is known of the losses beforehand, if the lengths cannot tell them apart.
+    covariance = np.linalg.inv(bends[:, count:] / _NUDGE + np.eye(2))
+    following, p = -covariance @ bends[:, :count] / _NUDGE, objective.parameters(theta)
+    peak = replace(peak, theta=theta, inverse=ascent.inverse[:count, :count], logs=logs, following=following)
+    found, tracks = spec.frame.restore(p), focus.tracks
     model = fit.model.replace(
         **{
             name: found[name] for name in ("rates", "diffusion", "noise_cov", "noise_scales") if name in found
@@ -133,7 +164,7 @@ def with_focus(fit: Fit, options: Options) -> Fit:
         initial_probs=None,
     )
     findings = tuple(one for one in fit.findings if one.kind not in _EXPLAINED)
-    findings += _other_depth(objective, p, ascent.value - objective.log_scale)
+    findings += _other_depth(depth, logs[1], abs(covariance[1, 1]) ** 0.5)
     if not converged:
         message = (
             "The fit with focal_depth did not converge. Check the depth and its unit, or try fewer modes."
@@ -143,10 +174,11 @@ def with_focus(fit: Fit, options: Options) -> Fit:
         fit,
         model=model,
         focal_depth=depth,
+        _losses=np.exp(logs),
         converged=fit.converged and bool(converged),
         log_likelihood=ascent.value - objective.log_scale,
         history=np.array(ascent.history) - objective.log_scale,
-        n_parameters=fit.n_parameters - len(seen.layout) + len(layout) + 1,
+        n_parameters=fit.n_parameters - len(seen.layout) + len(layout) + len(logs),
         warnings=tuple(one.message for one in findings),
         _findings=findings,
         _errors=peak,
@@ -155,17 +187,13 @@ def with_focus(fit: Fit, options: Options) -> Fit:
     )
 
 
-def _other_depth(objective: _Focused, p: Parameters, value: float) -> tuple[Finding, ...]:
-    """Returns a finding if the tracks' lengths suit quite another depth, even with nothing fitted to it."""
-    depth, scale = objective.focus.depth, objective.layout.spec.frame.state_scale[0]
-    tried = np.append(depth * _OTHER_DEPTHS, scale * np.sqrt(p["diffusion"].max()) * _IN_STEPS)
-    tried = tried[np.abs(np.log(tried / depth)) > 0.99 * np.log(_OTHER_DEPTHS[1])]
-    values = [objective.likelihood.at_depth(one)(p) for one in tried.tolist()]
-    if max(values) < value + _CLEAR_GAIN:
+def _other_depth(depth: float, log: float, error: float) -> tuple[Finding, ...]:
+    """Returns a finding if the tracks' lengths suggest quite another depth, by a factor with this `log`."""
+    if abs(log) < max(np.log(_OTHER_DEPTH), _ERRORS * error):
         return ()
-    sooner = tried[np.argmax(values)] < depth
     message = (
-        f"Fast tracks end {'sooner' if sooner else 'later'} than a focal_depth of {depth:g} would make them, "
-        "so the occupancies are biased. Check the depth and its unit."
+        f"Fast tracks end {'later' if log > 0 else 'sooner'} than a focal_depth of {depth:g} would make "
+        f"them: their lengths suggest {depth * np.exp(log):.2g}. The occupancies rest on the given depth, so "
+        "check it and its unit. A tracker that links wrongly, or misses long steps, changes the lengths too."
     )
-    return (Finding("focal-depth", message + " The tracker may also miss long steps." * bool(sooner)),)
+    return (Finding("focal-depth", message, "serious" if abs(log) > np.log(_WRONG_DEPTH) else "note"),)

@@ -6,10 +6,9 @@ that last (Doob's transform), and an empty last row that weighs each mode's chan
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,8 +34,6 @@ _ODD_TRACKS, _ODD_GAPS = 0.02, 0.002
 _OFF_FRAME = 0.2
 # Per frame. Every mode must be reached from every other, however seldom.
 _LEAST_RATE = 1e-10
-# Per frame: the bounds on the common loss.
-_LOSSES = 1e-9, 10.0
 _END = "end of the track"
 
 
@@ -94,35 +91,26 @@ class Focus:
         self.tracks = [tracks[i][rows[i][0] : rows[i][-1] + 1] for i in counted]
         self.spans = self.frames[counted]
 
-    def passage(self, rates: Floats, variances: Floats) -> Passage:
+    def passage(self, rates: Floats, variances: Floats, losses: Floats) -> Passage:
         """`rates` are per frame, and `variances` are those of each mode's step along one axis in a frame.
 
-        The common loss is that at which the tracks would be as long as they are on average.
+        `losses` has the common loss in a frame, and the depth that the tracks' lengths suggest, as a multiple
+        of the given one. Real trackers make lengths that no slab would. So the lengths have that freedom, and
+        the given depth says only what share of each mode's steps are seen.
         """
         from scipy.linalg import expm
-        from scipy.optimize import brentq
 
-        steps = np.sqrt(variances / self.depth**2 + _LEAST_STEP**2).tolist()
-        losses, weights = np.array([_loss(step, self._least, self._missed) for step in steps]).T
-        rates, eye = generator(rates.clip(_LEAST_RATE)), np.eye(len(rates))
-        shares, leaving = mode_law(rates), rates - np.diag(losses)
-        frame, first = expm(leaving), expm(leaving * self._least)
+        def in_slab(depth: float) -> Floats:
+            steps = np.sqrt(variances / depth**2 + _LEAST_STEP**2).tolist()
+            return np.array([_loss(step, self._least, self._missed) for step in steps]).T
 
-        def entries(common: float) -> Floats:
-            return np.asarray((shares - shares @ frame * np.exp(-common)).clip(1e-300) * weights)
-
-        def excess(common: float) -> float:
-            counted = entries(common) @ first
-            further = np.linalg.solve(eye - frame * np.exp(-common), np.ones(len(eye))) - 1
-            return float(self._least + counted @ further / counted.sum() - self.spans.mean())
-
-        low, high = _LOSSES
-        common = (
-            low if excess(low) <= 0 else high if excess(high) >= 0 else brentq(excess, low, high, xtol=1e-15)
-        )
-        entry = entries(common) / entries(common).sum()
-        kept = (entry @ first).sum() * np.exp(-common * self._least)
-        return Passage(entry, leaving - common * eye, 1 - frame.sum(axis=1) * np.exp(-common), kept)
+        (common, stretch), rates = losses, generator(rates.clip(_LEAST_RATE))
+        (own, weights, counted), seen = in_slab(stretch * self.depth), in_slab(self.depth)[2]
+        shares, lossy = mode_law(rates), rates - np.diag(own + common)
+        frame = expm(lossy)
+        entry = (shares - shares @ frame).clip(1e-300) * weights * seen / counted
+        entry /= entry.sum()
+        return Passage(entry, lossy, 1 - frame.sum(axis=1), (entry @ expm(lossy * self._least)).sum())
 
 
 class Likelihood:
@@ -132,17 +120,15 @@ class Likelihood:
         self._focus, self._frame = focus, replace(frame, conditions=(_END,))
         self._settings, self._samples = replace(settings, settled=(), marked=True), dict[int, Samples]()
 
-    def passage(self, p: Parameters) -> Passage:
-        focus, frame = self._focus, self._frame
-        each = focus.tick / frame.tick
-        return focus.passage(p["rates"] * each, p["diffusion"][:, 0, 0] * frame.state_scale[0] ** 2 * each)
-
-    def lasting(self, p: Parameters, last: int | None = None) -> tuple[Parameters, Floats, int]:
+    def lasting(
+        self, p: Parameters, losses: Floats, last: int | None = None
+    ) -> tuple[Parameters, Floats, int]:
         """Returns the parameters for the filter, what to add for each track, and the mode of the empty rows.
 
         Each other mode reaches that `last` one in the empty row with a chance in proportion to its weight.
         """
-        found, each = self.passage(p), self._focus.tick / self._frame.tick
+        each, square = self._focus.tick / self._frame.tick, self._frame.state_scale[0] ** 2
+        found = self._focus.passage(p["rates"] * each, p["diffusion"][:, 0, 0] * square * each, losses)
         values, vectors = np.linalg.eig(found.lossy)
         lasts = np.abs(vectors[:, values.real.argmax()].real).clip(1e-30)
         rates = generator((found.lossy * lasts / lasts[:, None]).clip(1e-30))
@@ -161,12 +147,6 @@ class Likelihood:
         unused = {"rate_powers": 0 * slopes[..., None], "level_slopes": 0 * p["drift_offset"][..., None]}
         return p | changed | unused | {"condition_values": np.zeros(1)}, added, last
 
-    def at_depth(self, depth: float) -> Self:
-        other = copy(self)
-        other._focus = copy(self._focus)
-        other._focus.depth = depth
-        return other
-
     def run(self, lasting: Parameters, last: int, blocks: int = 0) -> Outcome:
         if last not in self._samples:
             ended = [_ended(one, self._focus.tick, last) for one in self._focus.tracks]
@@ -175,22 +155,22 @@ class Likelihood:
             log_likelihood, lasting
         )
 
-    def __call__(self, p: Parameters) -> float:
-        lasting, added, last = self.lasting(p)
-        return float(self.run(lasting, last).objectives[0] + added.sum())
 
-
-def log_likelihood_in_focus(model: Model, tracks: Sequence[Recording], depth: float, threads: int) -> float:
+def log_likelihood_in_focus(
+    model: Model, tracks: Sequence[Recording], depth: float, losses: Floats, threads: int
+) -> float:
     """Returns that of corrected tracks, as a fit with `focal_depth` gives it."""
     focus = Focus(tracks, depth)
     setup = Setup.of(model, max(focus.tracks, key=len), threads=threads)
-    return Likelihood(focus, setup.frame, setup.settings)(setup.parameters)
+    likelihood = Likelihood(focus, setup.frame, setup.settings)
+    lasting, added, last = likelihood.lasting(setup.parameters, losses)
+    return float(likelihood.run(lasting, last).objectives[0] + added.sum())
 
 
-def models_in_focus(model: Model, tracks: Sequence[Recording], depth: float) -> list[Model]:
+def models_in_focus(model: Model, tracks: Sequence[Recording], depth: float, losses: Floats) -> list[Model]:
     """Returns a model for each track, whose first mode is as likely as the track's length makes it."""
     focus = Focus(tracks, depth)
-    found = focus.passage(model.rates * focus.tick, 2 * model.diffusion_coefficients * focus.tick)
+    found = focus.passage(model.rates * focus.tick, 2 * model.diffusion_coefficients * focus.tick, losses)
     each = {n: model.replace(initial_probs=found.first_modes(n)) for n in set(focus.frames.tolist())}
     return [each[n] for n in focus.frames.tolist()]
 
@@ -210,11 +190,12 @@ def _ended(track: Recording, tick: float, mode: int) -> Recording:
 
 
 @lru_cache(256)
-def _loss(step: float, least: int, missed: int) -> tuple[float, float]:
+def _loss(step: float, least: int, missed: int) -> tuple[float, float, float]:
     """Returns the loss in a frame of molecules whose step is this share of the depth, and a weight.
 
     A molecule that has just come in is near the edge, so the true loss is not steady. With the two numbers, a
-    steady one gives as many tracks of `least` steps or more, and as many frames in them.
+    steady one gives as many tracks of `least` steps or more, and as many frames in them. A third number
+    is those frames, for each frame that a molecule spends in the slab.
     """
     from scipy.special import ndtr
 
@@ -233,4 +214,5 @@ def _loss(step: float, least: int, missed: int) -> tuple[float, float]:
         inside, reached = inside / inside.sum(), reached + np.log(inside.sum())
     staying, further = (inside @ link).sum(), (inside @ spent).sum()
     loss = np.log1p((1 - staying) / further)
-    return float(loss), float(np.exp(reached + loss * (least + 1)) * further)
+    frames = np.exp(reached) * (least * (1 - staying) * further / staying + further)
+    return float(loss), float(np.exp(reached + loss * (least + 1)) * further), float(frames)

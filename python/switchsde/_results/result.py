@@ -71,6 +71,10 @@ class Fit(Trust):
     n_outliers: int = 0
     _readouts: Floats | None = None
     """For each recording: its gain, the factor on its noise, and its offsets."""
+    _class_spreads: tuple[float, ...] = ()
+    """The standard error of the logarithm of each of `class_errors`."""
+    _losses: Floats | None = None
+    """With a `focal_depth`: the two losses of `Focus.passage`."""
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
@@ -94,8 +98,8 @@ class Fit(Trust):
     @cached_property
     def models(self) -> list[Model]:
         """One for each recording: under its conditions unless they vary, with its gain, offset and noise."""
-        if self.focal_depth and self.recordings:
-            return models_in_focus(self.model, self.recordings, self.focal_depth)
+        if self.focal_depth and self._losses is not None and self.recordings:
+            return models_in_focus(self.model, self.recordings, self.focal_depth, self._losses)
         models = [suited_to(self.model, one) for one in self.recordings]
         if self._readouts is None:
             return models
@@ -156,9 +160,9 @@ class Fit(Trust):
                 "other recordings have no gain, offset or transient yet; fit them, with start=fit.model"
             )
         recordings = self._alike(recordings)
-        if self.focal_depth:
+        if self.focal_depth and self._losses is not None:
             tracks = self._corrected(recordings, self.baseline)
-            return log_likelihood_in_focus(self.model, tracks, self.focal_depth, self._threads)
+            return log_likelihood_in_focus(self.model, tracks, self.focal_depth, self._losses, self._threads)
         if self.class_errors:
             return score(self.model, self._corrected(recordings, self.baseline), threads=self._threads)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)

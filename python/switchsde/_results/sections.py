@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 # Occupancies over a recording are averaged over this many times.
 _TIMES = 200
+# A class's error whose logarithm is less sure than this is shown as undetermined.
+_UNKNOWN_SPREAD = 0.5
 
 
 def of_setting(fit: "Fit") -> str:
@@ -65,10 +67,9 @@ def of_motion(fit: "Fit", numbers: Numbers) -> str:
 def of_location(fit: "Fit", numbers: Numbers) -> str:
     errors, rows = np.sqrt(np.diag(fit.model.noise_cov)), []
     known = ", beyond those given" * any(one.errors is not None for one in fit.recordings)
-    for label, size in fit.class_errors.items():
-        rows.append(
-            [with_unit(f"error of a fix of class {label!r}{known}", fit.units[0]), digits_of(size, 2)]
-        )
+    for (name, size), spread in zip(fit.class_errors.items(), fit._class_spreads, strict=True):
+        label = with_unit(f"error of a fix of class {name!r}{known}", fit.units[0])
+        rows.append([label, numbers.text(size, size * spread if spread < _UNKNOWN_SPREAD else np.inf)])
     for c, axis in enumerate(fit.channels if np.ptp(errors) else [] if rows else ["each axis"]):
         spread = numbers.errors["noise_cov"][c, c] / (2 * errors[c]) if numbers.errors else 0.0
         label = with_unit(f"error of a fix on {axis}{known}", fit.units[0])

@@ -72,6 +72,8 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "objective": fit.objective,
             "step": fit._step,
             "readouts": None if fit._readouts is None else archive.array(fit._readouts),
+            "class_spreads": fit._class_spreads,
+            "losses": None if fit._losses is None else fit._losses.tolist(),
             "gradient": fit._gradient,
             "history": fit.history.tolist(),
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
@@ -123,8 +125,12 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     fields["class_errors"] = {
         label: checks.positive("class_errors", size) for label, size in fields["class_errors"].items()
     }
+    spreads = zip(fields["class_errors"], document.get("class_spreads", ()), strict=True)
+    fields["_class_spreads"] = tuple(checks.positive("class_spreads", one) for _, one in spreads)
     if fields["focal_depth"] is not None:
         checks.positive("focal_depth", fields["focal_depth"])
+        common, stretch = (checks.positive("losses", one) for one in document["losses"])
+        fields["_losses"] = np.array([common, stretch])
     if fields["bleaching"] and DARK[0] not in scheme.names:
         raise ValueError("it has no dark modes")
     if document.get("readouts") is not None:

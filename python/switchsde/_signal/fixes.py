@@ -33,9 +33,9 @@ def false_fixes(tracks: Sequence[Recording]) -> tuple[list[Ints], int]:
 
 
 def repeated_fixes(tracks: Sequence[Recording]) -> list[Ints]:
-    """Returns each track's rows that copy the last fix, and all but the first of a track that sticks."""
+    """Returns each track's rows that copy the last fix, and all the rows of a track that sticks."""
     values, firsts = np.concatenate([one.values for one in tracks]), np.cumsum([0, *map(len, tracks)])
-    rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+    rows = np.flatnonzero(seen := ~np.isnan(values).any(axis=1))
     owners = np.searchsorted(firsts, rows, side="right") - 1
     linked = np.diff(owners) == 0
     steps, rows, owners = np.diff(values[rows], axis=0)[linked], rows[1:][linked], owners[1:][linked]
@@ -43,11 +43,12 @@ def repeated_fixes(tracks: Sequence[Recording]) -> list[Ints]:
     stuck = np.bincount(owners, tied, len(tracks)) >= _STUCK * counts.clip(1)
     aside, lengths = stuck[owners], np.linalg.norm(steps, axis=1)
     if 2 * stuck.sum() >= np.count_nonzero(counts) or (tied & (lengths > 0))[~aside].mean() > _RARE:
-        aside = np.zeros(len(rows), bool)
+        aside, stuck = np.zeros(len(rows), bool), np.zeros(len(tracks), bool)
     moves, still = lengths[~aside & (lengths > 0)], ~aside & (lengths == 0)
     if len(moves) and still.sum() > _TIES_PER_CELL * (np.count_nonzero(moves < _CELL * moves.min()) - 1):
         aside |= still
-    own = np.split(rows[aside], np.searchsorted(rows[aside], firsts[1:-1]))
+    rows = np.union1d(rows[aside], np.flatnonzero(stuck.repeat(np.diff(firsts)) & seen))
+    own = np.split(rows, np.searchsorted(rows, firsts[1:-1]))
     return [found - first for found, first in zip(own, firsts, strict=False)]
 
 

@@ -1,7 +1,7 @@
 """What is wrong with the fixes of tracks: false ones, a drift that all share, and errors that go by class."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,14 +73,18 @@ class Fixes:
 
     def _finding(self, fit: Fit) -> Finding:
         pairs = list(zip(self._plain, fit.recordings, strict=True))
-        stuck = [i for i, (own, one) in enumerate(pairs) if len(own.outliers) == len(one) - 1 > 0]
+        stuck = [
+            i
+            for i, (own, one) in enumerate(pairs)
+            if len(own.outliers) and np.isnan(own.apply(one).values).all()
+        ]
         count, wild = self._repeats, sum(len(own.outliers) for own in self._plain) - self._repeats
         whole = f", with all of {len(stuck):,} track{'s' * (len(stuck) > 1)} that stuck" * bool(stuck)
         message = (
             f"Fixes that only repeat the one before were set aside ({count:,}{whole})"
             f"{f', and so were wild ones ({wild:,})' * bool(wild)}; posterior.outliers lists the rows."
         )
-        loose = count - sum(len(fit.recordings[i]) - 1 for i in stuck)
+        loose = count - sum(len(self._plain[i].outliers) for i in stuck)
         if many := loose > _MANY_REPEATS * (fit.n_samples + loose):
             message += (
                 " They are so many that they may be real rests, which the fit then misses. If so, add a "
@@ -120,14 +124,15 @@ class Classes:
 
     def recorded(self, fit: Fit) -> Fit:
         peak, common = fit._errors, np.diag(fit.model.noise_cov).min()
-        if isinstance(peak, Peak):
-            joint, count = self._climbed(peak, self._tracks, self._sizes)[1], len(peak.theta)
-            through = joint[:count, count:] @ np.linalg.solve(joint[count:, count:], joint[count:, :count])
-            peak = _Loosened(**{name: getattr(peak, name) for name in Peak.__match_args__}, through=through)
+        assert isinstance(peak, Peak)
+        joint, count = self._climbed(peak, self._tracks, self._sizes)[1], len(peak.theta)
+        through = joint[:count, count:] @ np.linalg.solve(joint[count:, count:], joint[count:, :count])
+        peak = _Loosened(**{one.name: getattr(peak, one.name) for one in fields(peak)}, through=through)
         pairs = zip(fit._corrections, fit.recordings, strict=True)
         return replace(
             fit,
             class_errors={k: float(np.sqrt(x**2 - self._common + common)) for k, x in self._sizes.items()},
+            _class_spreads=tuple(np.sqrt(np.diag(joint)[count:]).tolist()),
             n_parameters=fit.n_parameters + len(self._sizes) - 1,
             _errors=peak,
             _corrections=tuple(replace(own, errors=self._errors(one)) for own, one in pairs),

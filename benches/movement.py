@@ -175,7 +175,7 @@ def beside_saspt(quick):
 
 
 def beside_extrack(quick):
-    """Real tracks from TrackMate. ExTrack takes only those that have no gap, and it is spared the stuck ones."""
+    """Real tracks from TrackMate. ExTrack gets only those that have no gap, and do not stick."""
     require("extrack")
     from extrack import tracking
 

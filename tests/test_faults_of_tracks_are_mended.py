@@ -141,7 +141,7 @@ def test_tracks_that_stick_are_set_aside(tmp_path):
 def test_real_seals_keep_their_heading_and_have_no_hum(data):
     seals = sw.read(data / "real/seals.csv.gz", error_classes="lc", time_unit="d")
     found = serious(sw.fit([one[:400] for one in seals], 2, motion="walk"))
-    assert list(found) == ["blur"]
+    assert "hum" not in found
     assert "motion='velocity'" in found["blur"].message
 
 

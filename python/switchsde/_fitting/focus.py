@@ -1,6 +1,6 @@
 """Takes a fit of the tracks as they were seen to that of all the molecules, in focus or not."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.newton import Ascent, Point
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.sandwich import Sandwich
+from switchsde._learn.family.fixed import held_values
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
@@ -53,7 +54,11 @@ def check_focus(tracks: Sequence[Recording], options: Options) -> None:
     """Refuses what cannot work, before anything is fitted."""
     if tracks[0].n_channels > 2 or tracks[0].period:
         raise InputError("focal_depth is for tracks in x and y; leave it out, or choose those columns")
-    if not reachable(options.scheme._open * 1.0).all() or "initial_probs" in (options.fixed or ()):
+    fixed, m = options.fixed if isinstance(options.fixed, Mapping) else {}, tracks[0].n_channels
+    scheme, _ = held_values(
+        {"rates": fixed.get("rates", np.nan * options.scheme._open)}, options.scheme, m, m, "gaussian"
+    )
+    if not reachable(scheme._open * 1.0).all() or "initial_probs" in fixed:
         raise InputError(
             "focal_depth needs a scheme in which every mode can be reached from every other, and no fixed "
             "initial_probs; leave one of the two out"

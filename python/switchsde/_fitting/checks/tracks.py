@@ -10,8 +10,8 @@ from switchsde._results.finding import Finding
 FALSE_ALARMS = 0.001
 # Tracks are the units of two tests, and fewer of them give no test.
 _FEWEST_DRIFTING, _FEWEST_ENDING = 6, 50
-# The drift is taken as steady over all the time, and then in each of this many parts of it.
-_WINDOWS = 1, 8
+# The drift is taken as steady over all the time, and then in each of so many parts of it.
+_WINDOWS = 1, 4, 16
 # In deviations of a forecast. A drift of less in each step adds little to the slowest diffusion.
 _SLIGHT_DRIFT = 0.04
 # If one mode's tracks end less than this many times as soon as another's, the occupancies hardly move.
@@ -22,7 +22,7 @@ _LARGE, _UNDONE = 0.1, 0.2
 
 def common_drift(evidence: Evidence) -> Finding | None:
     """Returns a finding if the tracks that run at one time miss their forecasts in one direction."""
-    from scipy.special import stdtr
+    from scipy.special import chdtrc, stdtr
 
     data, fit = evidence.data, evidence.fit
     if not fit.motion or fit.baseline or min(len(data.parts), len(fit.recordings)) < _FEWEST_DRIFTING:
@@ -31,21 +31,22 @@ def common_drift(evidence: Evidence) -> Finding | None:
     times = np.concatenate([one.times for one in data.parts])
     for count in _WINDOWS:
         windows = np.digitize(times, np.linspace(times.min(), times.max(), count + 1)[1:-1])
+        logs, excess = list[float](), 0.0
         for rows in (seen & (windows == window) for window in range(count)):
-            sums = np.array([np.bincount(owners[rows], own) for own in data.clipped[rows].T])
-            sums = sums[:, np.bincount(owners[rows]) > 0]
-            if (tracks := sums.shape[1]) < _FEWEST_DRIFTING:
-                continue
-            chances = 2 * stdtr(
-                tracks - 1, -np.abs(sums.mean(axis=1)) * tracks**0.5 / sums.std(axis=1, ddof=1)
+            present = np.unique(owners[rows], return_inverse=True)[1]
+            if (tracks := present.max(initial=-1) + 1) >= _FEWEST_DRIFTING:
+                sums = np.array([np.bincount(present, own) for own in data.clipped[rows].T])
+                total, variance = sums.sum(axis=1), tracks * sums.var(axis=1, ddof=1) + 1e-300
+                logs.extend(np.log(2 * stdtr(tracks - 1, -np.abs(total) / variance**0.5) + 1e-300))
+                excess += (total**2 - variance).sum() / rows.sum()
+        # This is Fisher's way to join the tests.
+        rare = logs and chdtrc(2 * len(logs), -2 * sum(logs)) < FALSE_ALARMS / len(_WINDOWS)
+        if rare and excess > _SLIGHT_DRIFT**2 * seen.sum():
+            message = (
+                "The tracks share a drift, as when the stage creeps or the sample flows, and the fit takes "
+                "it for movement of their own. The baseline option is for such a drift."
             )
-            rare = chances < FALSE_ALARMS / (len(_WINDOWS) * count * len(sums))
-            if (rare & (np.abs(sums.sum(axis=1)) > _SLIGHT_DRIFT * rows.sum())).any():
-                message = (
-                    "The tracks share a drift, as when the stage creeps or the sample flows, and the fit "
-                    "takes it for movement of their own. The baseline option takes it out."
-                )
-                return Finding("drift", message, parameter="diffusion", remedy={"baseline": True})
+            return Finding("drift", message, parameter="diffusion", remedy={"baseline": True})
     return None
 
 

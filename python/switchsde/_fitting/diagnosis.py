@@ -19,7 +19,7 @@ from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.checks.tails import wild_samples
-from switchsde._fitting.checks.tracks import common_drift, early_ends, unequal_errors
+from switchsde._fitting.checks.tracks import common_drift, early_ends, heading, unequal_errors
 from switchsde._fitting.resample import Resampler
 from switchsde._infer.residuals import mismatch
 from switchsde._infer.values import of_values, set_aside
@@ -66,6 +66,12 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     return replace(fit, _robust=Sandwich(peak, apart, evidence.whole_scores), _resample=resampler)
 
 
+def noted(fit: Fit, notes: dict[str, str]) -> Fit:
+    """Returns the fit with more notes, which are given as messages by their kinds."""
+    found = (*fit.findings, *(Finding(kind, message, "note") for kind, message in notes.items()))
+    return replace(fit, warnings=tuple(one.message for one in found), _findings=found)
+
+
 def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
     """Yields what is wrong with the fitted modes themselves. All of it is reported."""
     fit, empty = evidence.fit, modes.empty_modes(evidence)
@@ -103,8 +109,7 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
         differs = None
     place, family = (differs.place, differs.change.family) if differs else (None, None)
     amiss = bool(of_modes or symptoms or differs or unswitched)
-    # A track that keeps its heading fails every other check of a walk too.
-    yield from (common_drift(evidence), symptoms.get("blur"), unequal_errors(evidence))
+    yield from (common_drift(evidence), heading(symptoms, differs is not None), unequal_errors(evidence))
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
     yield rig.idle_channel(evidence, misfit=True) if amiss else None

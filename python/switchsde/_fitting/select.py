@@ -11,7 +11,7 @@ from switchsde._base import checks, markup
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._base.limits import MAX_MODES
 from switchsde._data.recording import Recording, as_recordings
-from switchsde._fitting.fit import fit_quietly, options_of
+from switchsde._fitting.fit import fit_quietly, learned, options_of
 from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.links import MOST_MODES
 from switchsde._fitting.hidden.search import Search, check_fixed
@@ -110,7 +110,9 @@ def select(
         raise InputError(f"modes must list the numbers to compare, as in range(1, 5), not {modes!r}")
     for name in "scheme", "start":
         if options.get(name) is not None:
-            raise InputError(f"a {name} has its own number of modes; fit each one, and compare their bic")
+            raise InputError(
+                f"select takes no {name}, which has its own number of modes; fit each, and compare their bic"
+            )
     counts = sorted({checks.whole("modes", count, 1, MAX_MODES) for count in asked})
     if levels is not None:
         levels = checks.whole("levels", levels, 2, MOST_MODES)
@@ -123,14 +125,19 @@ def select(
     found, common = as_recordings(recordings), options_of(counts[0], **options)
     if common.method != "coupled" or not common.refine:
         raise InputError(
-            "select needs the refined likelihood of the coupled method; the others cannot compare models"
+            "select needs the refined likelihood of the coupled method, so it takes neither method='mixture' nor "
+            "refine=False"
         )
 
-    search = None
+    search, candidates = None, []
     if levels is not None:
         check_fixed(plain := replace(common, scheme=Scheme(levels)))
         search = Search(found, fit_quietly(found, plain, progress), plain, progress)
-    fits = [search.of_size(count) for count in counts] if search else _series(found, counts, common, progress)
+        candidates = [search.of_size(count) for count in counts]
+    fits = [search.checked(one) for one in candidates] if search else _series(found, counts, common, progress)
+    if search and counts[0] == levels and not common.bleaching:
+        # The plain fit's modes are named by their level too.
+        fits[0] = replace(fits[0], scheme=candidates[0].graph.scheme)
     scores, free = log_likelihoods(fits), [fit.n_parameters for fit in fits]
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
@@ -139,7 +146,7 @@ def select(
     if criterion == "held-out":
         training, testing = _divide(found)
         trained = (
-            [fit_quietly(training, search.options_for(search.graph_of(fit)), progress) for fit in fits]
+            [learned(training, one.options, progress) for one in candidates]
             if search
             else _series(training, counts, common, progress)
         )
@@ -152,7 +159,7 @@ def select(
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    alternatives = search.alternatives(fits[chosen]) if search else ()
+    alternatives = search.alternatives(candidates[chosen]) if search else ()
     if alternatives:
         doubts.append(
             f"The data cannot tell the chosen scheme from {len(alternatives)} with other links, so its rates "

@@ -17,8 +17,13 @@ from switchsde._signal.correction import Curve, elapsed
 _INTERVALS, _BATCH = 128, 2**13
 # The tracks are dealt into this many groups, and each is forecast from the others.
 _FOLDS = 5
-# These prices on a change of velocity are tried, against the weight of the steps in one interval.
-_STIFFNESSES = 10.0 ** np.arange(7, -2.5, -0.5)
+# These prices are tried, each against the weight of the steps in one interval and with the order of the
+# velocity's differences that pay it. They give a steady drift, then ever more winding ones, then jerky ones.
+_PRICES = [
+    (1e8, 1),
+    *((10.0**n, 3) for n in range(8, 0, -1)),
+    *((10 ** (n / 2), 1) for n in range(6, -5, -1)),
+]
 # In nats. A drift must forecast this much better than a stiffer one, or than none.
 _CLEAR_GAIN = 1.0
 
@@ -82,9 +87,10 @@ def _solved(bands: Floats, columns: Floats) -> Floats:
 def _smoothest(weights: Floats, pulls: Floats) -> tuple[Floats, int]:
     """Returns the velocities and their freedom, from each fold's normal equations."""
     weight, pull, size = weights.sum(axis=0), pulls.sum(axis=0), weights.shape[1]
-    changes, unit = np.diff(np.eye(size), axis=0), np.trace(weight) / size + 1e-300
+    unit = np.trace(weight) / size + 1e-300
     best, found = 0.0, (np.zeros_like(pull), 0)
-    for stiffness in _STIFFNESSES:
+    for stiffness, order in _PRICES:
+        changes = np.diff(np.eye(size), order, axis=0)
         total = weight + unit * (stiffness * changes.T @ changes + 1e-6 * np.eye(size))
         others = np.linalg.solve(total - weights, pull - pulls)
         if (gain := (others * (pulls - weights @ others / 2)).sum()) > best + _CLEAR_GAIN:

@@ -17,7 +17,7 @@ from switchsde._signal.request import Cleaning
 from switchsde._signal.turns import Angles
 
 # The first estimate of a drift is weighted by modes that were read through it.
-_DRIFT_ROUNDS = 2
+_DRIFT_ROUNDS = 5
 
 
 def corrections_of(

@@ -1,5 +1,8 @@
 """What biases tracks and leaves each of them looking sound: a shared drift, a thin focus, unequal errors."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
@@ -113,6 +116,17 @@ def unequal_errors(evidence: Evidence) -> Finding | None:
         )
     remedy = {"robust": True} if evidence.fit.model.likelihood == "gaussian" else None
     return Finding("unequal-errors", message, parameter="diffusion", remedy=remedy)
+
+
+def heading(symptoms: Mapping[str, Finding], differs: bool) -> Finding | None:
+    """Returns the finding that steps resemble each other, if other checks fail too, as they then will.
+
+    Its remedy is named and not tried, since on such tracks a trial takes ten times as long as the fit.
+    """
+    if (found := symptoms.get("blur")) is None or not (differs or len(symptoms) > 1):
+        return None
+    advice = " For that, try motion='velocity'." * bool(found.remedy)
+    return replace(found, message=found.message + advice, remedy=None)
 
 
 def _owners(evidence: Evidence) -> Ints:

@@ -41,11 +41,8 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
     sizes = np.abs(np.linalg.eigvals(relaxation))
     speed = sizes.max(axis=1).clip(1 / spec.rows)[:, None]
     guess = _information(spec, start, relaxation, speed[:, 0])
-    fastest = (
-        FASTEST_WALK_RATE
-        if spec.motion or ("relaxation" in spec.held and not relaxation.any())
-        else FASTEST_RATE
-    )
+    walks = spec.motion or ("relaxation" in spec.held and not relaxation.any())
+    fastest = min(FASTEST_WALK_RATE if walks else FASTEST_RATE, spec.fastest)
     blocks: dict[str, Block] = {
         "rates": Rates(start["rates"], spec.scheme, spec.frame.tick, guess["stays"], spec.rows, fastest)
     }

@@ -14,7 +14,6 @@ const MOST_DOUBLINGS: i32 = 36;
 pub struct Entry {
     /// Its place among the kernel's maps, which go by mode at the end, group, mode at the start, and moments.
     pub target: usize,
-    to: usize,
     group: usize,
     /// Its place in its group's matrix.
     place: usize,
@@ -25,33 +24,35 @@ pub struct Layout<'a> {
     pub grouping: Grouping<'a>,
     pub wiring: Wiring,
     pub entries: Vec<Entry>,
+    /// For each moment of each mode at the start, the entries that read it: each one's target, and the place of
+    /// its result among the moments of all groups.
+    pub by_source: Vec<Vec<[usize; 2]>>,
 }
 
 impl<'a> Layout<'a> {
     pub fn new(sizes: Sizes, grouping: Grouping<'a>, wiring: Wiring) -> Self {
         let (k, n, mut entries, mut target) = (sizes.modes, sizes.dimensions, Vec::new(), 0);
+        let mut by_source = vec![Vec::new(); k * count(n)];
         for (to, group) in (0..k).flat_map(|to| (0..grouping.groups()).map(move |group| (to, group))) {
             for (from, moment) in (0..k).flat_map(|from| (0..count(n)).map(move |moment| (from, moment))) {
-                let first = (to * count(n) + moment) * k * count(n) + from * count(n);
-                for entry in first..first + reach(n, moment) {
-                    entries.extend(wiring.pattern.place(entry).map(|place| Entry {
-                        target,
-                        to,
-                        group,
-                        place,
-                    }));
+                let row = (to * count(n) + moment) * k * count(n);
+                for source in from * count(n)..from * count(n) + reach(n, moment) {
+                    if let Some(place) = wiring.pattern.place(row + source) {
+                        entries.push(Entry { target, group, place });
+                        by_source[source]
+                            .push([target, (to * grouping.groups() + group) * count(n) + moment]);
+                    }
                     target += 1;
                 }
             }
         }
-        Self { grouping, wiring, entries }
+        Self { grouping, wiring, entries, by_source }
     }
 }
 
 pub struct Nodes {
     /// Each node's number among those of all variants, which is its slot in a ledger. Slot 0 is no time at all.
     pub slots: Vec<usize>,
-    gates: Vec<f64>,
     equation: Equation,
     /// It holds only the equation, and each chain starts from a copy.
     record: Record,
@@ -66,10 +67,10 @@ struct Chain {
 }
 
 impl Nodes {
-    /// Returns a table with room for `count` nodes. `gates` has a factor on the weight of each mode at the end.
-    pub fn new(sizes: Sizes, p: &Parameters, gates: &[f64], layout: &Layout, count: usize) -> Self {
+    /// Returns a table with room for `count` nodes.
+    pub fn new(sizes: Sizes, p: &Parameters, layout: &Layout, count: usize) -> Self {
         let (equation, record) = Equation::new(sizes, p, &layout.wiring);
-        Self { slots: vec![0; count], gates: gates.to_vec(), equation, record, chains: Vec::new() }
+        Self { slots: vec![0; count], equation, record, chains: Vec::new() }
     }
 
     /// Adds `nodes`, each with how often it doubles `time`, and appends their entries. Returns None if one is too
@@ -90,9 +91,12 @@ impl Nodes {
             (done..before as usize + doublings).for_each(|_| maps.double(&mut record));
             (done, self.slots[node]) = (before as usize + doublings, entries.len() / layout.entries.len());
             let groups = maps.groups(&mut record);
-            entries.extend(layout.entries.iter().map(|entry| {
-                self.gates[entry.to] * record.entries[record.range(groups[entry.group]).start + entry.place]
-            }));
+            entries.extend(
+                layout
+                    .entries
+                    .iter()
+                    .map(|entry| record.entries[record.range(groups[entry.group]).start + entry.place]),
+            );
             added.push((self.slots[node], groups));
         }
         self.chains.push(Chain { record, nodes: added });
@@ -109,7 +113,7 @@ impl Nodes {
         for chain in &self.chains {
             let uses = |&user: &usize| chain.nodes.iter().any(|node| ledgers[user].get(node.0).is_some());
             let users: Vec<_> = (0..ledgers.len()).filter(uses).collect();
-            let passage = Passage { chain, layout, gates: &self.gates, inputs: &inputs, ledgers };
+            let passage = Passage { chain, layout, inputs: &inputs, ledgers };
             slopes.resize(chain.record.entries.len(), L::zero());
             if users.len() <= width {
                 for users in users.chunks(L::WIDTH) {
@@ -130,7 +134,6 @@ impl Nodes {
 struct Passage<'a> {
     chain: &'a Chain,
     layout: &'a Layout<'a>,
-    gates: &'a [f64],
     inputs: &'a [(usize, usize)],
     ledgers: &'a [&'a Ledger],
 }
@@ -146,7 +149,7 @@ impl Passage<'_> {
                 let sums = self.ledgers[users[lane]].get(*slot).unwrap_or_default();
                 for (entry, sum) in self.layout.entries.iter().zip(sums) {
                     let place = record.range(maps[entry.group]).start + entry.place;
-                    slopes[place].lanes_mut()[lane] += self.gates[entry.to] * sum;
+                    slopes[place].lanes_mut()[lane] += sum;
                 }
             }
         }
@@ -173,8 +176,7 @@ impl Passage<'_> {
         record.carry_forward(slopes);
         for (slot, maps) in nodes {
             for (column, entry) in columns.iter_mut().zip(&self.layout.entries) {
-                *column = L::splat(self.gates[entry.to])
-                    * slopes[record.range(maps[entry.group]).start + entry.place];
+                *column = slopes[record.range(maps[entry.group]).start + entry.place];
             }
             for user in 0..self.ledgers.len() {
                 if let Some(sums) = self.ledgers[user].get(*slot) {

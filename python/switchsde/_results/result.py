@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import repeat
 from os import PathLike
@@ -14,9 +14,11 @@ from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, as_recordings
 from switchsde._data.tracks import in_kilometres
+from switchsde._infer.focus import log_likelihood_in_focus, models_in_focus
 from switchsde._infer.posterior import Posterior
 from switchsde._infer.setup import suited_to
 from switchsde._infer.smooth import posterior_maker, score
+from switchsde._infer.tracks import applied, corrections_of
 from switchsde._kernel.samples import typical_gap
 from switchsde._models.fret import DARK, live_efficiencies
 from switchsde._models.kinetics import Kinetics, Levels, resolution_of
@@ -26,6 +28,7 @@ from switchsde._results import store
 from switchsde._results.joint import Joint
 from switchsde._results.kinetics import with_errors
 from switchsde._results.trust import Trust
+from switchsde._signal.request import Cleaning
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,6 +42,8 @@ class Fit(Trust):
         shared, fixed: the names of the parameters that were common to all modes, and of those held.
         n_samples: the rows that hold a value.
         warnings: reasons for doubt, in plain words.
+        focal_depth: that option.
+        class_errors: for tracks with `error_classes`, the standard deviation of a fix in each class.
         baseline, mains, lags, noise, spread, motion, per_recording, bleaching, transient: those options.
         n_outliers: the samples that were set aside.
         choice: after a fit with no number of modes, what was chosen and the call that repeats it.
@@ -63,6 +68,8 @@ class Fit(Trust):
     noise: str = "shared"
     spread: str = "none"
     motion: str | None = None
+    focal_depth: float | None = None
+    class_errors: dict[str, float] = field(default_factory=dict)
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False
     transient: bool = False
@@ -70,6 +77,10 @@ class Fit(Trust):
     choice: str = ""
     _readouts: Floats | None = None
     """For each recording: its gain, the factor on its noise, and its offsets."""
+    _class_spreads: tuple[float, ...] = ()
+    """The standard error of the logarithm of each of `class_errors`."""
+    _losses: Floats | None = None
+    """With a `focal_depth`: the two losses of `Focus.passage`."""
     _step: float
     """The longest cell next to a sample, in the user's units."""
     _threads: int = 1
@@ -95,6 +106,8 @@ class Fit(Trust):
     @cached_property
     def models(self) -> list[Model]:
         """One for each recording: under its conditions unless they vary, with its gain, offset and noise."""
+        if self.focal_depth and self._losses is not None and self.recordings:
+            return models_in_focus(self.model, self.recordings, self.focal_depth, self._losses)
         models = [suited_to(self.model, one) for one in self.recordings]
         if self._readouts is None:
             return models
@@ -196,6 +209,11 @@ class Fit(Trust):
                 "other recordings have no gain, offset or transient yet; fit them, with start=fit.model"
             )
         recordings = self._alike(recordings)
+        if self.focal_depth and self._losses is not None:
+            tracks = self._corrected(recordings, self.baseline)
+            return log_likelihood_in_focus(self.model, tracks, self.focal_depth, self._losses, self._threads)
+        if self.class_errors:
+            return score(self.model, self._corrected(recordings, self.baseline), threads=self._threads)
         return score(self.model, recordings, baseline=self.baseline, mains=self.mains, threads=self._threads)
 
     def summary(self, *, full: bool = False) -> str:
@@ -218,6 +236,12 @@ class Fit(Trust):
 
     def _repr_html_(self) -> str:
         return markup.from_summary(self.summary())
+
+    def _corrected(self, tracks: list[Recording], baseline: bool | float) -> list[Recording]:
+        """Returns other tracks without their shared drift, and with the errors of this fit's classes."""
+        return applied(
+            corrections_of(self.model, tracks, Cleaning.of(baseline, None), self.class_errors), tracks
+        )
 
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""

@@ -118,8 +118,8 @@ def _stages(
 
 
 def _remedies(found: Fit, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yields the corrections that findings offer, of those that the user has not set."""
-    for remedy in (one.remedy for one in found.findings if one.remedy):
+    """Yields the corrections that moved the numbers on trial, of those that the user has not set."""
+    for remedy in (one.remedy for one in found.findings if one.remedy and one.severity == "serious"):
         if set(remedy) <= _CORRECTIONS and not any(asked[name] for name in remedy):
             yield remedy
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
@@ -29,17 +28,16 @@ _DOUBT, _MOST_CONFIRMED = 5.0, 3
 # In nats for each stay. The idealisation's own errors grow with the stays as a true gain does, so on a long
 # recording the BIC alone would go on adding modes. A mode that is added unasked must gain this much too.
 _TOLL = 0.02
-# No mode that shares a level may be briefer than just over a sample, or than this share of the dead time, which
-# hides nineteen in twenty of its stays. Left free, such a mode runs off to stand in for noise and the shape of
-# the steps, and takes the other rates with it.
-_BRIEFEST, _SEEN = 1.02, 1 / 3
-# A mode that would pass that limit is held at it, if the stays put it within this factor. If not, it is not the
-# mode that they showed, and is not kept. A rate may go past the limit by the second factor, to show that it would.
-_PROPOSED, _PAST = 2.0, 1.25
+# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off to stand in for
+# noise and the shape of the steps, and takes the other rates with it. The limit is just over a sample, or the
+# share of the dead time at which nineteen in twenty stays are missed; but well below the plain fit's own stays.
+_BRIEFEST, _SEEN, _BELOW = 1.02, 1 / 3, 0.5
+# A rate may go past the limit by this factor, to show that it would.
+_PAST = 1.25
 
 _UNRESOLVED = (
-    "Some stays are too brief to measure, so the mean stay in {} is held at {}. The true one may be shorter. "
-    "More such stays would then go unseen, and those between them would be shorter than they seem."
+    "Some stays are too brief to measure, so the mean stay in {} is held at {}. They may be flickers or "
+    "noise. The mean stay between them depends on that, but the occupancies hardly do."
 )
 
 
@@ -75,8 +73,7 @@ class Search:
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
         self._links = Links(self._stays, self._plain.graph, float(np.log(plain.n_samples)) / 2)
         self._fitted: dict[Any, Candidate] = {self._plain.graph.shape: self._plain}
-        # In samples. A plain model whose own modes are briefer is not held to it.
-        self._limit = min(max(_BRIEFEST, _SEEN * self._stays.dead_time), -1 / (_PROPOSED * rates.min()))
+        self._limit = min(max(_BRIEFEST, _SEEN * self._stays.dead_time), -_BELOW / rates.min())
 
     def best(self) -> Candidate:
         """Returns the scheme that the data bear out, which may be the plain one."""
@@ -85,18 +82,19 @@ class Search:
         while size < MOST_MODES and (gain := links.grow()) > toll:
             size += 1
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
-        for most in range(size + (not toll), self._count - 1, -1):
-            found = self._confirmed([one for one in links.ranked() if len(one.graph.levels) <= most])
-            if sound := [one for one in found if not self._too_brief(one).any()]:
-                return _lowest([self._plain, *(one for one in sound if one is not self._plain)])
-        return self._plain
+        found = [self._plain]
+        for graph in _few_best([one for one in links.ranked() if len(one.graph.levels) <= size + (not toll)]):
+            # A mode that the stays do not bear out is not kept if it is too brief, nor tried where any is.
+            if (shown := len(graph.levels) <= size) or not any(one.options.scheme._fixed for one in found):
+                one = self._confirmed(graph)
+                found += [one] * (one is not self._plain and (shown or not one.options.scheme._fixed))
+        return _lowest(found)
 
     def of_size(self, size: int) -> Candidate:
         """Returns the best scheme with so many modes."""
         while self._links.size < size:
             self._links.grow()
-        found = self._confirmed(self._links.ranked(size))
-        return _lowest([one for one in found if not self._too_brief(one).any()] or found)
+        return _lowest([self._confirmed(graph) for graph in _few_best(self._links.ranked(size))])
 
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
@@ -119,51 +117,44 @@ class Search:
 
         return tuple(graph.scheme for graph in near if not is_beaten(graph))
 
-    def _confirmed(self, ranked: list[Trial]) -> list[Candidate]:
-        """Fits the best graph of each kind that may win. The stays choose among links of the same number."""
-        kinds: dict[Any, Graph] = {}
-        for merit, graph in ranked:
-            if merit >= ranked[0].merit - _DOUBT:
-                kinds.setdefault((graph.shape[0], len(graph.links)), graph)
-        graphs = list(kinds.values())[:_MOST_CONFIRMED]
-        for graph in (graph for graph in graphs if graph.shape not in self._fitted):
-            stays = np.where(graph.shared, -1 / np.diag(graph.rates), np.inf)
-            found = self._candidate(graph, held := stays < self._limit)
-            if (brief := self._too_brief(found)).any() and (stays[brief] < _PROPOSED * self._limit).all():
-                found = self._candidate(graph, held | brief)
-            self._fitted[graph.shape] = found
-        return [self._fitted[graph.shape] for graph in graphs]
-
-    def _candidate(self, graph: Graph, held: NDArray[np.bool_]) -> Candidate:
-        """Fits a graph from its rates and the rest of the plain fit. The `held` modes last the limit."""
+    def _confirmed(self, graph: Graph) -> Candidate:
+        """Fits a graph to the samples, from its rates and the rest of the plain fit."""
+        if graph.shape in self._fitted:
+            return self._fitted[graph.shape]
         (_, plain, options), size = self._plain, len(graph.levels)
-        rates = graph.rates / np.where(held, -np.diag(graph.rates) * self._limit, 1)[:, None] / self._tick
         arrays = {name: x for name in STORED if (x := getattr(plain.model, name)) is not None}
         arrays = moves.taking(arrays, [*graph.levels, *range(self._count, plain.model.n_modes)])
-        arrays["rates"][:size, :size] = rates
-        switches = np.argwhere(held[:, None] & (rates > 0)).tolist()
-        options = replace(
-            options,
-            scheme=graph.holding({(i, j): float(f"{rates[i, j]:.3g}") for i, j in switches}),
-            start=plain.model.replace(**arrays | {"rates": generator(arrays["rates"])}),
-            fixed={
-                name: np.asarray(value)[graph.levels] if self._is_by_level(name, value) else value
-                for name, value in (options.fixed or {}).items()
-            },
-            near=True,
-            fastest=_PAST / self._limit,
-        )
-        return Candidate(graph, learned(self._recordings, options, self._progress), options)
-
-    def _too_brief(self, one: Candidate) -> NDArray[np.bool_]:
-        """Returns which modes share a level, and are briefer than the limit though they are not held at it."""
-        brief = one.fit.model.dwell_times[: len(one.graph.levels)] < self._limit * self._tick
-        brief[[mode for mode, _ in one.options.scheme._fixed]] = False
-        return np.asarray(brief & one.graph.shared)
+        arrays["rates"][:size, :size] = graph.rates / self._tick
+        model = plain.model.replace(**arrays | {"rates": generator(arrays["rates"])})
+        fixed = {
+            name: np.asarray(value)[graph.levels] if self._is_by_level(name, value) else value
+            for name, value in (options.fixed or {}).items()
+        }
+        options = replace(options, fixed=fixed, near=True, fastest=_PAST / self._limit)
+        held, fit = np.zeros(size, bool), None
+        while True:
+            shares = model.dwell_times[:size] / (self._limit * self._tick)
+            if fit and not (graph.shared & (shares < 1) & ~held).any():
+                return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options))
+            held |= graph.shared & (shares < 1)
+            rates = model.rates[:size, :size] * shares[:, None]
+            switches = np.argwhere(held[:, None] & (graph.rates > 0)).tolist()
+            scheme = graph.holding({(i, j): float(f"{rates[i, j]:.3g}") for i, j in switches})
+            options = replace(options, scheme=scheme, start=model, deciding=fit is None)
+            model = (fit := learned(self._recordings, options, self._progress)).model
 
     def _is_by_level(self, name: str, value: Any) -> bool:
         each = name in TABLE and TABLE[name].axes.startswith("K") and np.shape(value)[:1] == (self._count,)
         return each and (np.ndim(value) == len(TABLE[name].axes) or self._plain.fit.model.n_dimensions == 1)
+
+
+def _few_best(ranked: list[Trial]) -> list[Graph]:
+    """Returns the best graph of each kind that may win. The stays choose among links of the same number."""
+    kinds: dict[Any, Graph] = {}
+    for merit, graph in ranked:
+        if merit >= ranked[0].merit - _DOUBT:
+            kinds.setdefault((graph.shape[0], len(graph.links)), graph)
+    return list(kinds.values())[:_MOST_CONFIRMED]
 
 
 def _lowest(found: list[Candidate]) -> Candidate:

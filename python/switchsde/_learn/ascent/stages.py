@@ -59,6 +59,7 @@ class Stages:
             tolerance=_SEAM if spec.rows > _FEW_ROWS else _FINE_SEAM,
             threads=threads,
             anchored=bool(spec.motion),
+            isotropic=spec.isotropic,
             marked=spec.marked,
         )
 
@@ -179,6 +180,7 @@ class Stages:
         if not np.isfinite(found.ascent.value):
             raise InputError(
                 "the data have no finite likelihood at the start; check the units of start and fixed"
+                + ", whose state for Poisson counts is a logarithm" * (spec.likelihood == "poisson")
             )
         return replace(found, stationary=law is not None)
 

@@ -146,7 +146,7 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
     shares = [stages.first_share(spec)] if not rivals else []
     shares += stages.later_shares(best.rows)
     if options.near:
-        # A share may hold none of a slow mode's stays, so one decides the additions, and the rates are put back.
+        # A share, and a short margin, lose slow modes. So one decides the additions, and the rates are put back.
         shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
     for samples in shares or [stages.samples]:
         best = stages.climb(
@@ -161,7 +161,7 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
         if options.start is None and has_many_peaks(spec) and first:
             best = redrawn(stages, best, rng)
-    if options.near and best.rows < spec.rows:
+    if options.near:
         return best.rival(Layout(best.spec, best.parameters | rates))
     return best
 

@@ -22,8 +22,9 @@ from switchsde._signal.correction import elapsed
 BREAK = -1
 # More stays would slow the search, and show only components that hardly matter.
 _MOST_STAYS = 2**14
-# The briefest few stays lie where the idealisation gives out, so this share of them sets the dead time.
-_BRIEFEST = 0.03
+# The briefest few stays lie where the idealisation gives out, so this share of them sets the dead time. A
+# stay of one sample may be no more than a wild value, a partial flicker, or the average across a switch.
+_BRIEFEST, _LEAST_DEAD_TIME = 0.03, 1.5
 # Each recording has a fixed cost, so the stays are read from about this many at most.
 _MOST_RECORDINGS = 400
 # The dead time is halved this often, for a short series to give the exponential of a matrix.
@@ -57,9 +58,7 @@ class Stays:
         levels, lengths = np.hstack(parts)
         whole = lengths[1:-1][(levels[:-2] != BREAK) & (levels[1:-1] != BREAK) & (levels[2:] != BREAK)]
         briefest = np.rint(np.quantile(whole, _BRIEFEST)) if len(whole) * _BRIEFEST > 1 else 0
-        # One sample at a level between two others may be no more than the average across a switch.
-        least = 2 if groups.max() > 1 else 1
-        return cls.resolved(levels.astype(np.int64), lengths, max(briefest, least) - 0.5)
+        return cls.resolved(levels.astype(np.int64), lengths, max(briefest - 0.5, _LEAST_DEAD_TIME))
 
     @classmethod
     def resolved(cls, levels: Ints, lengths: Floats, dead_time: float) -> Self:

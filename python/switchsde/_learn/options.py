@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from switchsde._base import checks
+from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_LAGS, MAX_MODES
 from switchsde._models.model import Model
@@ -22,6 +23,7 @@ class Options:
     last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
     come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a sample.
+    Dark modes are held at those of `dark_levels` that are not NaN.
     """
 
     scheme: Scheme
@@ -42,6 +44,7 @@ class Options:
     bleaching: bool = False
     transient: bool = False
     dark: int = 0
+    dark_levels: Floats | None = None
     cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000

@@ -1,4 +1,4 @@
-"""Public recordings, fitted as a new user would. The references are labels and peers, so the limits are wide."""
+"""Public recordings, fitted as a new user would. The references are peers, so the limits are wide."""
 
 import numpy as np
 import pytest

@@ -16,16 +16,18 @@ from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
-# A span of rows gets at most one mark. It is short where means so short are this many deviations apart, unless
-# the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
+# A span of rows gets at most one mark. It is short where means so short are this many deviations apart,
+# unless the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
 _SHORT, _LONG, _APART = 4, 16, 10.0
 # A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
-# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
+# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives
+# it.
 _ELSEWHERE = 1e-3
 # A stay is measured if it lasts this many rows, and as many times the lag of a step.
 _MEASURED = 4
-# Territories settle in so many rounds. The model's own count as this many spans, for levels that are seldom seen.
+# Territories settle in so many rounds. The model's own count as this many spans, for levels that are seldom
+# seen.
 _ROUNDS, _LENT_SPANS = 3, 20
 # The median size of a difference of two standard normal numbers.
 _MEDIAN_DIFFERENCE = 0.954
@@ -89,9 +91,11 @@ class Territories(NamedTuple):
         owned = self.owners(p) == np.arange(count)[:, None]
         gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
         of_rows, conditions, known, _ = block.variants or Variants(0 * marks, np.zeros((1, 0)), -np.ones(1))
-        copies = (x.repeat(len(gates), axis=0) for x in (conditions, known))
+        conditions, known = (x.repeat(len(gates), axis=0) for x in (conditions, known))
         of_rows = of_rows * np.uint32(len(gates)) + marks
-        return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
+        return block._replace(
+            variants=Variants(of_rows, conditions, known, np.tile(gates, (len(known) // len(gates), 1)))
+        )
 
     def _marks(self, block: Block) -> NDArray[np.uint32] | None:
         """Returns one more than the level of each row that is marked, and 0 for the others."""

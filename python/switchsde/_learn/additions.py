@@ -35,7 +35,8 @@ _ERROR_IN_CELLS = 1e-3
 _WANDER_SHARE, _WANDER_RATE = 0.15, 0.03
 # Per sample. Faster than this it is not slow noise: it gives slack to brief stays, and pulls their level in.
 _FAST_WANDER = 0.15
-# A spread starts at no less than this share of the fast noise's deviation. Its rate, per sample, is the second.
+# A spread starts at no less than this share of the fast noise's deviation. Its rate, per sample, is the
+# second.
 _LEAST_SPREAD, _SPREAD_RATE = 0.3, 1e-3
 # In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
 _SLOW_LAG = 3.0
@@ -236,7 +237,7 @@ class Growth:
     def _winner(
         self, best: Solution, rows: Iterable[Addition], mark: float, astray: bool
     ) -> tuple[Addition | None, Solution]:
-        """Returns the most promising row that passes `mark` by its toll, and its solution; or None and `best`.
+        """Returns the most promising row that passes `mark` by its toll, with its solution, or else None.
 
         It must keep its modes as levels, unless `best` is `astray` already.
         """

@@ -41,10 +41,14 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
         )
     shares = as_efficiencies(recordings, len(options.scheme) + len(DARK) - 1) if pairs else recordings
     leak, of_two = _leak(shares), options.fixed or options.dimensions
-    ratio = pairs and (start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings))))
+    ratio = pairs and (
+        start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings)))
+    )
     scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio)
     if start is not None and start.n_modes != len(scheme):
-        raise InputError(f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit")
+        raise InputError(
+            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+        )
     gain = ["gain"] * (len(recordings) > 1 and pairs and not ratio and options.refine)
     own = per_recording_of([*options.per_recording, *gain])
     options = replace(options, scheme=scheme, dark=dark, per_recording=own)

@@ -148,7 +148,7 @@ class Readouts:
         return promise
 
     def following(self, objective: Objective, theta: Floats) -> Callable[[Floats], Point]:
-        """Returns the objective near its peak at `theta`, with each recording's numbers following the model's."""
+        """Returns the objective near its peak at `theta`, with the readouts following the model."""
         engine = objective.engine
         rest = self.evaluate(engine, objective.parameters(theta), self.own)[1]
 

@@ -26,15 +26,15 @@ from switchsde._learn.search.starts import about_levels, completed
 _WIDTHS = (2, 8, 32)
 # It needs so many means, and no more channels than this, past which modes are told apart by their dynamics.
 _FEWEST_MEANS, _MOST_CHANNELS = 100, 3
-# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within so
-# many rounds of EM.
+# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within
+# so many rounds of EM.
 _ALIKE, _ROUNDS = 0.7, 6
 # In means. A switch is measured between stays of the first length. Stays of the second are long.
 _MEASURED, _LONG = 4, 8
 # A stay that is briefer than this, and lies between two unlike levels, may be only the way between them.
 _PASSING = 20
-# Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
-# many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
+# Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and
+# this many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
 # A brief stay is clear if it lies this many of those deviations from every other level, for so many rows.
 _CLEAR, _LASTING = 5.0, 6
@@ -156,7 +156,7 @@ class _Idealisation:
         return np.pad(pairs[4:] - pairs[:-4], [(3, 2), (0, 0)])
 
     def _distinct(self) -> tuple[Ints, Floats]:
-        """Returns the labels, with those of levels that are not distinct merged; and the deviation of a jump."""
+        """Returns the labels, merged where levels are not distinct, and the deviation of a jump."""
         first, end, level = self._stays(self.labels)
         stay = np.repeat(np.arange(len(first)), end - first)
         inside = _MEASURED + np.flatnonzero(stay[: -2 * _MEASURED] == stay[2 * _MEASURED - 1 : -1])

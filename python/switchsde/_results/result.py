@@ -247,7 +247,11 @@ class Fit(Trust):
     def _alike(self, recordings: Recording | Iterable[Recording]) -> list[Recording]:
         """The recordings, checked to be in the units that the model was fitted in."""
         found = in_kilometres(as_recordings(recordings)) if self.motion else as_recordings(recordings)
-        if self.bleaching and (self.model.n_channels, found[0].n_channels) == (1, 2) and DARK[2] in self.scheme.names:
+        if (
+            self.bleaching
+            and (self.model.n_channels, found[0].n_channels) == (1, 2)
+            and DARK[2] in self.scheme.names
+        ):
             found = as_efficiencies(found, self.model.n_modes - 1)
         for recording in found:
             pairs = zip((self.time_unit, *self.units), (recording.time_unit, *recording.units), strict=False)

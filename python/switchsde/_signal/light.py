@@ -30,7 +30,9 @@ def is_steady(pairs: Sequence[Recording]) -> bool:
             basis = np.column_stack([np.ones(len(total)), shares])
             left = (total - basis @ np.linalg.lstsq(basis, total)[0]) / total.mean()
             sums += left[_LAG:] @ left[:-_LAG], left @ left
-    return bool(sums[0] <= _WANDERS * sums[1]) and any(_gone(*pair).any() for pair in zip(pairs, lit, strict=True))
+    return bool(sums[0] <= _WANDERS * sums[1]) and any(
+        _gone(*pair).any() for pair in zip(pairs, lit, strict=True)
+    )
 
 
 def as_efficiencies(pairs: Sequence[Recording], gone: int) -> list[Recording]:

@@ -234,7 +234,7 @@ def _linear_path(
 def _linear_states(
     model: Model, gaps: Floats, modes: Ints, state: Floats, rng: np.random.Generator, fresh: NDArray[np.bool_]
 ) -> Floats:
-    """The state at the start, and after each gap spent in its mode. A `fresh` entry is a new standard draw."""
+    """Returns the state at the start and after each gap. A `fresh` entry is a new standard draw."""
     n = len(state)
     states = np.vstack([state, rng.standard_normal((len(gaps), n))])
     block = max(256, 2**16 // n**2)

@@ -30,7 +30,8 @@ from switchsde._signal.correction import Correction
 _ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
 # A difference of the gradient is taken over this share of a coordinate's rough error.
 _NUDGE = 1e-3
-# Along an axis with more than the first variance the data say nothing, and none is given more than the second.
+# Along an axis with more than the first variance the data say nothing, and none is given more than the
+# second.
 _FLAT_VARIANCE, _WIDEST = 4.0, 100.0
 # A positive quantity is undetermined if such axes, or a unit step from a limit, change it by this share.
 _LOOSE = 0.7

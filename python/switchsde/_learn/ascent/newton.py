@@ -95,7 +95,7 @@ class Ascent:
         return self.promise < tolerance
 
     def _advance(self) -> bool:
-        """Takes one step that gains. A step that loses still tells of the curvature, and shortens the next."""
+        """Takes one step that gains. One that loses still tells of the curvature, and shortens the next."""
         for retry in range(_RETRIES):
             step, promise = self._newton(self._radius)
             theta, slope = (self.theta + step).clip(*self._box), step @ self.point.gradient

@@ -44,7 +44,8 @@ def held_values(
     if "spread_relaxation" in held and "spreads" not in held:
         raise InputError("fixed may hold spread_relaxation only along with spreads")
     if "spreads" in held:
-        if min(held["spreads"].min(), held.setdefault("spread_relaxation", np.zeros(len(scheme))).min()) < 0:
+        rates = held.setdefault("spread_relaxation", np.zeros(len(scheme)))
+        if min(held["spreads"].min(), rates.min()) < 0:
             raise InputError("fixed['spreads'] and fixed['spread_relaxation'] cannot be negative")
     for name in {"noise_scales", "wander_relaxation"} & set(held):
         if (held[name] <= 0).any():

@@ -49,7 +49,7 @@ class Race:
         self._samples, self._field = stages.first_share(spec), list[Solution]()
 
     def finalists(self, extra: Sequence[Parameters] = ()) -> list[Solution]:
-        """Returns the best solution, and the best on another peak if that is close. `extra` starts all run."""
+        """Returns the best solution, and the best on another peak if it is close. `extra` starts all run."""
         spec = self._spec
         told = spec.sortable and self._witness and self._witness.is_complete
         if told and self._witness:

@@ -187,7 +187,8 @@ def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fi
 def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:
     """Returns the options with a remedy added. A search may have chosen the scheme and the start."""
     found = options_of(**{**options.given, **remedy})
-    return found if "modes" in remedy else replace(found, scheme=options.scheme, start=options.start)
+    searched = {name: getattr(options, name) for name in ("scheme", "start", "near", "fastest")}
+    return found if "modes" in remedy else replace(found, **searched)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:

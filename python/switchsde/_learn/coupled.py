@@ -178,6 +178,10 @@ def _finalists(
     if start is None:
         return Race(stages, spec, added, rng, witness).finalists(_splits(spec, options.smaller))
     given = dressed(spec, _given(spec, options, start), added)
+    own = given["diffusion"] / (given["noise_scales"][:, None, None] if spec.scales_diffusion(given) else 1)
+    if options.near and "diffusion" in spec.tried and not np.allclose(own, own[0], atol=0):
+        # The start has a diffusion for each mode, and their mean would be far from the peak.
+        spec = replace(spec, shared=tuple(name for name in spec.shared if name != "diffusion"))
     return [stages.begin(Layout(spec, given), stages.first_share(spec))]
 
 

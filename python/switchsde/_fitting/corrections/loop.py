@@ -58,7 +58,8 @@ def learn_corrected(
         if any(np.isfinite(one.settled) for one in every):
             rough, unsettled = _take_turns(recordings, options, coupled, every, removals)
             # Noise scales that were decided under rough corrections are decided again.
-            start = rough.model if options.noise == "by-mode" else rough.model.replace(noise_scales=1)
+            kept = options.noise == "by-mode" or options.near
+            start = rough.model if kept else rough.model.replace(noise_scales=1)
             options = replace(options, start=start) if options.method == "coupled" else options
     fit = replace(learn(_applied(every, recordings), options), recordings=tuple(recordings))
     for one in *removals[::-1], *every[len(removals) :]:

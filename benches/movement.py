@@ -1,11 +1,13 @@
 """Default fits of tracks that are simulated from the physics, and the filter against the grid solver."""
 
+import contextlib
 import warnings
 
 import numpy as np
 
 import switchsde as sw
 from measure import public_data, timed
+from peers import require
 from recovery import off_diagonal, share
 from references import walks
 
@@ -104,6 +106,103 @@ def fishers(quick):
         with warnings.catch_warnings(action="ignore"):
             fit = sw.fit([one[: 100 if quick else None] for one in tracks], 2, motion="walk", threads=1)
         yield {"from": columns or "degrees", "rates": 3600 * off_diagonal(fit.model.rates)}
+
+
+def focus(quick):
+    """3,000 tracks in a slab, of molecules that are bound 20% of the time, over twenty seeds."""
+    cases = [{"depth": depth, "fast": fast} for depth in (0.4, 0.7) for fast in (2, 8)]
+    for case in [*cases, cases[-1] | {"missed": 2}, cases[-1] | {"shortest": 5}]:
+        found, held, seeds = [], [], range(1 if quick else 20 if case in cases else 5)
+        for seed in seeds:
+            tracks = walks.in_focus(200 if quick else 3000, seed, **case)
+            fit = timed(sw.fit, tracks, 2, motion="walk", focal_depth=case["depth"], threads=1)[0]
+            low, high = (ends[0] for ends in fit.intervals()["stationary_probs"])
+            model, warned = fit.model, any(one.severity == "serious" for one in fit.findings)
+            found.append([model.stationary_probs[0], *off_diagonal(model.rates) / [2, 0.5]])
+            held.append([low < 0.2 < high, warned])
+        plain = timed(sw.fit, tracks, 2, motion="walk", threads=1)[0]
+        yield {
+            "case": ", ".join(f"{name} {value}" for name, value in case.items()),
+            "bound: mean, deviation": [np.mean(found, axis=0)[0], np.std(found, axis=0)[0]],
+            "mean rates over true": np.mean(found, axis=0)[1:],
+            "intervals that hold it, warned": [*map(share, np.transpose(held))],
+            "last seed without focal_depth": plain.model.stationary_probs[0],
+            "its findings": " ".join(one.kind for one in plain.findings),
+        }
+
+
+def rotors(quick):
+    """A motor with three wells, one at the seam, that steps on at 0.03 a sample and back at 0.015."""
+    rates = np.array([[0, 0.03, 0.015], [0.015, 0, 0.03], [0.03, 0.015, 0]])
+    for noise, relaxation in (20, None), (40, None), (15, 1), (20, 0.4):
+        fits = [
+            timed(
+                sw.fit,
+                walks.rotor(rates, [-60, 60, 180], noise, 2000 if quick else 15_000, seed, relaxation),
+                3,
+                threads=1,
+            )[0]
+            for seed in range(1 if quick else 5)
+        ]
+        yield {
+            "noise, relaxation": [noise, relaxation],
+            "mean rates over true": np.mean([off_diagonal(fit.model.rates) for fit in fits], axis=0)
+            / off_diagonal(rates),
+            "inside their intervals": share(np.concatenate([_inside(fit, rates) for fit in fits])),
+            "warned": share([fit.warnings for fit in fits]),
+        }
+
+
+def beside_saspt(quick):
+    """Real particles in nuclei. For saspt, bound is a coefficient under 0.1 µm²/s."""
+    require("saspt")
+    import matplotlib.cm
+    import pandas as pd
+
+    # saspt imports this name, which Matplotlib no longer has.
+    vars(matplotlib.cm).setdefault("get_cmap", matplotlib.colormaps.get_cmap)
+    import saspt
+
+    file = public_data() / "real/halotag.csv.gz"
+    tracks = sw.read(file, pixel_size=0.16, dt=0.00748)
+    for modes in 2, 3:
+        fit, seconds, _ = timed(sw.fit, tracks, modes, motion="walk", focal_depth=0.7, threads=1)
+        yield {"by": f"{modes} modes", "bound": fit.model.stationary_probs[0], "seconds": seconds}
+    settings = {"pixel_size_um": 0.16, "frame_interval": 0.00748, "focal_depth": 0.7, "progress_bar": False}
+    states = saspt.StateArray.from_detections(pd.read_csv(file), likelihood_type=saspt.RBME, **settings)
+    shares, seconds, _ = timed(lambda: states.posterior_occs.sum(axis=1))
+    yield {"by": "saspt", "bound": shares[states.diff_coefs < 0.1].sum(), "seconds": seconds}
+
+
+def beside_extrack(quick):
+    """Real tracks from TrackMate. ExTrack gets only those that have no gap, and do not stick."""
+    require("extrack")
+    from extrack import tracking
+
+    tracks = sw.read(public_data() / "real/tracks.xml")[: 200 if quick else None]
+    whole = [one for one in tracks if (np.diff(one.times) < 90).all() and np.diff(one.values, axis=0).all()]
+    for name, given, depth in ("all", tracks, None), ("all", tracks, 0.3), ("ExTrack's", whole, None):
+        fit, seconds, _ = timed(sw.fit, given, 2, motion="walk", focal_depth=depth, threads=1)
+        yield {
+            "by": f"switchsde, on {name} tracks, with focal_depth={depth}",
+            "D, µm²/s": 1000 * fit.model.diffusion_coefficients,
+            "error, nm": 1000 * fit.model.noise_cov[0, 0] ** 0.5,
+            "rates, 1/s": 1000 * off_diagonal(fit.model.rates),
+            "seconds": seconds,
+        }
+    lengths = sorted(set(map(len, whole)))
+    by_length = {str(n): np.array([one.values for one in whole if len(one) == n]) for n in lengths}
+    start = tracking.generate_params(2, nb_dims=2, estimated_Ds=[0.001, 0.2], estimated_LocErr=[0.02])
+    with contextlib.redirect_stdout(None):
+        result, seconds, _ = timed(tracking.param_fitting, by_length, 0.06, start, verbose=0)
+    found = result.params.valuesdict()
+    yield {
+        "by": "ExTrack",
+        "D, µm²/s": [found["D0"], found["D1"]],
+        "error, nm": 1000 * found["LocErr"],
+        "rates, 1/s": [found["p01"] / 0.06, found["p10"] / 0.06],
+        "seconds": seconds,
+    }
 
 
 CLEAN = sw.Model.from_set_points(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from switchsde._base import checks
+from switchsde._base.checks import Floats
 from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_LAGS, MAX_MODES
 from switchsde._models.model import Model
@@ -22,6 +23,7 @@ class Options:
     last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
     come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a sample.
+    Dark modes are held at those of `dark_levels` that are not NaN.
     """
 
     scheme: Scheme
@@ -37,10 +39,12 @@ class Options:
     noise: str = "auto"
     spread: str = "auto"
     motion: str | None = None
+    focal_depth: float | None = None
     per_recording: tuple[str, ...] = ()
     bleaching: bool = False
     transient: bool = False
     dark: int = 0
+    dark_levels: Floats | None = None
     cleaning: Cleaning = field(default_factory=Cleaning)
     refine: bool = True
     max_iterations: int = 1000
@@ -134,7 +138,10 @@ def check_together(options: Options) -> None:
         "lags": options.lags not in (0, "auto"),
         "spread='by-stay'": options.spread == "by-stay",
         "baseline or mains": options.cleaning,
+        "mains": options.cleaning.mains,
         "Poisson counts": counts,
+        "focal_depth": options.focal_depth,
+        "motion='velocity'": options.motion == "velocity",
         "levels that depend on conditions": scheme._depends.linear.any(),
     }
     barred = {
@@ -147,7 +154,7 @@ def check_together(options: Options) -> None:
             "transient",
             "copies",
             "lags",
-            "baseline or mains",
+            "mains",
             "levels that depend on conditions",
         ),
         "Poisson counts": (
@@ -157,9 +164,12 @@ def check_together(options: Options) -> None:
             "copies",
             "levels that depend on conditions",
         ),
+        "focal_depth": ("motion='velocity'", "depends", "refine=False"),
         "per_recording": ("baseline or mains",),
         "bleaching": ("baseline or mains", "transient"),
     }
+    if options.focal_depth and not options.motion:
+        raise InputError("focal_depth is for tracks of molecules; give motion='walk' too")
     for name, others in barred.items():
         for other in others:
             if asked[name] and asked[other]:

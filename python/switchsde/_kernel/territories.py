@@ -52,7 +52,7 @@ class Territories(NamedTuple):
     def settled(self, block: Block) -> Self:
         """Returns the territories of the levels at which the signal spends its time.
 
-        A model's level is a mean over stays, which many partial flickers draw away from where the long ones lie.
+        A model's level is a mean over stays, which many partial flickers draw away from the long ones.
         """
         found, (_, means, noise) = self, _spans(block, _LONG)
         if noise is None:
@@ -151,7 +151,7 @@ class Territories(NamedTuple):
 
 
 def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
-    """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
+    """Returns the rows in spans, their means, and the variance of a mean's noise if that shows."""
     rows, channels = block.values.shape
     spans = block.values[: rows - rows % length].reshape(-1, length, channels)
     means, seams = np.einsum("src->sc", spans) / length, np.array(block.pieces)[1:, 0] // length

@@ -1,6 +1,7 @@
 """From recordings to a fit, by the coupled method."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -99,8 +100,12 @@ def _finalists(
         added |= first_filter(spec)
     if start is None:
         return Race(stages, spec, added, rng, witness).finalists(splits(spec, options.smaller))
-    own = dressed(spec, given(spec, options, start), added)
-    return [stages.begin(Layout(spec, own), stages.first_share(spec))]
+    p = dressed(spec, given(spec, options, start), added)
+    own = p["diffusion"] / (p["noise_scales"][:, None, None] if spec.scales_diffusion(p) else 1)
+    if options.near and "diffusion" in spec.tried and not np.allclose(own, own[0], atol=0):
+        # The start has a diffusion for each mode, and their mean would be far from the peak.
+        spec = replace(spec, shared=tuple(name for name in spec.shared if name != "diffusion"))
+    return [stages.begin(Layout(spec, p), stages.first_share(spec))]
 
 
 def _peak(stages: Stages, near: Solution, options: Options) -> Solution:

@@ -29,6 +29,7 @@ PARTS = {
         *(comparison.scenarios, comparison.recordings, real.real, sweeps.sweep, sweeps.mixture, sweeps.sizes),
         *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
+        *(movement.focus, movement.rotors, movement.beside_saspt, movement.beside_extrack),
         *(
             protocols.receptor,
             protocols.voltage_steps,

@@ -17,6 +17,7 @@ from switchsde._fitting.advice import Adviser
 from switchsde._fitting.cluster import placement
 from switchsde._fitting.corrections.loop import learn_corrected
 from switchsde._fitting.diagnosis import diagnosed
+from switchsde._fitting.focus import check_focus, depth_of, with_focus
 from switchsde._infer.setup import check_plain
 from switchsde._infer.smooth import posterior_class, posterior_maker
 from switchsde._kernel.engine import thread_count
@@ -55,6 +56,7 @@ def fit(
     noise: str = "auto",
     spread: str = "auto",
     motion: str | None = None,
+    focal_depth: float | None = None,
     per_recording: str | Iterable[str] = (),
     bleaching: bool = False,
     transient: bool = False,
@@ -91,11 +93,14 @@ def fit(
             have. ``"auto"`` does so where the data ask for it, and ``"none"`` never.
         motion: for tracks. ``"walk"`` is Brownian, and ``"velocity"`` has a velocity that relaxes. Both treat
             all axes alike, start anywhere, and order the modes by speed. Degrees are projected to kilometres.
+        focal_depth: for molecules that walk out of focus: the thickness of the slab in which they are seen,
+            in the tracks' unit. The rates and occupancies are then those of all molecules, in focus or not.
         per_recording: which of ``"offset"``, ``"gain"`` and ``"noise"`` each recording has of its own.
         bleaching: for FRET traces, of efficiency or of donor and acceptor: adds dark modes after the live
             ones. Several traces of two channels also get gains of their own.
         transient: whether to take out a waveform that all sweeps under the same conditions share.
-        baseline: whether to estimate slow drift too; or the shortest time over which it may change.
+        baseline: whether to estimate slow drift too; or the shortest time over which it may change. With a
+            `motion`, it is the drift that all tracks share.
         mains: 50 or 60, to estimate hum of that many hertz too, with its harmonics.
         refine: whether to maximise the filter's log-likelihood. If not, the variational bound is maximised,
             which puts rates too low.
@@ -147,6 +152,7 @@ def options_of(modes: int | None, **given: Any) -> Options:
         threads=thread_count(values["threads"]),
     )
     values["motion"] = motion_of(values["motion"], start, values["dimensions"], values["likelihood"])
+    values["focal_depth"] = depth_of(values["focal_depth"])
     for name in "bleaching", "transient":
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {values[name]!r}")
@@ -181,19 +187,23 @@ def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fi
     amended, options = partial(_amended, options), _for_data(recordings, options)[1]
     with threadpool_limits(1, "blas"), overflow_named():
         adviser = Adviser(found, options, recordings, amended, partial(fit_quietly, progress=False))
-        return diagnosed(found, options, adviser)
+        found = diagnosed(found, options, adviser)
+        return with_focus(found, options) if options.focal_depth else found
 
 
 def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:
     """Returns the options with a remedy added. A search may have chosen the scheme and the start."""
     found = options_of(**{**options.given, **remedy})
-    return found if "modes" in remedy else replace(found, scheme=options.scheme, start=options.start)
+    searched = {name: getattr(options, name) for name in ("scheme", "start", "near", "fastest")}
+    return found if "modes" in remedy else replace(found, **searched)
 
 
 def _for_data(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
     """What the options come to on these recordings."""
     if options.method == "mixture" or not options.refine:
         check_plain(recordings, "method='mixture'" if options.refine else "refine=False")
+    if options.focal_depth:
+        check_focus(recordings, options)
     if options.per_recording and len(recordings) < 2:
         raise InputError("per_recording needs two recordings or more; leave it out")
     if options.bleaching:

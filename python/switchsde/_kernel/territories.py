@@ -16,15 +16,19 @@ from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
-# A span of rows gets at most one mark. It is short where means so short are this many deviations apart, unless
-# the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
+# A span of rows gets at most one mark. It is short where means so short are this many deviations apart,
+# unless the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
 _SHORT, _LONG, _APART = 4, 16, 10.0
 # A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
-# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
+# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives
+# it.
 _ELSEWHERE = 1e-3
 # A stay is measured if it lasts this many rows, and as many times the lag of a step.
 _MEASURED = 4
+# Territories settle in so many rounds. The model's own count as this many spans, for levels that are seldom
+# seen.
+_ROUNDS, _LENT_SPANS = 3, 20
 # The median size of a difference of two standard normal numbers.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -44,6 +48,25 @@ class Territories(NamedTuple):
         """Returns those of a model that has spreads."""
         firsts = np.unique(level_numbers(p))
         return cls(_levels(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
+
+    def settled(self, block: Block) -> Self:
+        """Returns the territories of the levels at which the signal spends its time.
+
+        A model's level is a mean over stays, which many partial flickers draw away from the long ones.
+        """
+        found, (_, means, noise) = self, _spans(block, _LONG)
+        if noise is None:
+            return self
+        means = means[~np.isnan(means).any(axis=1)]
+        for _ in range(_ROUNDS):
+            nearest = ((means - found.levels[:, None]) ** 2 / noise).sum(axis=2).argmin(axis=0)
+            steady = (nearest == np.roll(nearest, 1)) & (nearest == np.roll(nearest, -1))
+            members = (nearest == np.arange(len(self.levels))[:, None]) * steady * 1.0
+            counts = members.sum(axis=1, keepdims=True) + _LENT_SPANS
+            levels = (members @ means + _LENT_SPANS * self.levels) / counts
+            squares = members @ ((means - levels[nearest]) ** 2 - noise) + _LENT_SPANS * self.spreads**2
+            found = self._replace(levels=levels, spreads=np.sqrt(squares.clip(0) / counts))
+        return found
 
     def owners(self, p: Parameters) -> Ints:
         """Returns the number of the level that is nearest to each mode's."""
@@ -68,9 +91,11 @@ class Territories(NamedTuple):
         owned = self.owners(p) == np.arange(count)[:, None]
         gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
         of_rows, conditions, known, _ = block.variants or Variants(0 * marks, np.zeros((1, 0)), -np.ones(1))
-        copies = (x.repeat(len(gates), axis=0) for x in (conditions, known))
+        conditions, known = (x.repeat(len(gates), axis=0) for x in (conditions, known))
         of_rows = of_rows * np.uint32(len(gates)) + marks
-        return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
+        return block._replace(
+            variants=Variants(of_rows, conditions, known, np.tile(gates, (len(known) // len(gates), 1)))
+        )
 
     def _marks(self, block: Block) -> NDArray[np.uint32] | None:
         """Returns one more than the level of each row that is marked, and 0 for the others."""
@@ -126,7 +151,7 @@ class Territories(NamedTuple):
 
 
 def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
-    """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
+    """Returns the rows in spans, their means, and the variance of a mean's noise if that shows."""
     rows, channels = block.values.shape
     spans = block.values[: rows - rows % length].reshape(-1, length, channels)
     means, seams = np.einsum("src->sc", spans) / length, np.array(block.pieces)[1:, 0] // length

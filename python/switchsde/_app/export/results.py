@@ -45,6 +45,8 @@ class Smoothed:
         if isinstance(given, Fit):
             model, source, recordings = given.model, given, given._alike(recordings)
             options = {name: getattr(given, name) for name in ("method", "baseline", "mains")} | options
+            if given.motion and (options["baseline"] or given.class_errors):
+                recordings = given._corrected(recordings, options.pop("baseline"))
         else:
             model, source, recordings = given, None, as_recordings(recordings)
         posteriors, total, whose = [], 0.0, defaultdict(list)
@@ -166,6 +168,7 @@ def document(result: Result) -> dict[str, Any]:
             "lags",
             "noise",
             "n_outliers",
+            *("focal_depth", "class_errors"),
             "choice",
             *("spread", "motion", "per_recording", "bleaching", "transient"),
         )

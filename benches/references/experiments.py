@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import signal
+from scipy.signal import lfilter
 
 import switchsde as sw
 from references import rigs, walks
@@ -132,3 +133,26 @@ def unequal(count, seed, rows=100, offset=0.3, gain=0.2, noise=0.0):
         levels = modes[np.searchsorted(starts, np.arange(rows), "right") - 1]
         traces.append(sw.Recording(shift + size * levels + 0.15 * loudness * rng.normal(size=rows), dt=1))
     return traces, own
+
+
+def wandering_pairs(count, seed, *, wander=0.2, dark=50, acceptor_first=0.0):
+    """Donor and acceptor at efficiencies near 0.23 and 0.77, which switch at 0.4 a second, and their ends.
+
+    Molecules differ in efficiency and in brightness, which wanders. Each trace ends in `dark` frames, and in
+    the share `acceptor_first` of them the acceptor has bleached before.
+    """
+    rng, traces, ends = np.random.default_rng(seed), [], []
+    for _ in range(count):
+        frames = 60 + int(rng.exponential(150))
+        starts, modes = walks.chain([[0, 0.4], [0.4, 0]], frames * FRAME, rng)
+        own = rng.normal([0.23, 0.77], [0.03, 0.06]).clip(max=0.95)
+        share = own[modes[np.searchsorted(starts, np.arange(frames) * FRAME, "right") - 1]]
+        end = rng.integers(30, frames - 20) if rng.random() < acceptor_first else frames
+        share[end:] = 0.05
+        slow = lfilter([0.3], [1, -0.95], rng.normal(size=frames))
+        light = 5000 * np.exp(0.3 * rng.normal() + wander * slow)
+        mean = np.vstack([light[:, None] * np.column_stack([1 - share, share]), np.zeros((dark, 2))])
+        values = mean + np.sqrt(200**2 + 50 * mean) * rng.normal(size=mean.shape)
+        traces.append(sw.Recording(values, dt=FRAME, time_unit="s", channels=["donor", "acceptor"]))
+        ends.append(end * FRAME if dark or end < frames else np.inf)
+    return traces, np.array(ends)

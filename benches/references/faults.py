@@ -13,6 +13,7 @@ from scipy import signal
 import switchsde as sw
 
 DT, ROWS, PARTS, RATES = 1e-4, 20_000, 5, (200, 400)
+REVERSALS = 0.5, 1.3, 2.4
 STILL = {"drift_matrix": 0, "drift_offset": 0}
 
 
@@ -285,6 +286,36 @@ def only_a_spring(rng):
 @fault("correlated", "drift", "amplitudes")
 def pink_noise(rng):
     return patch(rng) + 0.6 * pink(rng)
+
+
+def _pore(rng, rates):
+    return 100 - 40.0 * gate(rng, 30_000, rates)
+
+
+@fault("reversals", rates=(1000, 50))
+def voltage_reversals(rng):
+    """Each lasts 20 ms, and a capacitive spike begins it and ends it."""
+    current, spike = _pore(rng, (50, 1000)), 500 * np.exp(-np.arange(1000) / 60)
+    for start in REVERSALS:
+        at = round(start / DT * PARTS)
+        current[at : at + 1000] = -100 - spike
+        current[at + 1000 : at + 2000] += spike
+    return recorded(rng, current, 2)
+
+
+@fault("periodic", rates=(1000, 20))
+def timed_artefacts(rng):
+    """A dip comes at one in five of the multiples of 12.34 ms."""
+    x = recorded(rng, _pore(rng, (20, 1000)), 2)
+    for at in (123.4 * np.flatnonzero(rng.random(240) < 0.2)).astype(int):
+        x[at : at + 8] -= 40 * np.sin(np.pi * np.arange(8) / 8)
+    return x
+
+
+@fault("idle-channel")
+def holding_voltage(rng):
+    values = np.c_[patch(rng, 6000), rng.normal(-60, 0.1, 6000)]
+    return sw.Recording(values, dt=DT, time_unit="s", channels=["Im", "Vm"], units=["pA", "mV"])
 
 
 @fault("hum")

@@ -33,6 +33,8 @@ _ONE_STAY = 2
 # A remedy has made things worse if it brings one of these.
 _WORSE = {"level-outside", "no-switches", "empty-mode", "duplicate-modes", "undetermined", "limit"}
 _WORSE |= {"baseline-step", "unsettled", "looks-dark", "mismatch", "levels-lost"}
+# A share may miss these, or be too short to show them, so a trial on one does not rule them out.
+_OF_THE_WHOLE = {"stretch", "recordings-differ", "changes-in-time", "time-in-sweep", "periodic", "stays"}
 
 
 class Adviser:
@@ -62,6 +64,7 @@ class Adviser:
         if (trial := self._trials[key]) is None or not trial.mends(finding, self.known):
             return replace(finding, remedy=None)
         self.left, effect = {one.kind for one in trial.after.findings}, trial.effect(self._fit)
+        self.left |= set() if trial.whole else _OF_THE_WHOLE
         words = " and ".join(f"{name}={value!r}" for name, value in remedy.items())
         outcome = "" if effect else ", and hardly moved the numbers"
         message = f"{finding.message} Give {words}: in a trial that mended it{outcome}."
@@ -86,11 +89,11 @@ class _Trial:
     """It holds two fits of the same data, without a remedy and with it."""
 
     def __init__(self, before: Fit, after: Fit, options: Options, *, whole: bool) -> None:
-        self.before, self.after, self._options, self._whole = before, after, options, whole
+        self.before, self.after, self._options, self.whole = before, after, options, whole
 
     def mends(self, finding: Finding, known: set[str]) -> bool:
         """Returns whether the finding goes, no worse one comes, and the long stays keep their levels."""
-        had = known | {finding.kind} if self._whole else {one.kind for one in self.before.findings}
+        had = known | {finding.kind} if self.whole else {one.kind for one in self.before.findings}
         serious = {one.kind for one in self.after.findings if one.severity == "serious"}
         left = serious if finding.severity == "serious" else {one.kind for one in self.after.findings}
         if finding.kind in left or (serious - had) & _WORSE:

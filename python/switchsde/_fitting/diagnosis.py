@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from switchsde._base.errors import FitWarning
 from switchsde._fitting.advice import Adviser
-from switchsde._fitting.checks import drift, limits, modes, rig
+from switchsde._fitting.checks import drift, limits, modes, voltage
 from switchsde._fitting.checks.amplitudes import wrong_amplitudes
 from switchsde._fitting.checks.differences import described
 from switchsde._fitting.checks.ends import dark_ends
@@ -14,6 +14,7 @@ from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.holes import selective_holes
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.maps import distorted_track
+from switchsde._fitting.checks.periodic import periodic_stays
 from switchsde._fitting.checks.spectrum import correlated_residuals, hum
 from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
@@ -45,7 +46,7 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
         of_modes = [one for one in _of_modes(evidence) if one]
         adviser.known = {one.kind for one in of_modes}
         # A fault of the rig or of the recorder would fail the other checks too.
-        of_rig = rig.reversals(evidence) or rig.idle_channel(evidence, misfit=False)
+        of_rig = voltage.reversals(evidence) or voltage.idle_channel(evidence, misfit=False)
         found += [of_rig] if of_rig else faults or _misfits(evidence, adviser.known, adviser)
         # Modes that were cut from noise go wrong in many ways, and none of those is worth a word.
         for one in () if "no-switches" in {one.kind for one in found} else of_modes:
@@ -112,8 +113,8 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
     yield from (common_drift(evidence), heading(symptoms, differs is not None), unequal_errors(evidence))
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
-    yield rig.idle_channel(evidence, misfit=True) if amiss else None
-    line, timed = hum(evidence), rig.periodic_stays(evidence, misfit=amiss)
+    yield voltage.idle_channel(evidence, misfit=True) if amiss else None
+    line, timed = hum(evidence), periodic_stays(evidence, misfit=amiss)
     # Timed stays make a line too, but hum at the mains is the likelier cause of both.
     yield from (line, timed) if line and line.remedy in ({"mains": 50}, {"mains": 60}) else (timed, line)
     yield drift.baseline_step(evidence)

@@ -31,7 +31,9 @@ def is_stepped(fit: "Fit") -> bool:
     model = fit.model
     if model.motion or model.n_dimensions != model.n_channels:
         return False
-    return bool(model.n_lags or np.linalg.eigvals(model.relaxation).real.min() * fit._gap * _QUICK > 1)
+    return bool(
+        model.n_lags or np.linalg.eigvals(model.relaxation).real.min() * fit._sampling.gap * _QUICK > 1
+    )
 
 
 def is_at_equilibrium(fit: "Fit") -> bool:
@@ -112,7 +114,12 @@ def remarks(fit: "Fit", *, components: bool) -> str:
         lines.append("Each stay has a level of its own. The spread is the standard deviation of those.")
     for row in kinetics.conductances:
         volts = next(
-            (unit for name in kinetics.conditions if (unit := fit._condition_units.get(name)) in _VOLTS), ""
+            (
+                unit
+                for name in kinetics.conditions
+                if (unit := fit._sampling.condition_units.get(name)) in _VOLTS
+            ),
+            "",
         )
         size, unit = 1.0, f"{fit.units[0] or 'signal'} per {volts or 'unit of voltage'}"
         if volts and fit.units[0] in _AMPERES:
@@ -150,7 +157,7 @@ def of_noise(fit: "Fit") -> str:
     if model.likelihood == "poisson":
         return "noise: that of counting"
     firsts = np.unique(kinetics.level_of_mode, return_index=True)[1]
-    sizes = np.array([_deviations(model, mode, fit._gap) for mode in firsts.tolist()])
+    sizes = np.array([_deviations(model, mode, fit._sampling.gap) for mode in firsts.tolist()])
     parts = []
     for c, own in enumerate(sizes.T[:MOST_SHOWN_AXES]):
         shown = own if own.max() > _SAME_NOISE * own.min() else [np.sqrt(np.mean(own**2))]
@@ -159,7 +166,7 @@ def of_noise(fit: "Fit") -> str:
             text + " by rising level" * (len(shown) > 1) + f" in {fit.channels[c]}" * (sizes.shape[1] > 1)
         )
     kind = "standard deviation" if model.likelihood == "gaussian" else "scale of Student's t"
-    known = ", beyond the errors given" * any(one.errors is not None for one in fit.recordings)
+    known = ", beyond the errors given" * fit._sampling.has_errors
     return f"noise ({kind}{known}): {'; '.join(parts)}" + (
         f", through {the_filter(fit)}" if model.n_lags else ""
     )

@@ -75,7 +75,7 @@ class Fit(Trust):
     _threads: int = 1
     _gradient: str = "natural"
     _saved_joint: Joint | None = None
-    _saved_gap: float | None = None
+    _saved_sampling: store.Sampling | None = None
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -121,10 +121,10 @@ class Fit(Trust):
         """
         labels = self.scheme._levels[: self._live if self.bleaching else None]
         levels, shown = (
-            Levels(self.model, conditions, labels, self._condition_units),
+            Levels(self.model, conditions, labels, self._sampling.condition_units),
             self._ready_uncertainty(),
         )
-        resolution = resolution_of(self.model, self._gap)
+        resolution = resolution_of(self.model, self._sampling.gap)
         if isinstance(shown, str):
             return levels.kinetics(resolution)
         return levels.kinetics(resolution, *with_errors(levels, self._joint, shown, self._spread))
@@ -143,16 +143,13 @@ class Fit(Trust):
         found: Joint = self._errors.joint()
         return replace(found, robust=self._spread.moves if self._spread else None)
 
-    @property
-    def _condition_units(self) -> dict[str, str]:
-        return {name: unit for one in self.recordings[::-1] for name, unit in one._condition_units.items()}
-
-    @property
-    def _gap(self) -> float:
-        """The typical time between samples."""
-        if self._saved_gap or not self.recordings:
-            return self._saved_gap or self._step
-        return typical_gap(self.recordings)
+    @cached_property
+    def _sampling(self) -> store.Sampling:
+        if not self.recordings:
+            return self._saved_sampling or store.Sampling(self._step, {}, False)
+        units = {name: unit for one in self.recordings[::-1] for name, unit in one._condition_units.items()}
+        has_errors = any(one.errors is not None for one in self.recordings)
+        return store.Sampling(typical_gap(self.recordings), units, has_errors)
 
     @property
     def single(self) -> Model:

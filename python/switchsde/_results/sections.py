@@ -26,7 +26,8 @@ def of_setting(fit: "Fit") -> str:
     if model.conditions:
         pairs = zip(model.conditions, model.condition_values, strict=True)
         stated = (
-            f"{name} = {value:.4g} {fit._condition_units.get(name) or ''}".rstrip() for name, value in pairs
+            f"{name} = {value:.4g} {fit._sampling.condition_units.get(name) or ''}".rstrip()
+            for name, value in pairs
         )
         lines.append(f"levels, dwell times and rates are given at {', '.join(stated)}")
     return "".join(f"\n{line}" for line in lines)
@@ -61,7 +62,7 @@ def of_motion(fit: "Fit", numbers: Numbers) -> str:
 
 def of_location(fit: "Fit", numbers: Numbers) -> str:
     error = float(np.sqrt(fit.model.noise_cov[0, 0]))
-    known = ", beyond those given" * any(one.errors is not None for one in fit.recordings)
+    known = ", beyond those given" * fit._sampling.has_errors
     spread = numbers.errors["noise_cov"][0, 0] / (2 * error) if numbers.errors else 0.0
     return table(
         [[with_unit(f"error of a fix on each axis{known}", fit.units[0]), numbers.text(error, spread)]]
@@ -94,7 +95,7 @@ def of_conditions(fit: "Fit", numbers: Numbers) -> str:
     model, scheme, copies = fit.model, fit.scheme._single, fit.scheme._copies
     moves = copies.moves.tolist() if copies else []
     alone = {(i, j): (a, b) for a, b, i, j in moves if copies and copies.counts[a, i] == 1}
-    units = [fit._condition_units.get(name) or name for name in model.conditions]
+    units = [fit._sampling.condition_units.get(name) or name for name in model.conditions]
     rows = [["what depends", "coefficient", "value", "95% interval" * bool(numbers.errors)]]
 
     def add(what: str, label: str, name: str, *index: int) -> None:

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import astuple
 from os import PathLike
 from tokenize import TokenError
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,14 @@ _DAMAGE = (
 )
 
 
+class Sampling(NamedTuple):
+    """What a summary needs of the recordings, saved even if they are not. `gap` is the typical one."""
+
+    gap: float
+    condition_units: dict[str, str]
+    has_errors: bool
+
+
 def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) -> None:
     """`fit` is a `Fit`, whose module imports this one."""
     with written(path, overwrite=overwrite) as file, closing(Writer(file)) as archive:
@@ -77,7 +85,7 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "scheme": fit.scheme._arguments(),
             **trust.written(fit, archive),
             "joint": joint.written(fit._joint, archive),
-            "gap": fit._gap,
+            "sampling": fit._sampling._asdict(),
             "recordings": [_write_recording(one, archive) for one in fit.recordings if data],
             "corrections": [write_correction(one, archive) for one in fit._corrections if data],
         }
@@ -142,10 +150,15 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
         _threads=thread_count(None),
         **trust.read(document, archive, model),
         _saved_joint=joint.read(document.get("joint"), archive, model),
-        _saved_gap=checks.positive("gap", document["gap"]) if "gap" in document else None,
+        _saved_sampling=_read_sampling(document["sampling"]) if "sampling" in document else None,
         objective=float(checks.finite("objective", _typed(document["objective"], float))),
         **fields,
     )
+
+
+def _read_sampling(entry: dict[str, Any]) -> Sampling:
+    units = {name: _typed(unit, str) for name, unit in entry["condition_units"].items()}
+    return Sampling(checks.positive("gap", entry["gap"]), units, _typed(entry["has_errors"], bool))
 
 
 def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:

@@ -112,3 +112,67 @@ def particles(count, seed, field=0.0, shutter=1.0):
         seen += BLUR_ERROR * rng.normal(size=seen.shape) + field * rng.random(2)
         tracks.append(sw.Recording(seen, dt=FRAME, exposure=shutter * FRAME, units="µm", time_unit="s"))
     return tracks
+
+
+def rotor(rates, levels, noise, count, seed, relaxation=None, parts=8):
+    """Degrees, wrapped. With a `relaxation` the angle is pulled the short way toward its level, and the
+    noise is thermal."""
+    rng = np.random.default_rng(seed)
+    starts, modes = chain(rates, count, rng)
+    wells = np.unwrap(np.take(levels, modes), period=360)
+    angles = wells[np.searchsorted(starts, np.arange(count * parts) / parts, "right") - 1]
+    kept = np.exp(-relaxation / parts) if relaxation else 0.0
+    pushes = (1 - kept) * angles + noise * np.sqrt(1 - kept**2) * rng.normal(size=len(angles))
+    angles = lfilter([1], [1, -kept], pushes, zi=[kept * wells[0]])[0][::parts]
+    return sw.Recording((angles + 180) % 360 - 180, dt=1, period=360)
+
+
+def in_focus(count, seed, depth=0.7, fast=8.0, leaving=(2.0, 0.5), shortest=2, missed=0, frame=0.0075):
+    """Molecules that bind in a nucleus 5 µm deep, bleach after 14 frames on average, and show only in a slab.
+
+    A tracker bridges up to `missed` frames, and keeps the tracks of `shortest` fixes or more.
+    """
+    rng, tracks = np.random.default_rng(seed), []
+    while len(tracks) < count:
+        times = frame * np.arange(rng.geometric(1 / 14))
+        places = _places([[0, leaving[0]], [leaving[1], 0]], [0.01, fast], times, 3, rng)
+        heights = np.abs((places[:, 2] + rng.uniform(0, 10)) % 10 - 5) - 2.5
+        seen = np.flatnonzero(np.abs(heights) < depth / 2)
+        for rows in np.split(seen, np.flatnonzero(np.diff(seen) > missed + 1) + 1):
+            if len(rows) >= shortest:
+                fixes = places[rows, :2] + 0.035 * rng.normal(size=(len(rows), 2))
+                tracks.append(sw.Recording(fixes, times[rows], units="µm", time_unit="s"))
+    return tracks
+
+
+def drifting(count, seed, drift, frames=400):
+    """Slow particles at any time in a movie. `drift` gives the stage's place (N, 2) at times in seconds."""
+    rng, tracks = np.random.default_rng(seed), []
+    for _ in range(count):
+        times = 0.1 * (rng.integers(frames) + np.arange(rng.integers(8, 40)))
+        places = _places([[0, 1], [1, 0]], [0.001, 0.1], times - times[0], 2, rng)
+        tracks.append(sw.Recording(places + 0.02 * rng.normal(size=places.shape) + drift(times), times))
+    return tracks
+
+
+# In km: the error of each class of fix, and how common it is.
+CLASSES = {"3": (0.25, 0.05), "2": (0.5, 0.1), "1": (1.5, 0.15), "A": (3.0, 0.3), "B": (8.0, 0.4)}
+
+
+def by_satellite(count, seed):
+    """An animal with coefficients of 0.05 and 2 km²/h, and rates of 0.04 an hour."""
+    rng, (sizes, shares) = np.random.default_rng(seed), np.array(list(CLASSES.values())).T
+    times, which = 2.0 * np.arange(count), rng.choice(len(sizes), count, p=shares)
+    places = _places([[0, 0.04], [0.04, 0]], [0.05, 2], times, 2, rng)
+    fixes = places + sizes[which, None] * rng.normal(size=places.shape)
+    return sw.Recording(fixes, times, error_classes=np.array(list(CLASSES))[which])
+
+
+def _places(rates, coefficients, times, axes, rng):
+    """The true positions of a switching walk, at times from 0."""
+    starts, modes = chain(rates, times[-1], rng)
+    edges = np.append(starts, times[-1])
+    spread = np.interp(
+        times, edges, np.append(0, (2 * np.diff(edges) * np.take(coefficients, modes)).cumsum())
+    )
+    return (np.sqrt(np.diff(spread, prepend=0))[:, None] * rng.normal(size=(len(times), axes))).cumsum(axis=0)

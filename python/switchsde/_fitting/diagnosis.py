@@ -19,6 +19,7 @@ from switchsde._fitting.checks.stays import wrong_stays
 from switchsde._fitting.checks.steadiness import strongest_difference
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.checks.tails import wild_samples
+from switchsde._fitting.checks.tracks import common_drift, early_ends, heading, unequal_errors
 from switchsde._fitting.resample import Resampler
 from switchsde._infer.residuals import mismatch
 from switchsde._infer.values import of_values, set_aside
@@ -38,8 +39,9 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     """Returns the fit with its findings, and with the ways to its intervals."""
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         evidence = Evidence(fit, options)
+        recorded = evidence.recordings if fit.motion else fit.recordings
         found = [Finding("set-aside", message, "note") for message in set_aside(fit.n_outliers)]
-        faults = [Finding(*pair) for pair in of_values(fit.model, fit.recordings, evidence.noise)]
+        faults = [Finding(*pair) for pair in of_values(fit.model, recorded, evidence.noise)]
         of_modes = [one for one in _of_modes(evidence) if one]
         adviser.known = {one.kind for one in of_modes}
         # A fault of the rig or of the recorder would fail the other checks too.
@@ -50,6 +52,8 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
             # One thing is mended at a time, and causes come first.
             behind = any(other.severity == "serious" and other.remedy for other in found) or of_rig or faults
             found.append(replace(one, remedy=None) if behind else adviser(one))
+    # The finding on repeated fixes counts the wild ones too.
+    found = found[any(one.kind == "repeated-fixes" for one in fit.findings) :]
     kinds = {one.kind for one in found}
     # A check may have found what a learner did.
     told = kinds & {"stays", "wrapped"}
@@ -74,6 +78,7 @@ def _of_modes(evidence: Evidence) -> Iterator[Finding | None]:
     yield modes.spare_modes(evidence, empty)
     yield from limits.at_limits(evidence, empty)
     yield limits.undetermined(evidence)
+    yield early_ends(evidence)
     if fit.method == "coupled" and not (fit.model.conditions or any(x.exposure for x in fit.recordings)):
         yield from (modes.unequal_noise(evidence), modes.loose_bound(evidence))
 
@@ -104,6 +109,7 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
         differs = None
     place, family = (differs.place, differs.change.family) if differs else (None, None)
     amiss = bool(of_modes or symptoms or differs or unswitched)
+    yield from (common_drift(evidence), heading(symptoms, differs is not None), unequal_errors(evidence))
     if (amiss or fit.baseline) and not (fit.bleaching or fit.model.conditions):
         yield dark_ends(evidence)
     yield rig.idle_channel(evidence, misfit=True) if amiss else None

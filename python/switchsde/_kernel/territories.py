@@ -8,6 +8,7 @@ plainly within one level's territory, the filter is told so at one row in every 
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
@@ -15,15 +16,19 @@ from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
 
-# A span of rows gets at most one mark. It is short where means so short are this many deviations apart, unless
-# the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
+# A span of rows gets at most one mark. It is short where means so short are this many deviations apart,
+# unless the samples lag behind the modes. With its two neighbours, a long one outlasts an amplifier's rise.
 _SHORT, _LONG, _APART = 4, 16, 10.0
 # A mean is plainly at a level if it is nearer to that than to any other, by so many nats of its noise.
 _PLAIN = 6.0
-# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives it.
+# The weight of other levels at a mark. It outweighs any exit rate, but a brief stay that is clear survives
+# it.
 _ELSEWHERE = 1e-3
 # A stay is measured if it lasts this many rows, and as many times the lag of a step.
 _MEASURED = 4
+# Territories settle in so many rounds. The model's own count as this many spans, for levels that are seldom
+# seen.
+_ROUNDS, _LENT_SPANS = 3, 20
 # The median size of a difference of two standard normal numbers.
 _MEDIAN_DIFFERENCE = 0.954
 
@@ -44,6 +49,25 @@ class Territories(NamedTuple):
         firsts = np.unique(level_numbers(p))
         return cls(_levels(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
 
+    def settled(self, block: Block) -> Self:
+        """Returns the territories of the levels at which the signal spends its time.
+
+        A model's level is a mean over stays, which many partial flickers draw away from the long ones.
+        """
+        found, (_, means, noise) = self, _spans(block, _LONG)
+        if noise is None:
+            return self
+        means = means[~np.isnan(means).any(axis=1)]
+        for _ in range(_ROUNDS):
+            nearest = ((means - found.levels[:, None]) ** 2 / noise).sum(axis=2).argmin(axis=0)
+            steady = (nearest == np.roll(nearest, 1)) & (nearest == np.roll(nearest, -1))
+            members = (nearest == np.arange(len(self.levels))[:, None]) * steady * 1.0
+            counts = members.sum(axis=1, keepdims=True) + _LENT_SPANS
+            levels = (members @ means + _LENT_SPANS * self.levels) / counts
+            squares = members @ ((means - levels[nearest]) ** 2 - noise) + _LENT_SPANS * self.spreads**2
+            found = self._replace(levels=levels, spreads=np.sqrt(squares.clip(0) / counts))
+        return found
+
     def owners(self, p: Parameters) -> Ints:
         """Returns the number of the level that is nearest to each mode's."""
         return np.asarray(((_levels(p) - self.levels[:, None]) ** 2).sum(axis=2).argmin(axis=0))
@@ -55,14 +79,34 @@ class Territories(NamedTuple):
 
     def marked(self, block: Block, p: Parameters) -> Block:
         """Returns the block with its marks, as variants."""
+        memo, count, weights = {} if block.memo is None else block.memo, len(self.levels), [_ELSEWHERE]
+        key = self.levels.tobytes(), self.spreads.tobytes(), self.delayed
+        if memo.get("values") is not block.values or memo["key"] != key:
+            memo.update(values=block.values, key=key, marks=self._marks(block))
+        if (marks := memo["marks"]) is None:
+            return block
+        if self.certain is not None:
+            marks = np.where(self.certain >= 0, 1 + count + self.certain, marks).astype(np.uint32)
+            weights.append(RULED_OUT)
+        owned = self.owners(p) == np.arange(count)[:, None]
+        gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
+        of_rows, conditions, known, _ = block.variants or Variants(0 * marks, np.zeros((1, 0)), -np.ones(1))
+        conditions, known = (x.repeat(len(gates), axis=0) for x in (conditions, known))
+        of_rows = of_rows * np.uint32(len(gates)) + marks
+        return block._replace(
+            variants=Variants(of_rows, conditions, known, np.tile(gates, (len(known) // len(gates), 1)))
+        )
+
+    def _marks(self, block: Block) -> NDArray[np.uint32] | None:
+        """Returns one more than the level of each row that is marked, and 0 for the others."""
         count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
         if count < 2 or noise is None:
-            return block
+            return None
         gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
         if self.delayed or gaps.min() < _APART**2:
             spans, means, noise = _spans(block, _LONG)
         if noise is None:
-            return block
+            return None
         each = self._plainly_at(means, noise, 0.0)
         level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
         plain = np.flatnonzero(
@@ -70,17 +114,9 @@ class Territories(NamedTuple):
         )
         # The row nearest to its span's mean is not in a flicker.
         typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
-        marks, weights = np.zeros(len(block.values), np.uint32), [_ELSEWHERE]
+        marks = np.zeros(len(block.values), np.uint32)
         marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
-        if self.certain is not None:
-            marks[self.certain >= 0] = 1 + count + self.certain[self.certain >= 0]
-            weights.append(RULED_OUT)
-        owned = self.owners(p) == np.arange(count)[:, None]
-        gates = np.vstack([np.ones(owned.shape[1]), *(np.where(owned, 1, weight) for weight in weights)])
-        of_rows, conditions, known, _ = block.variants or Variants(0 * marks, np.zeros((1, 0)), -np.ones(1))
-        copies = (x.repeat(len(gates), axis=0) for x in (conditions, known))
-        of_rows = of_rows * np.uint32(len(gates)) + marks
-        return block._replace(variants=Variants(of_rows, *copies, np.tile(gates, (len(known), 1))))
+        return marks
 
     def amended(self, block: Block, p: Parameters, chain: Floats) -> Self | None:
         """Returns territories under which each stay of `chain` that is plainly at another level has that one.
@@ -115,7 +151,7 @@ class Territories(NamedTuple):
 
 
 def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
-    """Returns the rows in spans, their means, and the variance of a mean's noise if enough spans are whole."""
+    """Returns the rows in spans, their means, and the variance of a mean's noise if that shows."""
     rows, channels = block.values.shape
     spans = block.values[: rows - rows % length].reshape(-1, length, channels)
     means, seams = np.einsum("src->sc", spans) / length, np.array(block.pieces)[1:, 0] // length

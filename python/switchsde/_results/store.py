@@ -47,6 +47,8 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "noise": (str, "shared"),
     "spread": (str, "none"),
     "motion": ((str, type(None)), None),
+    "focal_depth": ((float, type(None)), None),
+    "class_errors": (dict, {}),
     "per_recording": (list, []),
     "bleaching": (bool, False),
     "transient": (bool, False),
@@ -79,6 +81,8 @@ def save(fit: Any, path: str | PathLike[str], *, data: bool, overwrite: bool) ->
             "objective": fit.objective,
             "step": fit._step,
             "readouts": None if fit._readouts is None else archive.array(fit._readouts),
+            "class_spreads": fit._class_spreads,
+            "losses": None if fit._losses is None else fit._losses.tolist(),
             "gradient": fit._gradient,
             "history": fit.history.tolist(),
             "model": {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in fields.items()},
@@ -129,6 +133,15 @@ def _read_fit(document: dict[str, Any], archive: Reader) -> dict[str, Any]:
     fields |= vars(Cleaning.of(document["baseline"], document["mains"]))
     fields |= {name: _typed(document.get(name, absent), kinds) for name, (kinds, absent) in _OPTIONS.items()}
     fields["per_recording"] = tuple(_typed(name, str) for name in fields["per_recording"])
+    fields["class_errors"] = {
+        label: checks.positive("class_errors", size) for label, size in fields["class_errors"].items()
+    }
+    spreads = zip(fields["class_errors"], document.get("class_spreads", ()), strict=True)
+    fields["_class_spreads"] = tuple(checks.positive("class_spreads", one) for _, one in spreads)
+    if fields["focal_depth"] is not None:
+        checks.positive("focal_depth", fields["focal_depth"])
+        common, stretch = (checks.positive("losses", one) for one in document["losses"])
+        fields["_losses"] = np.array([common, stretch])
     if fields["bleaching"] and DARK[0] not in scheme.names:
         raise ValueError("it has no dark modes")
     if document.get("readouts") is not None:
@@ -175,6 +188,7 @@ def _write_recording(recording: Recording, archive: Writer) -> dict[str, Any]:
             name: archive.array(x) if x.ndim else float(x) for name, x in recording._conditions.items()
         },
         "known_modes": None if recording._known is None else archive.array(recording._known),
+        "error_classes": None if recording.error_classes is None else recording.error_classes.tolist(),
         "projection": recording._projection and astuple(recording._projection),
     }
 
@@ -184,7 +198,7 @@ def _read_recording(entry: dict[str, Any], archive: Reader) -> Recording:
         return None if name is None else archive.array(name)
 
     labels: dict[str, Any] = {name: entry.get(name) for name in LABELS}
-    labels["errors"] = array(entry["errors"])
+    labels["errors"], labels["error_classes"] = array(entry["errors"]), entry.get("error_classes")
     stated = entry.get("conditions", {})
     labels["conditions"] = {name: array(x) if isinstance(x, str) else x for name, x in stated.items()}
     values, labels["known_modes"] = archive.array(entry["values"]), array(entry.get("known_modes"))

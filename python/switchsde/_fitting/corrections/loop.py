@@ -11,7 +11,9 @@ from switchsde._base.errors import FitWarning
 from switchsde._data.recording import Recording
 from switchsde._fitting.corrections.holes import Holes
 from switchsde._fitting.corrections.interference import Interference
+from switchsde._fitting.corrections.tracks import Classes, Fixes
 from switchsde._fitting.corrections.transient import Transient
+from switchsde._fitting.corrections.turns import Turns
 from switchsde._learn.options import Options
 from switchsde._results.finding import Finding
 from switchsde._results.result import Fit
@@ -51,14 +53,17 @@ def learn_corrected(
     """`learn` makes the fit that is returned, and `coupled` makes those on the way to it."""
     removals: list[Corrector] = []
     with warnings.catch_warnings(action="ignore", category=FitWarning):
+        removals += [Turns(recordings, options)] if recordings[0].period else []
         removals += [Transient(recordings, options)] if options.transient else []
-        removals.append(Interference(_applied(removals, recordings), options))
+        removals += [Classes(recordings, options)] if recordings[0].error_classes is not None else []
+        removals.append((Fixes if options.motion else Interference)(_applied(removals, recordings), options))
         holes = Holes.if_needed(_applied(removals, recordings), options)
         every, unsettled = removals + ([holes] if holes else []), list[Corrector]()
         if any(np.isfinite(one.settled) for one in every):
             rough, unsettled = _take_turns(recordings, options, coupled, every, removals)
             # Noise scales that were decided under rough corrections are decided again.
-            start = rough.model if options.noise == "by-mode" else rough.model.replace(noise_scales=1)
+            kept = options.noise == "by-mode" or options.near
+            start = rough.model if kept else rough.model.replace(noise_scales=1)
             options = replace(options, start=start) if options.method == "coupled" else options
     fit = replace(learn(_applied(every, recordings), options), recordings=tuple(recordings))
     for one in *removals[::-1], *every[len(removals) :]:

@@ -1,4 +1,4 @@
-"""A remedy is offered only if it works, a finding is as serious as its effect, and a rig's faults are named."""
+"""A remedy is offered only if it works, severity goes by effect, and the faults of a rig are named."""
 
 import shlex
 from ast import literal_eval
@@ -60,7 +60,7 @@ def test_a_remedy_that_would_be_refused_is_not_named():
 
 
 def test_a_remedy_that_does_not_work_is_not_named():
-    found = first_serious(fitted(faults.recordings_of("inactivation", 0)[:20]))
+    found = first_serious(fitted(faults.recordings_of("inactivation", 0)))
     assert (found.kind, found.remedy) == ("time-in-sweep", None)
     assert "transient=" not in found.message
 

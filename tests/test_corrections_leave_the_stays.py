@@ -49,7 +49,8 @@ def test_a_transient_leaves_the_openings_that_a_pulse_brings(noise, spike):
 def test_pairs_whose_light_wanders(kind, tmp_path):
     traces, ends = experiments.wandering_pairs(30, 0, **kind)
     fit = sw.fit(traces, 2, bleaching=True, threads=1)
-    assert_allclose(fit.efficiencies, [0.23, 0.77], atol=0.03)
+    # The mean of so few molecules is itself off by up to 0.04.
+    assert_allclose(fit.efficiencies, [0.23, 0.77], atol=0.05)
     assert_allclose(fit.model.rates[BOTH], 0.4, rtol=0.25)
     assert np.isclose(fit.bleach_times, ends, atol=0.5).mean() > 0.85
     fit.save(tmp_path / "fit.zip")

@@ -103,7 +103,7 @@ class _Trial:
         return (not doubtful or self.after.bic < self.before.bic) and self._witness_agrees
 
     def effect(self, whole: Fit) -> bool:
-        """Returns whether the remedy moves a rate, a step or a diffusion by enough to matter to the `whole`."""
+        """Returns whether it moves a rate, a step or a diffusion by enough to matter in the `whole`."""
         old, new = self.before.model, self.after.model
         if (old.n_modes, old.n_channels, old.motion) != (new.n_modes, new.n_channels, new.motion):
             return True

@@ -32,7 +32,7 @@ def has_levels(model: Model, share: Sequence[Recording]) -> bool:
 
 
 def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:
-    """Returns a model and its log-likelihood. It has one mode for each level, and holds none of them in place."""
+    """Returns a model with one mode for each level, none of them held, and its log-likelihood."""
     spec = specify(share, replace(options, start=None))
     spec = spec if spec.sortable else spec.one_mode_per_level()
     lagged = spec.lags or ("lag_weights" in spec.tried and spec.smooth)

@@ -30,8 +30,8 @@ _PLACES, _PROMINENCE, _FEWEST_TRACES, _ROWS_COUNTED = np.linspace(-0.2, 0.3, 26)
 def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
     """Returns the traces to fit, and the options with the dark modes.
 
-    A donor and an acceptor are fitted as they are only if their light is steady and shows every dark level, or
-    if the options speak of two channels. Otherwise modes would go to the brightness, so they become an
+    A donor and an acceptor are fitted as they are only if their light is steady and shows every dark level,
+    or if the options speak of two channels. Otherwise modes would go to the brightness, so they become an
     efficiency. Its dark level is held, since a free one would go to whatever the live modes miss.
     """
     pairs, start = recordings[0].n_channels == 2, options.start
@@ -47,7 +47,8 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
     scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio, blinks=leak is not None)
     if start is not None and start.n_modes != len(scheme):
         raise InputError(
-            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a "
+            "like fit"
         )
     gain = ["gain"] * (len(recordings) > 1 and pairs and not ratio and options.refine)
     own = per_recording_of([*options.per_recording, *gain])
@@ -59,7 +60,7 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
 
 
 def _leak(traces: Sequence[Recording]) -> float | None:
-    """Returns the efficiency of the donor alone, if traces rest at one that is no mere tail of a live state."""
+    """Returns the efficiency of the donor alone, if traces rest at one that is no tail of a live state."""
     some = stretches(traces, _SURVEYED_ROWS, _SURVEYED_ROWS)
     rows = [one.values[own != DONOR_DARK, 0] for one, own in zip(some, row_states(some), strict=True)]
     rows = [x[~np.isnan(x)] for x in rows]

@@ -21,7 +21,7 @@ _KNOWN_SHARE = 0.7
 
 
 def is_steady(pairs: Sequence[Recording]) -> bool:
-    """Returns whether each trace keeps one brightness, and some end dark, so that they show the background."""
+    """Returns whether each trace keeps one brightness, and some end dark and so show the background."""
     lit, sums = _lit(pairs), np.zeros(2)
     for one, own in zip(pairs, lit, strict=True):
         if len(values := one.values[own]) > _FRAMES:
@@ -36,7 +36,7 @@ def is_steady(pairs: Sequence[Recording]) -> bool:
 
 
 def as_efficiencies(pairs: Sequence[Recording], gone: int) -> list[Recording]:
-    """Returns each trace's efficiency, less the background, with an error for each frame that goes by its light.
+    """Returns each trace's efficiency, less the background, with errors that go by each frame's light.
 
     It is missing while the donor is out. A dark end is known to be in the mode `gone`.
     """

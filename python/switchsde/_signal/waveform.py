@@ -22,8 +22,8 @@ _LAG = 6
 _JUMP_PRICE = 2.0
 # The same at each row, for being that far from what a model expects. It only tips rows that are in doubt.
 _STRAY_PRICE = 0.3
-# The same for a waveform that is away from its resting value throughout a sweep. So one that would step by just
-# a level, for a fifth of the sweep, leaves that step to the modes.
+# The same for a waveform that is away from its resting value throughout a sweep. So one that would step by
+# just a level, for a fifth of the sweep, leaves that step to the modes.
 _AWAY_PRICE = 20.0
 # It is at rest within this share of the levels' span, at a value that is sought among these of its quantiles.
 _AT_REST, _RESTS = 0.25, (0.1, 0.3, 0.5, 0.7, 0.9)

@@ -39,9 +39,14 @@ def described(evidence: Evidence, found: Difference) -> Finding:
         return stretch
     if family == "offset":
         return drifting(evidence, severity, name)
+    return changing(name, severity, _HIDDEN * (family == "rate"))
+
+
+def changing(name: str, severity: Severity, more: str = "") -> Finding:
+    """Returns the finding that a parameter moves in time."""
     message = (
         f"The {name} changes in the course of the recording, so the fit gives its average, with too small an "
-        f"error. Cut the recording into parts, and fit each alone.{_HIDDEN * (family == 'rate')}"
+        f"error. Cut the recording into parts, and fit each alone.{more}"
     )
     return Finding("changes-in-time", message, severity, name)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.differences import drifting
+from switchsde._fitting.checks.differences import changing, drifting
 from switchsde._fitting.checks.evidence import PLAIN_STAY, Evidence
 from switchsde._fitting.sketch import share_of, sketch
 from switchsde._kernel.samples import stretches
@@ -35,6 +35,8 @@ _LEAST_ROWS, _TRENDING_SHARE, _MOST_RECORDINGS = 512, 0.25, 8
 _CLEAR_GAIN = 10
 # Slow noise alone seldom sets recordings this many times further apart, in variance, than their halves.
 _FAR_APART = 4
+# Under a drift, every level moves by at least this share of the most that one does.
+_ALL_LEVELS = 0.3
 
 
 def baseline_step(evidence: Evidence) -> Finding | None:
@@ -101,9 +103,22 @@ def in_slow_noise(evidence: Evidence) -> Finding | None:
     if len(parts) == len(evidence.recordings) > 1 and _stand_apart(parts, _FAR_APART):
         message = "The baseline differs between recordings, and the fit has taken that for slow noise."
         return Finding("recordings-differ", message, parameter="baseline", remedy=evidence.with_own("offset"))
-    if len(evidence.recordings) == 1 and len(left) >= _LEAST_ROWS and _has_trend(Recording(left)):
+    if len(evidence.recordings) > 1 or len(left) < _LEAST_ROWS or not _has_trend(Recording(left)):
+        return None
+    # A current that fades moves one level, and a drift moves them all.
+    each = [left * (evidence.idealised == level)[:, None] for level in range(len(evidence.levels))]
+    along = np.array([_slow_part(x) / max(x.any(axis=1).mean(), 1e-9) for x in each])
+    sizes = np.linalg.norm(along.reshape(len(each), -1), axis=1)
+    if sizes.min() > _ALL_LEVELS * sizes.max():
         return drifting(evidence)
-    return None
+    name = f"level of {evidence.named(int(sizes.argmax()))}"
+    return changing(name, "note")
+
+
+def _slow_part(values: Floats) -> Floats:
+    """Returns the means of a few long stretches, about their own mean."""
+    means = np.array([np.nan_to_num(x).mean(axis=0) for x in np.array_split(values, _DEGREE + 1)])
+    return np.asarray(means - means.mean(axis=0))
 
 
 def _stand_apart(recordings: Sequence[Recording], times: float = 1) -> bool:

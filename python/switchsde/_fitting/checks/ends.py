@@ -41,8 +41,8 @@ def dark_ends(evidence: Evidence) -> Finding | None:
         return None
     message = (
         f"{len(best) / len(numbers):.0%} of the recordings end at a level that they never had before and "
-        "never leave, as when a dye bleaches. Those ends bias the levels and the rates. Each recording can be "
-        "cut where its end begins."
+        "never leave, as when a dye bleaches. Those ends bias the levels and the rates. Each recording can "
+        "be cut where its end begins."
     )
     return Finding("ends", message, recordings=tuple(best), remedy={"bleaching": True})
 

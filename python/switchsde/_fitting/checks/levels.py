@@ -24,17 +24,25 @@ _CONFINED = 0.93
 # Means over so many rows may show levels that the samples hide. Slow noise can rest at two heights by chance,
 # but does not cross between them this often.
 _SPANS, _MANY_HOPS = (1, 4, 16), 20
+# In deviations. Noise does not make a lasting hop of this height.
+_CLEAR_HOP = 3.0
 
 
 def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
     """Returns the finding, and whether every level is visited throughout the data.
 
-    A histogram only names the cause of a `misfit`. Where it shows none, a mode is `split` on trial.
+    A histogram only names the cause of a `misfit`, or of a spread of levels that hides one. Where it shows
+    none, a mode is `split` on trial.
     """
-    for channel in range(min(evidence.fit.model.n_channels, MOST_CHANNELS) * (misfit and not evidence.walks)):
+    sought = (misfit or evidence.fit.model.level_spreads.any()) and not evidence.walks
+    for channel in range(min(evidence.fit.model.n_channels, MOST_CHANNELS) * bool(sought)):
         values = evidence.data.values[:, channel]
         peaks = np.array(list(_peaks(values)))
-        if len(peaks) and (found := _lacking(evidence, peaks, channel)):
+        if (
+            len(peaks)
+            and (misfit or _hops_within(evidence, peaks, channel))
+            and (found := _lacking(evidence, peaks, channel))
+        ):
             reach = np.diff(np.sort(peaks)).min() / 4
             confined = any(_confined(np.abs(values - peak) < reach) for peak in peaks)
             return found, found.kind == "double-openings" or not confined
@@ -54,6 +62,19 @@ def plainly_hops(evidence: Evidence) -> bool:
             if np.count_nonzero(np.diff(sides)) >= _MANY_HOPS:
                 return True
     return False
+
+
+def _hops_within(evidence: Evidence, peaks: Floats, channel: int) -> bool:
+    """Returns whether the signal often goes straight from one peak to another of the same level."""
+    values, span = evidence.data.values[:, channel], _SPANS[1]
+    spans = values[: len(values) // span * span].reshape(-1, span)
+    own = np.abs(spans.mean(axis=1)[:, None] - peaks).argmin(axis=1)
+    # Each side of a hop rests for two spans, and one span lies between.
+    steady = own[:-1] == own[1:]
+    before, after = (peaks[x][steady[:-3] & steady[3:]] for x in (own[1:-3], own[3:-1]))
+    was, now = (np.abs(x[:, None] - evidence.levels[:, channel]).argmin(axis=1) for x in (before, after))
+    far = np.abs(after - before) > _CLEAR_HOP * evidence.noise[channel]
+    return bool(np.count_nonzero(far & (was == now)) >= _MANY_HOPS)
 
 
 def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:

@@ -10,6 +10,8 @@ from switchsde._infer.values import least_distance
 _BLOCK, _AT_LEVEL = 32, 0.25
 # A step is abrupt if this many rows on either side show half of its height. The filter sees it so many late.
 _EDGE, _LATE = 8, 4
+# A fit in which this share of the steps are not abrupt is no witness.
+_GRADUAL = 0.2
 # Blocks are compared with the next, and with those this share of a recording on. Drift is slower than that.
 _FAR = 1 / 16
 # This share of the pairs must stand as they did, if there are so many.
@@ -34,7 +36,7 @@ def keeps_long_stays(before: Evidence, after: Evidence) -> bool:
         was, now = old[rows[:, 0]], np.sort(new[rows], axis=1)[:, _BLOCK // 2]
         for tally, lag in zip(counts, (1, max(int(_FAR * len(was)), 2)), strict=True):
             tally += _pairs(was, now, resting, lag)
-    if not len(shown := np.concatenate(heights)) or np.median(shown) < 0.5:
+    if not len(shown := np.concatenate(heights)) or np.quantile(shown, _GRADUAL) < 0.5:
         return True
     counts = counts if len(after.levels) <= len(levels) else counts[:, :2]
     lost, kept = counts[:, 0::2], counts[:, 1::2]

@@ -45,7 +45,7 @@ def periodic_stays(evidence: Evidence, *, misfit: bool) -> Finding | None:
 
 
 def _period(onsets: list[Ints], rows: int) -> tuple[float, float] | None:
-    """Returns the period in rows, and the share of the onsets that keep to it, if their spectrum has a line."""
+    """Returns the period in rows and the share of onsets that keep to it, if their spectrum has a line."""
     if not (onsets := [own for own in onsets if len(own) >= _FEWEST_STAYS]) or rows < _FLOOR:
         return None
     width = rows // _MOST_BINS + 1
@@ -77,5 +77,5 @@ def _period(onsets: list[Ints], rows: int) -> tuple[float, float] | None:
 
 
 def _passed(count: float, chance: float) -> float:
-    """Returns about what a mean of so many unit exponentials passes with this chance (Wilson and Hilferty)."""
+    """Returns what a mean of so many unit exponentials passes with this chance (Wilson and Hilferty)."""
     return float((1 - 1 / (9 * count) - NormalDist().inv_cdf(chance) / (3 * count**0.5)) ** 3)

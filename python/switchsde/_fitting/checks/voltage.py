@@ -26,7 +26,7 @@ _MOST_READ, _MOST_LISTED = 2**16, 12
 
 
 def idle_channel(evidence: Evidence, *, misfit: bool) -> Finding | None:
-    """Returns a finding if a voltage is fitted beside a current, or a channel never switches in a `misfit`."""
+    """Returns a finding for a voltage beside a current, or for a channel that never switches in a `misfit`."""
     fit, spans = evidence.fit, np.ptp(evidence.levels, axis=0) / evidence.noise
     if len(spans) < 2 or evidence.walks or fit.bleaching:
         return None
@@ -37,11 +37,12 @@ def idle_channel(evidence: Evidence, *, misfit: bool) -> Finding | None:
         return None
     name, kept = fit.channels[spare.argmax()], [fit.channels[i] for i in np.flatnonzero(~spare)]
     what = (
-        "looks like the holding voltage" if voltage.any() else "never switches, as a holding voltage does not"
+        "looks like the holding voltage" if voltage.any() else "never switches, and may be a holding voltage"
     )
     message = (
         f"{name!r} {what}, but was fitted as a signal. That bends the levels and rates, since an amplifier's "
-        f"filter is undone for one channel only. Read the file with columns={kept[0] if len(kept) == 1 else kept!r}."
+        "filter is undone for one channel only. Read the file with "
+        f"columns={kept[0] if len(kept) == 1 else kept!r}."
     )
     return Finding("idle-channel", message, parameter=name)
 
@@ -51,7 +52,7 @@ def _is_in(unit: str | None, base: str) -> bool:
 
 
 def reversals(evidence: Evidence) -> Finding | None:
-    """Returns a finding if the current now and then runs backward, with a capacitive spike or for a set time."""
+    """Returns a finding if the current at times runs backward, with a capacitive spike or for a set time."""
     fit, values = evidence.fit, evidence.data.values[:, 0]
     if fit.model.n_channels > 1 or fit.model.conditions or evidence.walks:
         return None

@@ -178,7 +178,7 @@ def _improved(
     align: bool,
     rounds: int = 4,
 ) -> tuple[list[Correction], float]:
-    """Returns better corrections, and how far they moved on average, against the deviation of the residuals."""
+    """Returns better corrections, and how far they moved on average, in deviations of the residuals."""
     cleaning, threads, found = options.cleaning, options.threads, []
     for one, correction in zip(recordings, corrections, strict=True):
         placed = aligned(model, one, correction, threads)[1] if align and cleaning.baseline else correction

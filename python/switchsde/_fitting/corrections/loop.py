@@ -41,7 +41,7 @@ class Corrector(Protocol):
     def apply(self, recordings: Sequence[Recording]) -> list[Recording]: ...
 
     def improve(self, fit: Fit, recordings: Sequence[Recording], *, searched: bool) -> float:
-        """Estimates it again, from recordings that have only the other corrections. Returns how far it moved."""
+        """Estimates it again from recordings with only the other corrections. Returns how far it moved."""
 
     def recorded(self, fit: Fit) -> Fit:
         """Returns the fit with this correction on record."""

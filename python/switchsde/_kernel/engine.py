@@ -23,6 +23,8 @@ from switchsde._models.wander import lifted, lowered
 
 Detail = Literal["nothing", "marginals", "components", "mode_chain", "full_chain"]
 _HELD_RUNS = 16
+# Halving a margin this short would save a thirtieth of a pass, at the risk of running it twice.
+_CHEAP_MARGIN = 32
 
 
 Sweep = Callable[[Problem], "_core.Report"]
@@ -89,9 +91,9 @@ class Engine:
         # Disagreement falls exponentially with the margin, so half of it would have given the square root.
         # Where that proves wrong a pass is run twice, so a margin that had to grow is held for a while.
         self._hold = _HELD_RUNS if margin > self.settings.margin else max(self._hold - 1, 0)
-        kept = margin // 2 if self.seam < self.settings.tolerance**2 and not self._hold else margin
-        if self._adapts and max(kept, 16) != self.settings.margin:
-            self.settings = replace(self.settings, margin=max(kept, 16))
+        spare = self.seam < self.settings.tolerance**2 and not self._hold and margin > _CHEAP_MARGIN
+        if self._adapts and (kept := margin // 2 if spare else margin) != self.settings.margin:
+            self.settings = replace(self.settings, margin=kept)
         scores = joined([part.scores for part in parts if part.scores]) if quota.blocks else None
         return reduce(_added, parts)._replace(margin=margin, seam=self.seam, scores=scores)
 

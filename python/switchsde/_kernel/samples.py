@@ -12,7 +12,8 @@ from switchsde._kernel.variants import Variants, variants_of
 
 T = TypeVar("T")
 
-BLOCK_VALUES = 2**21
+# A block and its temporary copies take about 50 bytes for each value.
+BLOCK_VALUES = 2**20
 CONTEXT_ROWS = 2**15
 # Up to this many values stay in memory between passes.
 _KEPT_VALUES = 2**23
@@ -67,7 +68,10 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     pieces, log_scale = [], 0.0
     for (recording, start, stop, *_), first, last in zip(parts, edges, edges[1:], strict=False):
         np.subtract(recording.read(0, last - first), frame.centre, out=values[first:last])
-        np.divide(recording.gaps(0, last - first), frame.tick, out=gaps[first:last])
+        if recording.dt:
+            gaps[first:last], gaps[first] = recording.dt / frame.tick, 0
+        else:
+            np.divide(recording.gaps(0, last - first), frame.tick, out=gaps[first:last])
         if variances is not None and recording.errors is not None:
             variances[first:last] = (recording.errors / frame.scale) ** 2
         missing = np.isnan(values[first + start : first + stop])

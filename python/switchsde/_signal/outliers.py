@@ -109,7 +109,7 @@ def _beyond(recordings: Sequence[Recording], low: Floats, high: Floats) -> _Beyo
     found, first, total = [nothing], 0, 0
     for recording in recordings:
         for start, values in chunks(recording):
-            rows, channels = np.nonzero((values < low) | (values > high))
+            rows, channels = np.divmod(np.flatnonzero((values < low) | (values > high)), values.shape[1])
             x = values[rows, channels]
             excess = np.maximum(x - high[channels], low[channels] - x)
             if recording.errors is not None:

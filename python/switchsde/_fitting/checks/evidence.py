@@ -34,7 +34,7 @@ PLAIN_GAP, PLAIN_STAY = 5.0, 10.0
 # From this many on, recordings are taken for sweeps, and their first blocks double from so many rows.
 SWEEPS, _FIRST_ROWS = 4, 4
 # The share is a sixteenth of the values, within these bounds, in at least this many stretches.
-_SHARE, _VALUES, _STRETCHES = 16, (2**16, 2**20), 8
+_SHARE, _VALUES, _STRETCHES = 16, (2**16, 2**19), 8
 # Where each part must be simulated apart, at a fixed cost, a share of about this many is enough.
 _APART = 24
 # Checks compare, and so need the filter's law only roughly.

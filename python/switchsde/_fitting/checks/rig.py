@@ -102,15 +102,15 @@ def reversals(evidence: Evidence) -> Finding | None:
 
 def _backward(recording: Recording, usual: float) -> Iterator[tuple[int, int]]:
     """Yields the first row and the end of each stretch of backward current. It ends on a forward one."""
-    edges, state = list[int](), False
+    begun = np.zeros(0, np.int64)
     for first, values in chunks(recording):
         shares = values[:, 0] * np.sign(usual)
-        if state or np.fmin.reduce(shares) < -_REVERSED * abs(usual):
+        if len(begun) or np.fmin.reduce(shares) < -_REVERSED * abs(usual):
             rows = np.flatnonzero(np.abs(shares) > _REVERSED * abs(usual))
-            states = np.append(state, shares[rows] < 0)
-            edges, state = edges + (first + rows[np.diff(states)]).tolist(), bool(states[-1])
-    edges += [len(recording)] * state
-    return ((a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b - a >= _LEAST_ROWS)
+            edges = np.append(begun, first + rows[np.diff(shares[rows] < 0, prepend=len(begun) > 0)])
+            pairs, begun = edges[: len(edges) // 2 * 2].reshape(-1, 2), edges[len(edges) // 2 * 2 :]
+            yield from map(tuple, pairs[pairs[:, 1] - pairs[:, 0] >= _LEAST_ROWS].tolist())
+    yield from ((start, len(recording)) for start in begun.tolist() if len(recording) - start >= _LEAST_ROWS)
 
 
 def _overshoots(recording: Recording, start: int, stop: int, usual: float) -> bool:

@@ -10,6 +10,7 @@ mod turn;
 use std::ops::Range;
 
 use crate::data::{Data, Piece};
+use crate::dims::Indices;
 use crate::error::Result;
 use crate::grid::Grid;
 use crate::lanes::Lane;
@@ -323,7 +324,8 @@ impl<'a, 'b> Sink<'a, 'b> {
 #[inline(always)]
 pub fn copy_lane<L: Lane>(record: &[L], lane: usize, out: &mut [f64]) {
     let out = &mut out[..record.len()];
-    for i in 0..record.len() {
+    // A plain range would be compiled to gathers, which are slower.
+    for i in Indices::new(0..record.len(), false) {
         out[i] = record[i].lanes()[lane];
     }
 }

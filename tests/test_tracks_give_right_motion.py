@@ -119,7 +119,7 @@ def test_fishers_from_degrees_and_from_utm(data):
     [
         ({"motion": "run"}, "'walk' or 'velocity'"),
         ({"motion": "walk", "method": "mixture"}, "does not support motion"),
-        ({"motion": "walk", "baseline": True}, "does not support baseline"),
+        ({"motion": "walk", "baseline": True}, "one track cannot show"),
         ({"motion": "walk", "fixed": {"set_points": 0}}, "sets set_points itself"),
         ({"per_recording": "gain"}, "two recordings or more"),
         ({"per_recording": "drift"}, "may name"),

@@ -42,7 +42,10 @@ _LINKS = (
     "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
     "occupancies and time constants do not depend on them. As good: {}."
 )
-_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
+_MORE_MODES = (
+    "There may be more modes. Those that were tried gained little, or became too brief to tell from noise, so "
+    "they were left out. switchsde.select compares their numbers."
+)
 
 
 class Stage(NamedTuple):
@@ -75,29 +78,30 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
     if any(one._known is not None for one in recordings):
         raise InputError("with known_modes, give the number of modes, as in modes=2, or a scheme")
 
-    given, followed = arguments, list[dict[str, Any]]()
+    given, count, followed = arguments, 2, list[dict[str, Any]]()
     while True:
-        for stage in _stages(recordings, given, progress):
-            # What was chosen so far may have gone to the fault, so a correction begins the choice again.
+        for stage in _stages(recordings, given, count, progress):
+            # A correction was tried with these levels, and might swallow one that the model lacked.
             if remedy := next((one for one in _remedies(stage.fit, arguments) if one not in followed), None):
                 given, followed = given | remedy, [*followed, remedy]
+                count = max(int(stage.options.scheme._levels.max()) + 1, 2)
                 break
         else:
             return _told(stage, arguments)
 
 
 def _stages(
-    recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None
+    recordings: Sequence[Recording], arguments: dict[str, Any], count: int, progress: bool | None
 ) -> Iterator[Stage]:
-    """Yields each fit that is better than the one before."""
+    """Yields a fit of so many levels, and then each that is better than the one before."""
 
     @cache
     def fitted(modes: int, smaller: Model | None = None) -> Stage:
         options = replace(options_of(**(given := arguments | {"modes": modes})), smaller=smaller)
         return Stage(fit_quietly(recordings, options, progress), given, options)
 
-    yield (best := fitted(count := 2))
-    if not has_switches(best.fit, best.options, lambda: fitted(1).fit):
+    yield (best := fitted(count))
+    if count == 2 and not has_switches(best.fit, best.options, lambda: fitted(1).fit):
         yield fitted(1)._replace(fit=noted(fitted(1).fit, {"no-switches": _NO_SWITCHES}))
         return
     while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):

@@ -3,14 +3,19 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
+from switchsde._base.checks import Floats
 from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.scoring import bics
 from switchsde._infer.values import least_distance
+from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
+from switchsde._learn.witness import witness_of
 from switchsde._models.lags import corners
+from switchsde._models.model import Model
 from switchsde._results.result import Fit
 
 # A fit with one of these findings has a mode that is no state of the system.
@@ -31,6 +36,8 @@ _SAME, _DISTINCT = 0.3, 1.0
 _LASTING = 2.0
 # A filter's rise time, times its corner frequency.
 _RISE = 0.34
+# Modes of one level differ by less than this share of the span.
+_ROUNDING = 1e-9
 
 
 def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
@@ -46,10 +53,18 @@ def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
 
 
 def may_lack_level(fit: Fit, options: Options) -> bool:
-    """Whether a fit with one more is worth making. For one channel that steps, the checks can tell."""
+    """Whether a fit with one more is worth making. For one channel that steps, an idealisation or the checks can tell."""
     evidence = Evidence(fit, options)
     if evidence.structured or fit.model.n_channels > 1 or evidence.gap < _SAME:
         return True
+    # Recordings that differ in their levels would give the idealisation more of them.
+    if isinstance(peak := fit._errors, Peak) and "recordings-differ" not in {
+        one.kind for one in fit.findings
+    }:
+        spec = peak.layout.spec.one_mode_per_level(fit.model.n_modes + 1)
+        witness = witness_of(spec, np.random.default_rng(options.seed))
+        if witness and len(witness.territories.levels) == spec.modes:
+            return True
     return missing_level(evidence, misfit=True, split=True)[0] is not None
 
 
@@ -59,12 +74,22 @@ def is_better(larger: Fit, options: Options, smaller: Fit, earlier: Options) -> 
     if _spare(larger) - _spare(smaller):
         return False
     if _gap(Evidence(smaller, earlier)) > _DISTINCT:
-        tick, levels = evidence.setup.frame.tick, model.levels[evidence.live] / evidence.noise
-        rise = _RISE / corners(model, tick).min() if model.n_lags else 0.0
-        between = np.argsort(levels[:, np.ptp(levels, axis=0).argmax()])[1:-1]
-        if _gap(evidence) < _DISTINCT or model.dwell_times[between].min() < _LASTING * max(tick, rise):
+        tick, live = evidence.setup.frame.tick, evidence.live
+        stays = model.dwell_times[live][is_between(model.levels[live])] / tick
+        if _gap(evidence) < _DISTINCT or (stays < passing_time(model, tick)).any():
             return False
     return _gains(larger, smaller)
+
+
+def is_between(levels: Floats) -> NDArray[np.bool_]:
+    """Returns which of the levels (K, channels) lie between two others, in the channel that steps furthest."""
+    own = levels[:, np.ptp(levels, axis=0).argmax()]
+    return np.asarray(np.minimum(own - own.min(), own.max() - own) > _ROUNDING * np.ptp(own))
+
+
+def passing_time(model: Model, tick: float) -> float:
+    """Returns the samples for which a level may seem to hold while the signal only passes it."""
+    return _LASTING * max(1.0, float(_RISE / corners(model, tick).min()) / tick if model.n_lags else 0.0)
 
 
 def _gap(evidence: Evidence) -> float:

@@ -11,6 +11,7 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import checked, learned
 from switchsde._fitting.hidden.graph import Graph
+from switchsde._fitting.hidden.levels import is_between, passing_time
 from switchsde._fitting.hidden.links import ALIKE, MOST_MODES, Links, Trial
 from switchsde._fitting.hidden.stays import BREAK, Stays
 from switchsde._fitting.scoring import bics
@@ -28,12 +29,14 @@ _DOUBT, _MOST_CONFIRMED = 5.0, 3
 # In nats for each stay. The idealisation's own errors grow with the stays as a true gain does, so on a long
 # recording the BIC alone would go on adding modes. A mode that is added unasked must gain this much too.
 _TOLL = 0.02
-# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off to stand in for
-# noise and the shape of the steps, and takes the other rates with it. The limit is just over a sample, or the
+# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off, slowly, to stand
+# in for noise, and takes the other rates with it. The limit is just over a sample, or the
 # share of the dead time at which nineteen in twenty stays are missed; but well below the plain fit's own stays.
 _BRIEFEST, _SEEN, _BELOW = 1.02, 1 / 3, 0.5
 # A rate may go past the limit by this factor, to show that it would.
 _PAST = 1.25
+# A mode that the samples cut to this share of what the stays gave it, and to under the dead time, is a stand-in.
+_SHRUNK = 1 / 3
 
 _UNRESOLVED = (
     "Some stays are too brief to measure, so the mean stay in {} is held at {}. They may be flickers or "
@@ -47,11 +50,21 @@ def check_fixed(options: Options) -> None:
 
 
 class Candidate(NamedTuple):
-    """A graph, and its fit with these options. That is not yet checked, unless it is the plain one."""
+    """A graph, and its fit with these options. That is not yet checked, unless it is the plain one.
+
+    It is `sound` unless a mode only stands in for noise, or for the shape of the steps.
+    """
 
     graph: Graph
     fit: Fit
     options: Options
+    sound: bool = True
+
+    @property
+    def held(self) -> list[str]:
+        """The names of the modes whose stays are too brief to measure."""
+        scheme = self.options.scheme
+        return [scheme.names[mode] for mode in sorted({mode for mode, _ in scheme._fixed})]
 
 
 class Search:
@@ -67,7 +80,8 @@ class Search:
         self._recordings, self._progress, self._tick = recordings, progress, typical_gap(plain.recordings)
         self._count, live = len(options.scheme), np.arange(len(options.scheme))
         groups = np.append(live, [BREAK] * (plain.model.n_modes - self._count)).astype(np.int64)
-        self._stays = Stays.of(plain, groups, self._tick)
+        self._passing = passing_time(plain.model, self._tick)
+        self._stays = Stays.of(plain, groups, self._tick, self._passing * (self._count > 2))
         # A switch that the plain fit never makes is still a link, for the search to drop.
         rates = generator((plain.model.rates[np.ix_(live, live)] * self._tick).clip(1 / plain.n_samples))
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
@@ -82,26 +96,34 @@ class Search:
         while size < MOST_MODES and (gain := links.grow()) > toll:
             size += 1
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
-        found = [self._plain]
-        for graph in _few_best([one for one in links.ranked() if len(one.graph.levels) <= size + (not toll)]):
-            # A mode that the stays do not bear out is not kept if it is too brief, nor tried where any is.
-            if (shown := len(graph.levels) <= size) or not any(one.options.scheme._fixed for one in found):
-                one = self._confirmed(graph)
-                found += [one] * (one is not self._plain and (shown or not one.options.scheme._fixed))
-        return _lowest(found)
+        ranked, found = [one for one in links.ranked() if len(one.graph.levels) <= size + (not toll)], []
+        for graph in _few_best(ranked):
+            # One more mode than the stays bear out must be plainly seen in the samples.
+            if (one := self._confirmed(graph)).sound and (len(graph.levels) <= size or not one.held):
+                found.append(one)
+            elif not found:
+                self.cut_short = True
+                break
+        # Noise takes the first mode that it can, so after a failure the smallest schemes are tried first.
+        for smaller in range(self._count + 1, size) if not found else ():
+            if not (one := self._confirmed(links.ranked(smaller)[0].graph)).sound:
+                break
+            found.append(one)
+        return _lowest([self._plain, *(one for one in found if one is not self._plain)])
 
     def of_size(self, size: int) -> Candidate:
         """Returns the best scheme with so many modes."""
         while self._links.size < size:
             self._links.grow()
-        return _lowest([self._confirmed(graph) for graph in _few_best(self._links.ranked(size))])
+        found = [self._confirmed(graph) for graph in _few_best(self._links.ranked(size))]
+        return _lowest([one for one in found if one.sound] or found)
 
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
         if one is self._plain:
             return one.fit
         fit = checked(one.fit, self._recordings, one.options)
-        held = [f"mode {fit.scheme.names[mode]}" for mode in sorted({mode for mode, _ in fit.scheme._fixed})]
+        held = [f"mode {name}" for name in one.held]
         stay = f"{self._limit * self._tick:.2g} {fit.time_unit or ''}".rstrip()
         return noted(fit, {"unresolved": _UNRESOLVED.format(" and ".join(held), stay)} if held else {})
 
@@ -121,7 +143,7 @@ class Search:
         """Fits a graph to the samples, from its rates and the rest of the plain fit."""
         if graph.shape in self._fitted:
             return self._fitted[graph.shape]
-        (_, plain, options), size = self._plain, len(graph.levels)
+        plain, options, size = self._plain.fit, self._plain.options, len(graph.levels)
         arrays = {name: x for name in STORED if (x := getattr(plain.model, name)) is not None}
         arrays = moves.taking(arrays, [*graph.levels, *range(self._count, plain.model.n_modes)])
         arrays["rates"][:size, :size] = graph.rates / self._tick
@@ -131,17 +153,22 @@ class Search:
             for name, value in (options.fixed or {}).items()
         }
         options = replace(options, fixed=fixed, near=True, fastest=_PAST / self._limit)
-        held, fit = np.zeros(size, bool), None
-        while True:
-            shares = model.dwell_times[:size] / (self._limit * self._tick)
-            if fit and not (graph.shared & (shares < 1) & ~held).any():
-                return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options))
-            held |= graph.shared & (shares < 1)
-            rates = model.rates[:size, :size] * shares[:, None]
+        # A mode is not the one that the stays showed if it has shrunk out of their sight.
+        least = np.minimum(-_SHRUNK / np.diag(graph.rates), self._stays.dead_time)
+        least[is_between(model.levels[:size])] = self._passing
+        held = graph.shared & (-1 / np.diag(graph.rates) < self._limit)
+        for deciding in True, *[False] * size:
+            rates = model.rates[:size, :size] * model.dwell_times[:size, None] / (self._limit * self._tick)
             switches = np.argwhere(held[:, None] & (graph.rates > 0)).tolist()
             scheme = graph.holding({(i, j): float(f"{rates[i, j]:.3g}") for i, j in switches})
-            options = replace(options, scheme=scheme, start=model, deciding=fit is None)
+            options = replace(options, scheme=scheme, start=model, deciding=deciding)
             model = (fit := learned(self._recordings, options, self._progress)).model
+            stays = np.where(graph.shared, model.dwell_times[:size] / self._tick, np.inf)
+            brief = ~held & (stays < self._limit)
+            if not (sound := bool((stays >= least).all())) or not brief.any():
+                break
+            held |= brief
+        return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options, sound))
 
     def _is_by_level(self, name: str, value: Any) -> bool:
         each = name in TABLE and TABLE[name].axes.startswith("K") and np.shape(value)[:1] == (self._count,)

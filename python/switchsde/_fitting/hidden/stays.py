@@ -24,7 +24,7 @@ BREAK = -1
 _MOST_STAYS = 2**14
 # The briefest few stays lie where the idealisation gives out, so this share of them sets the dead time. A
 # stay of one sample may be no more than a wild value, a partial flicker, or the average across a switch.
-_BRIEFEST, _LEAST_DEAD_TIME = 0.03, 1.5
+_BRIEFEST, _FEWEST_SAMPLES = 0.03, 2
 # Each recording has a fixed cost, so the stays are read from about this many at most.
 _MOST_RECORDINGS = 400
 # The dead time is halved this often, for a short series to give the exponential of a matrix.
@@ -48,8 +48,11 @@ class Stays:
     dead_time: float
 
     @classmethod
-    def of(cls, fit: Fit, groups: Ints, tick: float) -> Self:
-        """Reads a fit's likeliest paths. `groups` has each mode's level, or `BREAK` for one to leave out."""
+    def of(cls, fit: Fit, groups: Ints, tick: float, least: float) -> Self:
+        """Reads a fit's likeliest paths, in which stays of under `least` samples are not to be trusted.
+
+        `groups` has each mode's level, or `BREAK` for one to leave out.
+        """
         parts, count = [np.array([[BREAK], [np.inf]])], 0
         for part in _unbroken(fit, groups, tick):
             parts += [part[:, : _MOST_STAYS - count], parts[0]]
@@ -58,7 +61,9 @@ class Stays:
         levels, lengths = np.hstack(parts)
         whole = lengths[1:-1][(levels[:-2] != BREAK) & (levels[1:-1] != BREAK) & (levels[2:] != BREAK)]
         briefest = np.rint(np.quantile(whole, _BRIEFEST)) if len(whole) * _BRIEFEST > 1 else 0
-        return cls.resolved(levels.astype(np.int64), lengths, max(briefest - 0.5, _LEAST_DEAD_TIME))
+        return cls.resolved(
+            levels.astype(np.int64), lengths, max(briefest, np.rint(least), _FEWEST_SAMPLES) - 0.5
+        )
 
     @classmethod
     def resolved(cls, levels: Ints, lengths: Floats, dead_time: float) -> Self:

@@ -96,9 +96,14 @@ class Search:
         while size < MOST_MODES and (gain := links.grow()) > toll:
             size += 1
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
-        ranked, found = [one for one in links.ranked() if len(one.graph.levels) <= size + (not toll)], []
-        for graph in _few_best(ranked):
-            # One more mode than the stays bear out must be plainly seen in the samples.
+
+        def is_tried(graph: Graph) -> bool:
+            # One more mode than the stays bear out is tried only if they could see it.
+            more = len(graph.levels) - size
+            return more <= 0 or (more == 1 and not toll and -1 / graph.rates.min() > self._stays.dead_time)
+
+        found = list[Candidate]()
+        for graph in _few_best([one for one in links.ranked() if is_tried(one.graph)]):
             if (one := self._confirmed(graph)).sound and (len(graph.levels) <= size or not one.held):
                 found.append(one)
             elif not found:
@@ -155,7 +160,7 @@ class Search:
         options = replace(options, fixed=fixed, near=True, fastest=_PAST / self._limit)
         # A mode is not the one that the stays showed if it has shrunk out of their sight.
         least = np.minimum(-_SHRUNK / np.diag(graph.rates), self._stays.dead_time)
-        least[is_between(model.levels[:size])] = self._passing
+        least = np.maximum(least, self._passing * is_between(model.levels[:size]))
         held = graph.shared & (-1 / np.diag(graph.rates) < self._limit)
         for deciding in True, *[False] * size:
             rates = model.rates[:size, :size] * model.dwell_times[:size, None] / (self._limit * self._tick)

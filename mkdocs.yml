@@ -42,6 +42,6 @@ plugins:
 nav:
   - index.md
   - Guides: [guides/ion-channel.md, guides/nanopore.md, guides/smfret.md, guides/tweezers.md, guides/animal-tracks.md, guides/single-particles.md]
-  - Topics: [files.md, fitting.md, kinetics.md, trust.md, viewer.md, posteriors.md, plots.md, levels.md, amplifiers.md, experiments.md, movement.md, signals.md]
+  - Topics: [files.md, fitting.md, kinetics.md, trust.md, viewer.md, posteriors.md, plots.md, levels.md, amplifiers.md, experiments.md, movement.md, angles.md, signals.md]
   - Look-up: [reference.md, command-line.md, batch.md, glossary.md, limits.md]
   - Background: [method.md, paper.md, exact.md, performance.md, architecture.md]

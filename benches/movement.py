@@ -175,12 +175,14 @@ def beside_saspt(quick):
 
 
 def beside_extrack(quick):
-    """Real tracks from TrackMate. ExTrack gets only those that have no gap, and do not stick."""
+    """Real tracks from TrackMate. ExTrack gets only those that have no gap and do not stick, cut to 12 fixes."""
     require("extrack")
     from extrack import tracking
 
     tracks = sw.read(public_data() / "real/tracks.xml")[: 200 if quick else None]
     whole = [one for one in tracks if (np.diff(one.times) < 90).all() and np.diff(one.values, axis=0).all()]
+    # Each length of track costs ExTrack a pass of its own.
+    whole = [one[:12] for one in whole]
     for name, given, depth in ("all", tracks, None), ("all", tracks, 0.3), ("ExTrack's", whole, None):
         fit, seconds, _ = timed(sw.fit, given, 2, motion="walk", focal_depth=depth, threads=1)
         yield {
@@ -194,7 +196,9 @@ def beside_extrack(quick):
     by_length = {str(n): np.array([one.values for one in whole if len(one) == n]) for n in lengths}
     start = tracking.generate_params(2, nb_dims=2, estimated_Ds=[0.001, 0.2], estimated_LocErr=[0.02])
     with contextlib.redirect_stdout(None):
-        result, seconds, _ = timed(tracking.param_fitting, by_length, 0.06, start, verbose=0)
+        result, seconds, _ = timed(
+            tracking.param_fitting, by_length, 0.06, start, frame_len=4, verbose=0, method="powell"
+        )
     found = result.params.valuesdict()
     yield {
         "by": "ExTrack",

@@ -129,6 +129,11 @@ def select(
             "refine=False"
         )
 
+    if common.focal_depth and (levels is not None or criterion == "held-out"):
+        raise InputError("focal_depth supports neither levels nor criterion='held-out'; leave one out")
+    if common.motion and common.cleaning and criterion == "held-out":
+        raise InputError("with a motion, baseline does not support criterion='held-out'; leave one out")
+
     search, candidates = None, []
     if levels is not None:
         check_fixed(plain := replace(common, scheme=Scheme(levels)))

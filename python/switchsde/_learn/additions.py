@@ -17,6 +17,7 @@ from switchsde._learn.family.assemble import FASTEST_RELAXATION
 from switchsde._learn.family.derived import set_points, surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
+from switchsde._learn.meaning import pace, reads_bursts_as_noise, strays
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
 from switchsde._learn.witness import Witness
@@ -38,10 +39,11 @@ _FAST_WANDER = 0.15
 # A spread starts at no less than this share of the fast noise's deviation. Its rate, per sample, is the
 # second.
 _LEAST_SPREAD, _SPREAD_RATE = 0.3, 1e-3
+# A spread finds shallow stays, but not this many times the switches of both the model before it and the
+# witness.
+_MORE_THAN_PLAIN, _MORE_THAN_WITNESS = 1.2, 1.5
 # In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
 _SLOW_LAG = 3.0
-# A mode with this share of the time shows in any sample of the data.
-_VISITED = 0.01
 
 
 class Addition(NamedTuple):
@@ -202,7 +204,7 @@ class Growth:
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        self._idle, astray = set(), self.strays(best)
+        self._idle, astray = set(), strays(best, self._witness)
         self._lost = astray or np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1
         while True:
             # Against the witness, any model that keeps the levels wins.
@@ -220,19 +222,21 @@ class Growth:
             if row:
                 # A large gain may uncover others.
                 self._idle = set() if found.merit - best.merit > _LARGE_GAIN * best.rows else self._idle
-                best, astray = found, astray and row in TABLE and self.strays(found)
+                best, astray = found, astray and row in TABLE and strays(found, self._witness)
 
-    def strays(self, found: Solution) -> bool:
-        """Whether a model's modes are no longer levels. With no witness, that is a level outside the data."""
-        if self._witness:
-            return not self._witness.agrees(found)
-        p, values = found.parameters, found.spec.rough.values
-        levels = set_points(p)
-        if found.spec.scheme._copies:
-            # The top of a ladder may never be reached.
-            levels = levels[stationary.mode_law(p["rates"]) > _VISITED]
-        shown = np.ptp(values, axis=0) > 0
-        return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())
+    def _misleads(self, row: Addition, best: Solution, trial: Solution) -> bool:
+        """Whether a trial has gained by finding another use for its modes."""
+        if (lost := strays(trial, self._witness)) or row not in TABLE:
+            return lost
+        if "spreads" in best.parameters or "spreads" not in trial.parameters or not self._witness:
+            return reads_bursts_as_noise(best, trial)
+        # Any visit to another mode draws the level afresh, so an unseen one can stand in for a jump of noise.
+        if pace(trial) < _MORE_THAN_WITNESS * self._witness.pace:
+            return False
+        for start in _slow_noise_instead(trial, None) if "wander" not in best.parameters else ():
+            rival = trial.rival(Layout(*start)).contend()
+            best = best if strays(rival, self._witness) or reads_bursts_as_noise(best, rival) else rival
+        return pace(trial) > _MORE_THAN_PLAIN * pace(best)
 
     def _winner(
         self, best: Solution, rows: Iterable[Addition], mark: float, astray: bool
@@ -252,7 +256,7 @@ class Growth:
         self._idle |= {row for row, trial, own in trials if not row.patience and trial.is_beaten(own)}
         for row, trial, own in trials:
             if trial.contend(own, row.patience).merit > own:
-                lost = not astray and self.strays(trial)
+                lost = not astray and self._misleads(row, best, trial)
                 if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                     return row, trial
                 self._refused |= {row} if lost and row in TABLE else set()

@@ -18,6 +18,7 @@ from switchsde._learn.equalise import equalised, first_table
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import specify
 from switchsde._learn.fitted import ASTRAY, PLAIN, fit_of
+from switchsde._learn.meaning import strays
 from switchsde._learn.options import Options
 from switchsde._learn.readouts import Readouts, together
 from switchsde._learn.search.given import given, splits
@@ -56,7 +57,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         rough = _near_peak(stages, options, witness, None)
         readouts, samples = Readouts.of(spec, options.per_recording, table), place(recordings, spec.frame)
         optimum = together(stages, _peak(stages, rough, options), samples, readouts, growth)
-    lost = bool(growth and witness and growth.strays(optimum))
+    lost = bool(growth and witness and strays(optimum, witness))
     found = [ASTRAY] if lost else [PLAIN] if growth and growth.plain else []
     return fit_of(optimum, stages.settings, recordings, options, readouts, found)
 

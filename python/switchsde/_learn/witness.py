@@ -63,6 +63,7 @@ class Witness:
         stays: (4, stays): for each that a model must keep, its first row, its end, its level, and the rows
             that lie at that level.
         asked: the number of levels that were sought.
+        pace: its switches for each row.
         uneven: whether the stays at a level differ by more than their noise.
     """
 
@@ -71,6 +72,7 @@ class Witness:
     territories: Territories
     stays: Ints
     asked: int
+    pace: float
     uneven: bool
 
     @property
@@ -144,6 +146,16 @@ class _Idealisation:
             self.labels = max(
                 (steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value
             ).labels
+            self.labels = self._resting(self.labels)
+
+    def _resting(self, labels: Ints) -> Ints:
+        """Returns the labels without any level that lies between others and is only passed through."""
+        labels = np.unique(labels, return_inverse=True)[1]
+        (first, end, level), levels = self._stays(labels), _averages(self.means, labels)
+        lasting = np.bincount(level, (end - first) * (end - first >= _MEASURED)) > np.bincount(labels) / 2
+        kept = lasting | ((levels == levels.min(axis=0)) | (levels == levels.max(axis=0))).any(axis=1)
+        nearest = np.linalg.norm(self.means[:, None] - levels[kept], axis=2).argmin(axis=1)
+        return np.where(kept[labels], np.cumsum(kept)[labels] - 1, nearest)
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))
@@ -225,6 +237,7 @@ class _Idealisation:
             Territories(np.where(counts[:, None] > 2, centres, levels), spreads),
             np.array(stays)[:, sure],
             self._count,
+            np.count_nonzero(~self._cuts[first]) / len(rows),
             bool(uneven.any()),
         )
 

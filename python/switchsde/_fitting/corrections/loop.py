@@ -83,7 +83,7 @@ def _take_turns(
     search = replace(options, max_iterations=min(options.max_iterations, _SEARCH_ITERATIONS), refine=True)
     if options.method == "mixture":
         # The model on the way must be one that the mixture can start from.
-        search = replace(search, lags=0, noise="shared")
+        search = replace(search, lags=0, noise="shared", spread="none")
     moving, given, since = [one for one in every if np.isfinite(one.settled)], search, 0.0
     for _ in range(_ROUNDS):
         fit, moves = learn(_applied(every, recordings), given), []

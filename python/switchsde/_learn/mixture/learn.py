@@ -47,7 +47,12 @@ def learn(
         found = from_clusters(spec, np.random.default_rng(options.seed))
     else:
         rough = replace(
-            options, method="coupled", lags=0, noise="shared", max_iterations=Options.max_iterations
+            options,
+            method="coupled",
+            lags=0,
+            noise="shared",
+            spread="none",
+            max_iterations=Options.max_iterations,
         )
         model = model or coupled.learn(recordings, rough, tick, place).model
         found = from_model(spec, model)

@@ -1,4 +1,4 @@
-"""Whether a richer model has kept the meaning of its modes. The likelihood alone finds other uses for them."""
+"""Whether a richer model has kept the meaning of its modes, for which the likelihood finds other uses."""
 
 import numpy as np
 

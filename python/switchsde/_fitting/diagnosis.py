@@ -120,11 +120,12 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
     yield drift.baseline_step(evidence)
     if differs and place == "sweep":
         yield described(evidence, differs)
-    # Slow noise can take up a drift, and leave nothing else amiss.
-    if (amiss or fit.model.wander.any()) and place != "recordings":
+    # Slow noise, or a level for each stay, can take up a drift and leave nothing else amiss.
+    slack = fit.model.wander.any() or fit.model.level_spreads.any()
+    if (amiss or slack) and place != "recordings":
         yield drift.hidden_drift(evidence)
-    if amiss and fit.model.wander.any():
-        yield drift.in_slow_noise(evidence)
+    if slack and not evidence.structured:
+        yield drift.in_slow_noise(evidence, misfit=amiss)
     yield drift.unsettled(evidence, misfit=amiss)
     if place != "recordings" and unswitched and unswitched.kind == "no-switches":
         yield unswitched

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Ints
 from switchsde._base.errors import InputError
@@ -127,12 +128,18 @@ def row_states(traces: Sequence[Recording]) -> list[Ints]:
         rough = [moving_mean(np.abs(np.diff(x[:, 0], prepend=x[0, 0])), min(_WINDOW, len(x))) for x in values]
         # Traces begin live.
         usual = np.median(np.concatenate([x[: 4 * _WINDOW] for x in rough]))
-        out = [x > _ROUGH * usual for x in rough]
+        out = [_to_the_end(x > _ROUGH * usual) for x in rough]
         top = _whole(np.quantile(np.concatenate([x[: 4 * _WINDOW] for x in smooth]), 0.9))
     return [
         np.where(gone, DONOR_DARK, efficiencies(x, traces[0].channels) < _LEAK * top)
         for x, gone in zip(smooth, out, strict=True)
     ]
+
+
+def _to_the_end(wild: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Returns the `wild` rows, and all those of an end that is mostly wild. Some of it is calm by chance."""
+    excess = np.append(0, (wild[::-1] - 0.5).cumsum())
+    return np.asarray(wild | (np.arange(len(wild)) >= len(wild) - excess.argmax()))
 
 
 def looks_dark(model: Model, live: int, channels: Sequence[str]) -> bool:

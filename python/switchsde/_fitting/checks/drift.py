@@ -35,6 +35,8 @@ _LEAST_ROWS, _TRENDING_SHARE, _MOST_RECORDINGS = 512, 0.25, 8
 _CLEAR_GAIN = 10
 # Slow noise alone seldom sets recordings this many times further apart, in variance, than their halves.
 _FAR_APART = 4
+# With nothing else amiss, a trend must hold this many times what it leaves. That of 1/f noise holds about 1.
+_BEYOND_PINK = 5
 # Under a drift, every level moves by at least this share of the most that one does.
 _ALL_LEVELS = 0.3
 
@@ -90,8 +92,8 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
     return Finding("drift", message, parameter="baseline", remedy=remedy)
 
 
-def in_slow_noise(evidence: Evidence) -> Finding | None:
-    """Returns a finding if slow noise has taken up a drift, or an offset of each recording.
+def in_slow_noise(evidence: Evidence, *, misfit: bool) -> Finding | None:
+    """Returns a finding if slow noise or a spread of levels has taken up a drift, or recordings' offsets.
 
     Blocks are too short for such noise, so their scores would blame some other parameter.
     """
@@ -101,9 +103,11 @@ def in_slow_noise(evidence: Evidence) -> Finding | None:
         part.replace(values=x) for part, x in zip(data.parts, np.split(left, data.starts[1:]), strict=True)
     ]
     if len(parts) == len(evidence.recordings) > 1 and _stand_apart(parts, _FAR_APART):
-        message = "The baseline differs between recordings, and the fit has taken that for slow noise."
+        message = "The baseline differs between recordings, and the fit has taken that for levels that vary."
         return Finding("recordings-differ", message, parameter="baseline", remedy=evidence.with_own("offset"))
-    if len(evidence.recordings) > 1 or len(left) < _LEAST_ROWS or not _has_trend(Recording(left)):
+    if len(evidence.recordings) > 1 or len(left) < _LEAST_ROWS:
+        return None
+    if not _has_trend(Recording(left), _OF_THE_REST if misfit else _BEYOND_PINK):
         return None
     # A current that fades moves one level, and a drift moves them all.
     each = [left * (evidence.idealised == level)[:, None] for level in range(len(evidence.levels))]
@@ -182,7 +186,7 @@ def _baselines(means: Sequence[Blocks]) -> Iterator[list[Correction]]:
     yield [one.fitted(Correction(), least=2) for one in means]
 
 
-def _has_trend(recording: Recording) -> bool:
+def _has_trend(recording: Recording, share: float = _OF_THE_REST) -> bool:
     """Returns whether a polynomial in time holds more variance than the signal's memory accounts for."""
     parts = stretches([recording], _TREND_VALUES // recording.n_channels, _TREND_LENGTH)
     values = np.concatenate([part.values for part in parts])
@@ -191,4 +195,4 @@ def _has_trend(recording: Recording) -> bool:
     means, basis = blocks.mean(axis=1), np.polynomial.legendre.legvander(np.linspace(-1, 1, _MEANS), _DEGREE)
     left = (means - basis @ np.linalg.lstsq(basis, means)[0]).var(axis=0)
     held = means.var(axis=0) - left
-    return bool(((held > _OF_THE_REST * left) & (held > _OF_ALL * blocks.var(axis=(0, 1)))).any())
+    return bool(((held > share * left) & (held > _OF_ALL * blocks.var(axis=(0, 1)))).any())

@@ -17,6 +17,8 @@ _FEWEST_STAYS, _FEWEST_CYCLES, _SEARCHED_ROWS = 16, 8, 2**20
 _MOST_BINS, _FLOOR = 2**18, 256
 # A smaller share of the stays moves no rate by much.
 _FEW = 0.08
+# So many harmonics of a sharp beat each have this share of its power.
+_HARMONICS, _SHARP = 4, 0.25
 
 
 def periodic_stays(evidence: Evidence, *, misfit: bool) -> Finding | None:
@@ -68,8 +70,9 @@ def _period(onsets: list[Ints], rows: int) -> tuple[float, float] | None:
     # A sharp beat has harmonics as strong as itself, so the period is that of the lowest strong line.
     first = int((heights >= max(needed, heights.max() / 2)).argmax())
     line = first + int(heights[first : first + 4].argmax())
-    # Bursts that come about regularly make one hump, and no harmonic.
-    if 2 * line + 2 < len(heights) and heights[2 * line - 2 : 2 * line + 3].max() < (1 + needed) / 3:
+    # Bursts that come about regularly keep time only roughly, and so their harmonics fade.
+    overtones = (heights[k * line - k : k * line + k + 1] for k in range(2, _HARMONICS + 1))
+    if any(len(own) and own.max() < _SHARP * heights[line] for own in overtones):
         return None
     return size * width / line, min(
         float(np.sqrt(max(power[line] - totals.sum(), 0) / (totals @ totals))), 1.0

@@ -26,7 +26,7 @@ _MOST_READ, _MOST_LISTED = 2**16, 12
 
 
 def idle_channel(evidence: Evidence, *, misfit: bool) -> Finding | None:
-    """Returns a finding for a voltage beside a current, or for a channel that never switches in a `misfit`."""
+    """Returns a finding for a voltage beside a current, or in a `misfit` for a channel that is idle."""
     fit, spans = evidence.fit, np.ptp(evidence.levels, axis=0) / evidence.noise
     if len(spans) < 2 or evidence.walks or fit.bleaching:
         return None

@@ -26,7 +26,7 @@ _NEAR_END = 0.1
 # Where the levels might meet, in half ranges from the middle of the condition's. Ohm's law is tried too.
 _REVERSALS = (-3.0, -1.0, 0.0, 1.0, 3.0)
 # A first guess at a blink's length, in samples, and at the noise of a ratio whose dyes are both out.
-_BLINK, _WILD = 10.0, 30.0
+_BLINK, _WILD = 10.0, 300.0
 
 
 def only(spec: Spec, kept: Sequence[NDArray[np.bool_]]) -> Spec:
@@ -105,6 +105,9 @@ def bleaching(spec: Spec, plain: Plain, rng: np.random.Generator) -> Iterator[Pa
             "rates": generator(rates * spec.scheme._open),
         }
         if spec.dark == 3 and values.shape[1] == 1 and np.ptp(spec.scheme._levels[-2:]):
+            # The scales multiply the white noise, so that must hold what the state had taken of it.
+            within = p["diffusion"][0, 0, 0] / (2 * np.abs(p["drift_matrix"][0, 0, 0]) + 1)
+            p["noise_cov"] = p["noise_cov"] + within
             p["noise_scales"] = np.append(np.ones(spec.modes - 1), _WILD)
             p["diffusion"] = p["diffusion"] * p["noise_scales"][:, None, None] ** spec.scales_diffusion(p)
         yield p

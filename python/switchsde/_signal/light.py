@@ -75,4 +75,4 @@ def _brightness(light: Floats) -> float:
 def _gone(pair: Recording, lit: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Returns which frames are in a dark end. Frames that are only missing make none."""
     end = np.arange(len(lit)) > np.flatnonzero(lit).max(initial=-1)
-    return end & (np.count_nonzero(~np.isnan(pair.values[end]).any(axis=1)) >= _FRAMES)
+    return np.asarray(end & (np.count_nonzero(~np.isnan(pair.values[end]).any(axis=1)) >= _FRAMES))

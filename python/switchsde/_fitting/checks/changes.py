@@ -58,7 +58,9 @@ def changes(evidence: Evidence) -> Iterator[Change]:
     busiest = np.argsort(-switches.ravel(), kind="stable")[:_MOST_OF_A_FAMILY]
     edges = [divmod(int(at), len(switches)) for at in sorted(busiest) if switches.flat[at] > _FEWEST_SWITCHES]
     if len(edges) > 1:
-        yield Change("rate", "pace of switching", {"rates": FACTOR * judged[np.ix_(modes, modes)]})
+        yield Change(
+            "rate", "pace of switching", {"rates": np.where(judged[np.ix_(modes, modes)], FACTOR, 0.0)}
+        )
     for i, j in edges:
         steps = {"rates": FACTOR * np.outer(modes == i, modes == j)}
         yield Change("rate", f"rate {fit.scheme._label(i, j)}", steps)

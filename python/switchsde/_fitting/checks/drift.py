@@ -1,6 +1,7 @@
 """Drift that the modes have taken up, and switches that the baseline has."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,9 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
     slowest, along = np.abs(speeds).min(), model.observation_matrix @ axes[:, np.abs(speeds).argmin()].real
     durations = [one.duration for one in evidence.recordings]
     # Levels that the signal never comes near are those of a track.
-    track = {"motion": "walk"} if slowest * np.median(durations) < 1 < model.n_channels else None
+    track: dict[str, Any] | None = (
+        {"motion": "walk"} if slowest * np.median(durations) < 1 < model.n_channels else None
+    )
     # Briefer stays are themselves the fault, and say nothing of the state.
     pace = min(
         float(evidence.occupancy @ -np.diag(model.rates)), 1 / (PLAIN_STAY * evidence.setup.frame.tick)
@@ -79,8 +82,8 @@ def unsettled(evidence: Evidence, *, misfit: bool) -> Finding | None:
             f"The {name} differs between recordings: the fitted state keeps its own height through each, so "
             "the levels mean nothing. That is also how tracks look."
         )
-        remedy = evidence.with_own("gain") if gain else track or evidence.with_own("offset")
-        return Finding("recordings-differ", message, parameter=name, remedy=remedy)
+        own = evidence.with_own("gain") if gain else track or evidence.with_own("offset")
+        return Finding("recordings-differ", message, parameter=name, remedy=own)
     if not astray:
         return None
     message = (

@@ -73,9 +73,8 @@ def reversals(evidence: Evidence) -> Finding | None:
     if not (timed or np.mean(spiked) > 0.5):
         return None
     first, unit = found[0][0], f" {fit.time_unit}" if fit.time_unit else ""
-    own = [_settled(fit.recordings[i], *span, usual, noise) for i, *span in found if i == first][
-        :_MOST_LISTED
-    ]
+    spans = [(start, stop) for i, start, stop in found if i == first][:_MOST_LISTED]
+    own = [_settled(fit.recordings[first], *span, usual, noise) for span in spans]
     where = f" of recording {first}" if len(fit.recordings) > 1 else ""
     listed = ", ".join(f"({start:.7g}, {stop:.7g})" for start, stop in own)
     count = "once" if len(found) == 1 else f"{len(found)} times"

@@ -113,21 +113,25 @@ def test_each_block_has_the_gradient_of_its_value(kind):
         assert_allclose(along, (above - below) / (2 * size), rtol=2e-5, atol=2e-5, err_msg=name)
 
 
-def test_holding_the_zeros_of_a_walk_changes_no_other_slope():
-    model, recording = walks.model_of(walks.SHORT_STAYS), walks.walk(walks.SHORT_STAYS, 200, 0)[0]
-    free, held = (
-        engine.run(log_likelihood, p).scores
-        for engine, p in (
-            engine_for(
-                model.replace(initial_mean=[0, 0], initial_cov=1), [recording], anchored=True, isotropic=own
-            )
-            for own in (False, True)
-        )
+def test_a_walk_that_holds_its_zeros_keeps_its_other_slopes_on_any_threads():
+    """Most entries of its maps are then equal, and the core keeps one for all."""
+    model = walks.model_of(walks.SHORT_STAYS, initial_mean=[0, 0], initial_cov=1)
+    recording = walks.walk(walks.SHORT_STAYS, 800, 0)[0].replace(known_modes=np.resize([-1] * 50 + [1], 800))
+    (engine, p), (threaded, _) = (
+        engine_for(model, [recording], anchored=True, isotropic=True, blocks=20, threads=own)
+        for own in (1, 3)
     )
-    assert_allclose(held.values, free.values, rtol=1e-12)
-    assert np.abs(free.gradient["diffusion"][..., 0, 1]).max() > 0.1
-    for name, kept in ("rates", 1), ("noise_cov", 1), ("diffusion", np.eye(2)):
-        assert_allclose(held.gradient[name] * kept, free.gradient[name] * kept, rtol=1e-8, err_msg=name)
+    found, other, size = engine.run(log_likelihood, p).scores, threaded.run(log_likelihood, p).scores, 1e-6
+    assert not found.gradient["diffusion"][..., 0, 1].any()
+    changes = {"rates": p["rates"] * [[1], [-2]], "diffusion": p["diffusion"] * [1, 3]}
+    for name, change in changes.items():
+        above, below = (
+            engine.run(log_likelihood, p | {name: p[name] + step * change}).scores.values
+            for step in (size, -size)
+        )
+        along = found.gradient[name].reshape(len(above), -1) @ change.ravel()
+        assert_allclose(along, (above - below) / (2 * size), rtol=1e-4, atol=1e-4, err_msg=name)
+        assert_array_equal(other.gradient[name], found.gradient[name])
 
 
 @pytest.mark.parametrize("kind", ["groups", "cells", "conditions", "exposure", "track", "blurred track"])

@@ -1,5 +1,6 @@
 //! Sums and products of sparse square matrices, recorded so that slopes can be carried through them either way.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
@@ -20,20 +21,26 @@ impl Kind {
 type Term = [u32; 3];
 
 /// Which entries can be other than 0: in every block, those of one pattern, which products keep.
+///
+/// Entries that are equal whatever the parameters are share a place. Most of a walk's are.
 pub struct Pattern {
     /// For each entry, row by row, its place among those that are kept.
     places: Vec<Option<u32>>,
+    /// For each place, the first entry that has it.
+    firsts: Vec<usize>,
     /// For each column, the row, place and kind of the entries that are kept. For each row, the like.
     columns: Vec<Vec<(usize, u32, Kind)>>,
     rows: Vec<Vec<(usize, u32, Kind)>>,
-    kept: usize,
+    pub kept: usize,
     /// The terms of a product, for each pair of kinds.
     terms: [[OnceLock<Vec<Term>>; 4]; 4],
 }
 
 impl Pattern {
-    /// The least that holds `links` (size, size) and the diagonal, for matrices of `blocks` by `blocks` blocks.
-    pub fn new(blocks: usize, size: usize, mut links: Vec<bool>) -> Self {
+    /// Returns the least for matrices of `blocks` by `blocks` blocks. `feeds` (size, size) names what is added to
+    /// each entry of a block, in the matrices that will be given. Those may also hold multiples of the identity.
+    pub fn new<T: Ord>(blocks: usize, size: usize, feeds: &[Vec<T>]) -> Self {
+        let mut links: Vec<_> = feeds.iter().map(|own| !own.is_empty()).collect();
         for via in 0..size {
             links[via * size + via] = true;
             for i in 0..size {
@@ -42,7 +49,7 @@ impl Pattern {
                 }
             }
         }
-        let (all, mut kept) = (blocks * size, 0);
+        let (all, alike, mut firsts) = (blocks * size, alike(size, &links, feeds), Vec::new());
         let (mut places, mut rows) = (vec![None; all * all], vec![Vec::new(); all]);
         let mut columns = rows.clone();
         let indices = || (0..blocks).flat_map(|block| (0..size).map(move |own| (block, own))).enumerate();
@@ -51,13 +58,23 @@ impl Pattern {
                 let kind = Kind(
                     usize::from(block != other) * Kind::BETWEEN.0 + usize::from(a != b) * Kind::WITHIN.0,
                 );
-                places[i * all + j] = Some(kept);
-                rows[i].push((j, kept, kind));
-                columns[j].push((i, kept, kind));
-                kept += 1;
+                let first = alike[a * size + b];
+                let place = places[(block * size + first / size) * all + other * size + first % size]
+                    .unwrap_or_else(|| {
+                        firsts.push(i * all + j);
+                        firsts.len() as u32 - 1
+                    });
+                places[i * all + j] = Some(place);
+                rows[i].push((j, place, kind));
+                columns[j].push((i, place, kind));
             }
         }
-        Self { places, columns, rows, kept: kept as usize, terms: Default::default() }
+        Self { places, columns, rows, kept: firsts.len(), firsts, terms: Default::default() }
+    }
+
+    /// Returns where an entry is kept, unless an earlier one stands for it.
+    pub fn own_place(&self, entry: usize) -> Option<usize> {
+        self.place(entry).filter(|&place| self.firsts[place] == entry)
     }
 
     /// Returns where an entry of a matrix is kept.
@@ -72,12 +89,36 @@ impl Pattern {
             for (column, row) in self.columns.iter().zip(&self.rows) {
                 for &(i, first, _) in column.iter().filter(|own| own.2.0 & !left.0 == 0) {
                     for &(j, second, _) in row.iter().filter(|own| own.2.0 & !right.0 == 0) {
-                        terms.extend(self.places[i * all + j].map(|to| [to, first, second]));
+                        terms.extend(self.own_place(i * all + j).map(|to| [to as u32, first, second]));
                     }
                 }
             }
             terms
         })
+    }
+}
+
+/// Returns, for each entry of a block, the first that equals it in every sum and product of the given matrices.
+///
+/// Entries start alike if they are fed alike, and are parted until their terms in a product are alike too.
+fn alike<T: Ord>(size: usize, links: &[bool], feeds: &[Vec<T>]) -> Vec<usize> {
+    fn firsts<K: Ord>(keys: impl Iterator<Item = K>) -> Vec<usize> {
+        let mut seen = BTreeMap::new();
+        keys.enumerate().map(|(entry, key)| *seen.entry(key).or_insert(entry)).collect()
+    }
+    let entries = || (0..size * size).map(|entry| (entry, entry / size, entry % size));
+    let mut found = firsts(entries().map(|(entry, a, b)| (links[entry], a == b, &feeds[entry])));
+    loop {
+        let finer = firsts(entries().map(|(entry, a, b)| {
+            let ways = (0..size).filter(|via| links[a * size + via] && links[via * size + b]);
+            let mut terms: Vec<_> = ways.map(|via| [found[a * size + via], found[via * size + b]]).collect();
+            terms.sort_unstable();
+            (found[entry], terms)
+        }));
+        if finer == found {
+            return found;
+        }
+        found = finer;
     }
 }
 

@@ -135,6 +135,9 @@ impl<'a> Crossing<'a> {
                 }
                 maps[self.layout.entries[i].target] = shares[0].mul_add(ends[0], shares[1] * ends[1]);
             }
+            for &[target, first] in &self.layout.copies {
+                maps[target] = maps[first];
+            }
         })
     }
 

@@ -50,7 +50,7 @@ impl Wiring {
     /// It serves all these parameters. It leaves out the zeros that the experiment holds.
     pub fn new(sizes: Sizes, all: &[Parameters], experiment: &Experiment) -> Self {
         let each = count(sizes.dimensions);
-        let (mut links, mut found) = (vec![false; each * each], Vec::new());
+        let (mut feeds, mut found) = (vec![Vec::new(); each * each], Vec::new());
         terms(sizes, experiment, |jump, entry, array, index| {
             let square = sizes.dimensions * sizes.dimensions;
             let wanted = |p: &Parameters| match array {
@@ -61,18 +61,19 @@ impl Wiring {
                 _ => true,
             };
             if all.iter().any(wanted) {
-                links[entry / (sizes.modes * each) % each * each + entry % each] = true;
+                let (row, column) = (entry / (sizes.modes * each), entry % (sizes.modes * each));
+                feeds[row % each * each + column % each].push([row / each, column / each, array, index]);
                 found.push(([array, index], jump, entry));
             }
         });
         found.sort_unstable();
         let (pattern, mut parameters, mut terms) =
-            (Pattern::new(sizes.modes, each, links), Vec::new(), Vec::new());
+            (Pattern::new(sizes.modes, each, &feeds), Vec::new(), Vec::new());
         for (parameter, jump, entry) in found {
             if parameters.last() != Some(&parameter) {
                 parameters.push(parameter);
             }
-            terms.extend(pattern.place(entry).map(|place| (jump, place, parameters.len() - 1)));
+            terms.extend(pattern.own_place(entry).map(|place| (jump, place, parameters.len() - 1)));
         }
         Self { pattern: Arc::new(pattern), parameters, terms, sizes }
     }

@@ -24,6 +24,8 @@ pub struct Layout<'a> {
     pub grouping: Grouping<'a>,
     pub wiring: Wiring,
     pub entries: Vec<Entry>,
+    /// Each other target that can be other than 0, with the entry's target that it equals.
+    pub copies: Vec<[usize; 2]>,
     /// For each moment of each mode at the start, the entries that read it: each one's target, and the place of
     /// its result among the moments of all groups.
     pub by_source: Vec<Vec<[usize; 2]>>,
@@ -32,21 +34,26 @@ pub struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub fn new(sizes: Sizes, grouping: Grouping<'a>, wiring: Wiring) -> Self {
         let (k, n, mut entries, mut target) = (sizes.modes, sizes.dimensions, Vec::new(), 0);
-        let mut by_source = vec![Vec::new(); k * count(n)];
+        let (mut by_source, mut copies) = (vec![Vec::new(); k * count(n)], Vec::new());
+        let mut firsts = vec![None; wiring.pattern.kept * grouping.groups()];
         for (to, group) in (0..k).flat_map(|to| (0..grouping.groups()).map(move |group| (to, group))) {
             for (from, moment) in (0..k).flat_map(|from| (0..count(n)).map(move |moment| (from, moment))) {
                 let row = (to * count(n) + moment) * k * count(n);
                 for source in from * count(n)..from * count(n) + reach(n, moment) {
                     if let Some(place) = wiring.pattern.place(row + source) {
-                        entries.push(Entry { target, group, place });
-                        by_source[source]
-                            .push([target, (to * grouping.groups() + group) * count(n) + moment]);
+                        let first = *firsts[place * grouping.groups() + group].get_or_insert(target);
+                        if first == target {
+                            entries.push(Entry { target, group, place });
+                        } else {
+                            copies.push([target, first]);
+                        }
+                        by_source[source].push([first, (to * grouping.groups() + group) * count(n) + moment]);
                     }
                     target += 1;
                 }
             }
         }
-        Self { grouping, wiring, entries, by_source }
+        Self { grouping, wiring, entries, copies, by_source }
     }
 }
 

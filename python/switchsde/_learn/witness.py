@@ -26,15 +26,15 @@ from switchsde._learn.search.starts import about_levels, completed
 _WIDTHS = (2, 8, 32)
 # It needs so many means, and no more channels than this, past which modes are told apart by their dynamics.
 _FEWEST_MEANS, _MOST_CHANNELS = 100, 3
-# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within so
-# many rounds of EM.
+# Two first guesses are one if they agree on this share of each level's means. Distinct levels settle within
+# so many rounds of EM.
 _ALIKE, _ROUNDS = 0.7, 6
 # In means. A switch is measured between stays of the first length. Stays of the second are long.
 _MEASURED, _LONG = 4, 8
 # A stay that is briefer than this, and lies between two unlike levels, may be only the way between them.
 _PASSING = 20
-# Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and this
-# many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
+# Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and
+# this many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
 _FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
 # A brief stay is clear if it lies this many of those deviations from every other level, for so many rows.
 _CLEAR, _LASTING = 5.0, 6
@@ -63,6 +63,7 @@ class Witness:
         stays: (4, stays): for each that a model must keep, its first row, its end, its level, and the rows
             that lie at that level.
         asked: the number of levels that were sought.
+        pace: its switches for each row.
         uneven: whether the stays at a level differ by more than their noise.
     """
 
@@ -71,6 +72,7 @@ class Witness:
     territories: Territories
     stays: Ints
     asked: int
+    pace: float
     uneven: bool
 
     @property
@@ -144,6 +146,16 @@ class _Idealisation:
             self.labels = max(
                 (steps.learned(x, count, _ROUNDS) for x in firsts), key=lambda x: x.value
             ).labels
+            self.labels = self._resting(self.labels)
+
+    def _resting(self, labels: Ints) -> Ints:
+        """Returns the labels without any level that lies between others and is only passed through."""
+        labels = np.unique(labels, return_inverse=True)[1]
+        (first, end, level), levels = self._stays(labels), _averages(self.means, labels)
+        lasting = np.bincount(level, (end - first) * (end - first >= _MEASURED)) > np.bincount(labels) / 2
+        kept = lasting | ((levels == levels.min(axis=0)) | (levels == levels.max(axis=0))).any(axis=1)
+        nearest = np.linalg.norm(self.means[:, None] - levels[kept], axis=2).argmin(axis=1)
+        return np.where(kept[labels], np.cumsum(kept)[labels] - 1, nearest)
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))
@@ -156,7 +168,7 @@ class _Idealisation:
         return np.pad(pairs[4:] - pairs[:-4], [(3, 2), (0, 0)])
 
     def _distinct(self) -> tuple[Ints, Floats]:
-        """Returns the labels, with those of levels that are not distinct merged; and the deviation of a jump."""
+        """Returns the labels, merged where levels are not distinct, and the deviation of a jump."""
         first, end, level = self._stays(self.labels)
         stay = np.repeat(np.arange(len(first)), end - first)
         inside = _MEASURED + np.flatnonzero(stay[: -2 * _MEASURED] == stay[2 * _MEASURED - 1 : -1])
@@ -225,6 +237,7 @@ class _Idealisation:
             Territories(np.where(counts[:, None] > 2, centres, levels), spreads),
             np.array(stays)[:, sure],
             self._count,
+            np.count_nonzero(~self._cuts[first]) / len(rows),
             bool(uneven.any()),
         )
 

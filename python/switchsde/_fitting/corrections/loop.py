@@ -41,7 +41,7 @@ class Corrector(Protocol):
     def apply(self, recordings: Sequence[Recording]) -> list[Recording]: ...
 
     def improve(self, fit: Fit, recordings: Sequence[Recording], *, searched: bool) -> float:
-        """Estimates it again, from recordings that have only the other corrections. Returns how far it moved."""
+        """Estimates it again from recordings with only the other corrections. Returns how far it moved."""
 
     def recorded(self, fit: Fit) -> Fit:
         """Returns the fit with this correction on record."""
@@ -62,7 +62,8 @@ def learn_corrected(
         if any(np.isfinite(one.settled) for one in every):
             rough, unsettled = _take_turns(recordings, options, coupled, every, removals)
             # Noise scales that were decided under rough corrections are decided again.
-            start = rough.model if options.noise == "by-mode" else rough.model.replace(noise_scales=1)
+            kept = options.noise == "by-mode" or options.near
+            start = rough.model if kept else rough.model.replace(noise_scales=1)
             options = replace(options, start=start) if options.method == "coupled" else options
     fit = replace(learn(_applied(every, recordings), options), recordings=tuple(recordings))
     for one in *removals[::-1], *every[len(removals) :]:
@@ -82,7 +83,7 @@ def _take_turns(
     search = replace(options, max_iterations=min(options.max_iterations, _SEARCH_ITERATIONS), refine=True)
     if options.method == "mixture":
         # The model on the way must be one that the mixture can start from.
-        search = replace(search, lags=0, noise="shared")
+        search = replace(search, lags=0, noise="shared", spread="none")
     moving, given, since = [one for one in every if np.isfinite(one.settled)], search, 0.0
     for _ in range(_ROUNDS):
         fit, moves = learn(_applied(every, recordings), given), []

@@ -175,7 +175,7 @@ def beside_saspt(quick):
 
 
 def beside_extrack(quick):
-    """Real tracks from TrackMate. ExTrack gets only those that have no gap and do not stick, cut to 12 fixes."""
+    """Real tracks from TrackMate. ExTrack gets those with no gap that do not stick, cut to 12 fixes."""
     require("extrack")
     from extrack import tracking
 

@@ -107,6 +107,9 @@ def _stages(
         yield (best := larger)
         count += 1
 
+    if best.options.focal_depth:
+        # The search for links reads stays as they were seen, and the focus picks those by their modes.
+        return
     search = Search(recordings, best.fit, best.options, progress)
     notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
     if others := search.alternatives(found := search.best()):

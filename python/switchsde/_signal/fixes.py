@@ -44,6 +44,8 @@ def repeated_fixes(tracks: Sequence[Recording]) -> list[Ints]:
     aside, lengths = stuck[owners], np.linalg.norm(steps, axis=1)
     if 2 * stuck.sum() >= np.count_nonzero(counts) or (tied & (lengths > 0))[~aside].mean() > _RARE:
         aside, stuck = np.zeros(len(rows), bool), np.zeros(len(tracks), bool)
+    # Where some tracks stick, others do so for a while.
+    aside |= tied & stuck.any()
     moves, still = lengths[~aside & (lengths > 0)], ~aside & (lengths == 0)
     if len(moves) and still.sum() > _TIES_PER_CELL * (np.count_nonzero(moves < _CELL * moves.min()) - 1):
         aside |= still

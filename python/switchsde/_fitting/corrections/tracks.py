@@ -128,11 +128,14 @@ class Classes:
         joint, count = self._climbed(peak, self._tracks, self._sizes)[1], len(peak.theta)
         through = joint[:count, count:] @ np.linalg.solve(joint[count:, count:], joint[count:, :count])
         peak = _Loosened(**{one.name: getattr(peak, one.name) for one in fields(peak)}, through=through)
+        labels = np.concatenate([np.asarray(one.error_classes) for one in fit.recordings])
+        # The scores of a few fixes may claim more than so many could ever tell.
+        least = 1 / (2 * fit.model.n_channels * np.unique(labels, return_counts=True)[1])
         pairs = zip(fit._corrections, fit.recordings, strict=True)
         return replace(
             fit,
             class_errors={k: float(np.sqrt(x**2 - self._common + common)) for k, x in self._sizes.items()},
-            _class_spreads=tuple(np.sqrt(np.diag(joint)[count:]).tolist()),
+            _class_spreads=tuple(np.sqrt(np.maximum(np.diag(joint)[count:], least)).tolist()),
             n_parameters=fit.n_parameters + len(self._sizes) - 1,
             _errors=peak,
             _corrections=tuple(replace(own, errors=self._errors(one)) for own, one in pairs),

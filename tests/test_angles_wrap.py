@@ -29,6 +29,10 @@ def test_a_motor_that_goes_round(noise, relaxation, tmp_path):
     assert assert_reloads(fit, tmp_path).recordings[0].period == (360,)
 
 
+def test_the_wells_of_a_motor_are_counted():
+    assert sw.fit(walks.rotor(ROUND, [-60, 60, 180], 15, 1500, 0)).model.n_modes == 3
+
+
 def test_turning_the_angles_or_changing_their_unit_changes_no_rate():
     angles = dihedral()
     fit = sw.fit(angles, 2)

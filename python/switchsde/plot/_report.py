@@ -40,7 +40,9 @@ def report(result: Result, figure: Figure | None = None) -> Figure:
 def draw_report(figure: Figure, result: Result, summary: str, warnings: Sequence[str]) -> Figure:
     posteriors, stays = posteriors_of(result), Stays(result)
     model, names = stays.model, [one.recording.name or "recording" for one in posteriors]
-    longest = max(range(len(posteriors)), key=lambda i: len(posteriors[i].recording))
+    longest = max(
+        range(len(posteriors)), key=lambda i: len(posteriors[i].recording) - len(posteriors[i].outliers)
+    )
     shown = Named([posteriors[longest]], mode_names(result, model))
     channels, levels = min(model.n_channels, _MOST_CHANNELS), np.unique(stays.levels)[:_MOST_LEVELS]
     levels = levels[: len(levels) if len(levels) > 1 else 0]

@@ -48,7 +48,8 @@ def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
 def may_lack_level(fit: Fit, options: Options) -> bool:
     """Whether a fit with one more is worth making. For one channel that steps, the checks can tell."""
     evidence = Evidence(fit, options)
-    if evidence.structured or fit.model.n_channels > 1 or evidence.gap < _SAME:
+    # The samples of a missing angle are spread over the turns of its neighbours, and so make no one peak.
+    if evidence.structured or fit.recordings[0].period or fit.model.n_channels > 1 or evidence.gap < _SAME:
         return True
     return missing_level(evidence, misfit=True, split=True)[0] is not None
 

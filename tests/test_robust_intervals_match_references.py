@@ -53,7 +53,9 @@ def test_the_checks_scores_are_the_slopes_of_their_blocks_and_serve_the_robust_e
     fit = sw.fit([sw.Recording(x) for x in sweeps], 2, **PLAIN | {"lags": 3})
     peak, scores = fit._errors, fit._robust.gathered
     at = peak.objective(peak.recordings).parameters
-    nearby = [at(peak.theta + step) for step in 1e-7 * np.eye(len(peak.theta))]
+    # Past its limit a coordinate would make the noise negative.
+    inward = np.where(peak.theta == peak.layout.box[1], -1e-7, 1e-7)
+    nearby = [at(peak.theta + step) for step in np.diag(inward)]
     assert_allclose(scores.gains(nearby), scores.blocks.values(nearby) - scores.values[:, None], 1e-3, 1e-10)
     alone = replace(fit._robust, gathered=None)().errors
     for name in "rates", "levels":

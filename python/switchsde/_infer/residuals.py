@@ -41,9 +41,10 @@ def of_residuals(setup: Setup, recordings: Sequence[Recording], cleaning: Cleani
         return []
     message, mains = oscillation(data, noise, cleaning.mains) or ("", None)
     found = [message + (f" If it is hum, give mains={mains} to take it out." if mains else "")]
-    harmless = np.clip((least_distance(model.levels / noise) / _CLEAR_GAP) ** 2, *_DRIFT_SHARES)
-    if model.likelihood != "poisson" and _drifts(data, harmless):
-        found.append(DRIFT_LEFT if cleaning.baseline else f"{DRIFT} Give baseline=True to take it out.")
+    if model.likelihood != "poisson":
+        harmless = np.clip((least_distance(model.levels / noise) / _CLEAR_GAP) ** 2, *_DRIFT_SHARES)
+        if _drifts(data, harmless):
+            found.append(DRIFT_LEFT if cleaning.baseline else f"{DRIFT} Give baseline=True to take it out.")
     return [message for message in found if message] or _correlated(data)
 
 

@@ -35,7 +35,7 @@ def from_clusters(spec: Spec, rng: np.random.Generator) -> Parameters:
 
 
 def from_model(spec: Spec, model: Model) -> Parameters:
-    """A state too quick for the sweep is slowed, with its set points and its spread unchanged."""
+    """A state too quick for the sweep is slowed, with its set points and the samples' variance unchanged."""
     p = spec.frame.standard(model)
     if model.initial_mean is None:
         p |= spec.wide_law() | {"initial_probs": p["initial_probs"]}
@@ -44,4 +44,9 @@ def from_model(spec: Spec, model: Model) -> Parameters:
     p["drift_offset"] = p["drift_offset"] * slowing[:, 0]
     if p["noise_cov"].ndim == 1 < model.n_channels:
         p["noise_cov"] = np.diag(p["noise_cov"])
+    if model.n_channels == 1 and slowing.max() < 1 and not {"noise_cov", "diffusion"} & set(spec.held):
+        # Such a state was white, and once slowed it would not be. So most of its variance goes to the noise.
+        variance = (p["diffusion"] * (1 - slowing)).mean() / (2 * FASTEST_RELAXATION)
+        p["noise_cov"] = p["noise_cov"] + variance * p["observation_matrix"].item() ** 2
+        p["diffusion"] = p["diffusion"] * slowing
     return p

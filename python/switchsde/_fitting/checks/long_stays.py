@@ -6,7 +6,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.evidence import Evidence
 from switchsde._infer.values import least_distance
 
-# A long stay fills a block of this many rows, whose mean is within this share of a gap from its level.
+# A long stay fills a block of this many rows, whose halves are within this share of a gap from its level.
 _BLOCK, _AT_LEVEL = 32, 0.25
 # A step is abrupt if this many rows on either side show half of its height. The filter sees it so many late.
 _EDGE, _LATE = 8, 4
@@ -31,7 +31,8 @@ def keeps_long_stays(before: Evidence, after: Evidence) -> bool:
     for one, old, new in zip(before.recordings, before.paths(), after.paths(), strict=True):
         heights.append(_heights(one.values, levels[old]))
         rows = np.arange(len(old) // _BLOCK * _BLOCK).reshape(-1, _BLOCK)
-        miss = np.linalg.norm(np.nan_to_num(one.values - levels[old])[rows].mean(axis=1), axis=1)
+        halves = np.nan_to_num(one.values - levels[old])[rows.reshape(-1, 2, _BLOCK // 2)].mean(axis=2)
+        miss = np.linalg.norm(halves, axis=2).max(axis=1)
         resting = (np.ptp(old[rows], axis=1) == 0) & (miss < _AT_LEVEL * gap)
         was, now = old[rows[:, 0]], np.sort(new[rows], axis=1)[:, _BLOCK // 2]
         for tally, lag in zip(counts, (1, max(int(_FAR * len(was)), 2)), strict=True):

@@ -56,7 +56,7 @@ class Adviser:
 
     def __call__(self, finding: Finding) -> Finding:
         """Returns the finding with its remedy and its measured severity, or else with no remedy."""
-        remedy, given = finding.remedy, self._options.given
+        remedy, given, self.known = finding.remedy, self._options.given, self.known | {finding.kind}
         if not remedy or not given or all(np.array_equal(given[name], x) for name, x in remedy.items()):
             return replace(finding, remedy=None)
         if (key := repr(remedy)) not in self._trials:
@@ -93,7 +93,7 @@ class _Trial:
 
     def mends(self, finding: Finding, known: set[str]) -> bool:
         """Returns whether the finding goes, no worse one comes, and the long stays keep their levels."""
-        had = known | {finding.kind} if self.whole else {one.kind for one in self.before.findings}
+        had = known if self.whole else {one.kind for one in self.before.findings}
         serious = {one.kind for one in self.after.findings if one.severity == "serious"}
         left = serious if finding.severity == "serious" else {one.kind for one in self.after.findings}
         if finding.kind in left or (serious - had) & _WORSE:

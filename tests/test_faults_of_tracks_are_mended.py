@@ -151,7 +151,7 @@ def test_real_seals_keep_their_heading_and_have_no_hum(data):
         *(({}, {"focal_depth": bad}, "focal_depth") for bad in (0, -1, np.nan, np.inf, True, "0.7", [1, 2])),
         ({}, {"focal_depth": 1, "motion": None}, "give motion='walk'"),
         ({}, {"focal_depth": 1, "motion": "velocity"}, "focal_depth does not support motion='velocity'"),
-        ({}, {"focal_depth": 1, "fixed": {"rates": np.zeros((2, 2))}}, "can be reached"),
+        ({}, {"focal_depth": 1, "fixed": {"rates": [[0, 0], [1, 0]]}}, "can be reached"),
         ({}, {"focal_depth": 1}, "20 tracks or more"),
         ({"times": np.arange(30) ** 2}, {"focal_depth": 1}, "from a camera"),
         ({"values": np.ones((30, 3))}, {"focal_depth": 1}, "in x and y"),

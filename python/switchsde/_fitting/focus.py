@@ -58,7 +58,7 @@ def check_focus(tracks: Sequence[Recording], options: Options) -> None:
     scheme, _ = held_values(
         {"rates": fixed.get("rates", np.nan * options.scheme._open)}, options.scheme, m, m, "gaussian"
     )
-    if not reachable(scheme._open * 1.0).all() or "initial_probs" in fixed:
+    if not reachable(scheme._open.astype(np.float64)).all() or "initial_probs" in fixed:
         raise InputError(
             "focal_depth needs a scheme in which every mode can be reached from every other, and no fixed "
             "initial_probs; leave one of the two out"

@@ -23,7 +23,7 @@ _HELD_ROWS = 32
 
 
 class Angles:
-    """Recordings with a period, end to end. Each method returns what to take from each recording."""
+    """Recordings with a period, end to end. A list holds what to take from each recording."""
 
     def __init__(self, recordings: Sequence[Recording]) -> None:
         self._period = np.array([one or 0.0 for one in recordings[0].period or ()])
@@ -48,8 +48,15 @@ class Angles:
         """Each step goes the short way round, as suits a walk."""
         return [own.cumsum(axis=0) for own in self._split(self._whole(self._steps))]
 
-    def cut(self, held: Floats | None = None) -> list[Floats]:
-        """Each circle is cut where the signal is rarest and crosses least, and not between `held` levels."""
+    def around(self, middles: Floats) -> list[Floats]:
+        """Each sample goes to the turn on which it is nearest to its channel's middle."""
+        return self._split(self._whole(self._filled - middles))
+
+    def middles(self, held: Floats | None) -> Floats:
+        """Returns the angles opposite to the cuts.
+
+        A circle is cut where the signal is rarest and crosses least, and not between levels that are `held`.
+        """
         middles = np.zeros(len(self._period))
         for c in np.flatnonzero(self._period * self._seen.any(axis=0)):
             seen, period = self._seen[:, c], self._period[c]
@@ -64,7 +71,7 @@ class Angles:
             middles[c] = cuts[costs.argmin()] + period / 2
             if not len(levels):
                 middles[c] += period * np.rint(np.median(angles - middles[c]) / period)
-        return self._split(self._whole(self._filled - middles))
+        return middles
 
     def toward(self, model: Model) -> list[Floats]:
         """Each sample goes to the turn of its mode's level.

@@ -53,7 +53,9 @@ def learn_corrected(
     """`learn` makes the fit that is returned, and `coupled` makes those on the way to it."""
     removals: list[Corrector] = []
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        removals += [Turns(recordings, options)] if recordings[0].period else []
+        if recordings[0].period:
+            removals.append(turns := Turns(recordings, options))
+            options = turns.options
         removals += [Transient(recordings, options)] if options.transient else []
         removals += [Classes(recordings, options)] if recordings[0].error_classes is not None else []
         removals.append((Fixes if options.motion else Interference)(_applied(removals, recordings), options))

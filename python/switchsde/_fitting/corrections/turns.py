@@ -15,6 +15,7 @@ from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.family.fixed import held_values
 from switchsde._learn.options import Options
 from switchsde._learn.search.moves import taking
+from switchsde._models.model import Model
 from switchsde._models.parameters import STORED
 from switchsde._results.result import Fit
 from switchsde._signal.correction import Correction
@@ -25,9 +26,11 @@ _WRAPPED = 1.5
 
 
 class Turns:
+    """`options` are those to learn with."""
+
     warning = (
-        "It stayed in doubt which turn many of the angles are on, so the rates may be wrong. The modes may "
-        "not be levels: for an angle that wanders freely, give motion='walk'."
+        "It stayed in doubt which turn many of the angles are on, so the rates may be wrong. A level may "
+        "be missing. For an angle that wanders freely, give motion='walk'."
     )
 
     def __init__(self, recordings: Sequence[Recording], options: Options) -> None:
@@ -41,13 +44,18 @@ class Turns:
         }
         for name in (name for name, asked in barred.items() if asked):
             raise InputError(f"a period does not support {name}; leave one of the two out")
-        angles, self.settled = Angles(recordings), 0.1
+        angles, self.settled, self.options = Angles(recordings), 0.1, options
         if is_moving(options):
             self._turns, self.settled = angles.unwrapped(), np.inf
-        elif options.start is not None and options.start.n_channels == recordings[0].n_channels:
-            self._turns = angles.toward(options.start)
+            return
+        held, start = _held_levels(options, recordings[0].n_channels), options.start
+        middles = angles.middles(held)
+        if start is None or start.n_channels != len(middles):
+            self._turns = angles.around(middles)
         else:
-            self._turns = angles.cut(_held_levels(options, recordings[0].n_channels))
+            # A start is put on the turns that a search would use, so that their likelihoods compare.
+            start = start if held is not None else _moved(start, recordings[0], middles)
+            self._turns, self.options = angles.toward(start), replace(options, start=start)
 
     def apply(self, recordings: Sequence[Recording]) -> list[Recording]:
         return [Correction(turns=own).apply(one) for own, one in zip(self._turns, recordings, strict=True)]
@@ -74,23 +82,33 @@ def _in_range(fit: Fit) -> Fit | None:
     Returns None if none need move, or if that would part two levels whose samples are hard to tell apart.
     """
     model, peak, values = fit.model, fit._errors, np.concatenate([one.values for one in fit.recordings])
-    direct = np.array_equal(model.observation_matrix, np.eye(model.n_channels))
-    if not isinstance(peak, Peak) or not direct or {"set_points", "drift_offset"} & set(fit.fixed):
+    if not isinstance(peak, Peak) or {"set_points", "drift_offset"} & set(fit.fixed):
         return None
-    period = np.array([one or 0.0 for one in fit.recordings[0].period or ()])
-    low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
-    middle = np.where(high - low < _WRAPPED * period, (low + high) / 2, period / 2)
-    moves = period * np.rint((middle - model.levels) / np.where(period, period, np.inf))
-    noise = white_noise(model, peak.layout.spec.frame.tick)
-    apart = np.linalg.norm((model.levels - model.levels[:, None]) / noise, axis=2)
-    if not moves.any() or (apart[(moves != moves[:, None]).any(axis=2)] < PLAIN_GAP).any():
+    period, low, high = _period(fit.recordings[0]), np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    middles = np.where(high - low < _WRAPPED * period, (low + high) / 2, period / 2)
+    levels = model.levels / (noise := white_noise(model, peak.layout.spec.frame.tick))
+    model = _moved(model, fit.recordings[0], middles)
+    before, after = (np.linalg.norm(x - x[:, None], axis=2) for x in (levels, model.levels / noise))
+    if model is fit.model or (before[~np.isclose(before, after)] < PLAIN_GAP).any():
         return None
-    first = None if model.initial_mean is None else model.initial_mean + moves
-    model = model.replace(set_points=model.set_points + moves, initial_mean=first)
     order = np.lexsort(model.levels.T[::-1]) if peak.layout.spec.sortable else np.arange(model.n_modes)
     arrays = {name: array for name in STORED if (array := getattr(model, name)) is not None}
     model = model.replace(**taking(arrays, order))
     return replace(fit, model=model, _errors=replace(peak, order=peak.order[order]))
+
+
+def _moved(model: Model, recording: Recording, middles: Floats) -> Model:
+    """Returns the model with each level on the turn nearest to the middles, if its state is the signal."""
+    period = _period(recording)
+    moves = period * np.rint((middles - model.levels) / np.where(period, period, np.inf))
+    if not moves.any() or not np.array_equal(model.observation_matrix, np.eye(model.n_channels)):
+        return model
+    first = None if model.initial_mean is None else model.initial_mean + moves
+    return model.replace(set_points=model.set_points + moves, initial_mean=first)
+
+
+def _period(recording: Recording) -> Floats:
+    return np.array([one or 0.0 for one in recording.period or ()])
 
 
 def _held_levels(options: Options, channels: int) -> Floats | None:

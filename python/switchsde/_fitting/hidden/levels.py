@@ -55,7 +55,8 @@ def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
 def may_lack_level(fit: Fit, options: Options) -> bool:
     """Whether a fit with one more is worth making. For one channel that steps, an idealisation or the checks can tell."""
     evidence = Evidence(fit, options)
-    if evidence.structured or fit.model.n_channels > 1 or evidence.gap < _SAME:
+    # The samples of a missing angle are spread over the turns of its neighbours, and so make no one peak.
+    if evidence.structured or fit.recordings[0].period or fit.model.n_channels > 1 or evidence.gap < _SAME:
         return True
     # Recordings that differ in their levels would give the idealisation more of them.
     if isinstance(peak := fit._errors, Peak) and "recordings-differ" not in {

@@ -42,6 +42,8 @@ _LEAST_SPREAD, _SPREAD_RATE = 0.3, 1e-3
 # A spread finds shallow stays, but not this many times the switches of both the model before it and the
 # witness.
 _MORE_THAN_PLAIN, _MORE_THAN_WITNESS = 1.2, 1.5
+# The stretches of a long recording's first share have more rows than this, and most single molecules' fewer.
+_LONG_TRACE = 800
 # In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
 _SLOW_LAG = 3.0
 
@@ -86,8 +88,9 @@ def _own_diffusions(best: Solution, _: Witness | None) -> Starts:
 
 def _slow_noise(best: Solution, witness: Witness | None) -> Starts:
     p = best.parameters
-    # Otherwise the state itself is free to be the slow noise.
-    busy = "lag_weights" in p or witness
+    # Otherwise the state itself is free to be the slow noise. In short traces that is each one's own offset.
+    lengths = [len(one) for one in best.spec.sample]
+    busy = "lag_weights" in p or (witness and np.median(lengths) > _LONG_TRACE)
     if "wander" in best.spec.tried and busy and not {"wander", "spreads"} & set(p):
         start = _with_wander(p, _WANDER_SHARE)
         yield best.spec, start | {"wander": np.maximum(start["wander"], _seen_spreads(p, witness))}

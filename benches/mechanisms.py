@@ -1,4 +1,4 @@
-"""Fits with no number of modes: what they choose, what they cost, and their time constants beside HJCFIT's."""
+"""Fits with no number of modes: their choices, their cost, and their time constants beside HJCFIT's."""
 
 from functools import partial
 
@@ -15,7 +15,7 @@ from switchsde._models.lags import corners
 
 
 def automatic(quick):
-    """The modes that sw.fit(recording) finds at each level, and how often its 95% intervals hold the truth."""
+    """The modes that sw.fit(recording) finds at each level, and how often 95% intervals hold the truth."""
     for name, kind in list(MECHANISMS.items())[: 2 if quick else None]:
         truth, counts = (
             mechanisms.reported(kind.rates, kind.levels),

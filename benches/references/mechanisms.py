@@ -1,4 +1,4 @@
-"""Recordings whose mechanism is known, and what a paper would report of it, all without switchsde's own code."""
+"""Recordings whose mechanism is known, and what a paper would report of it, computed without switchsde."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""A fit with no number of modes: it chooses the corrections, the levels, the modes at each, and their links."""
+"""A fit with no number of modes. It chooses corrections, levels, the modes at each, and their links."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,16 +32,13 @@ _EVEN = 0.2
 _MOST_NAMED = 3
 
 _NO_SWITCHES = (
-    "These data show no switches: two modes describe them no better than noise does, so there are no rates."
+    "These data show no switches: two modes describe them no better than noise, so there are no rates."
 )
 _COPIES = (
     "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
     "those of one channel; give Scheme(..., copies=) with {} or more."
 )
-_LINKS = (
-    "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
-    "occupancies and time constants do not depend on them. As good: {}."
-)
+_LINKS = "The rates hold only if the chosen links do, and these fit as well: {}."
 _MORE_MODES = (
     "There may be more modes. Those that were tried gained little, or became too brief to tell from noise, so "
     "they were left out. switchsde.select compares their numbers."

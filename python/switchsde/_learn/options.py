@@ -22,7 +22,7 @@ class Options:
     `smaller` has a mode fewer, and is split for more starts. Unless `deciding`, no addition is tried. The
     last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
-    come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a sample.
+    come from all the data, and no small share may move them. No rate may pass `fastest` switches a sample.
     Dark modes are held at those of `dark_levels` that are not NaN.
     """
 

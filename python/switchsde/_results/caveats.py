@@ -24,7 +24,10 @@ def caveats(fit: Trust, uncertainty: Uncertainty | str) -> list[str]:
         lines.append("Do not use these rates: the data determine none of them.")
     elif serious := [one.kind for one in fit.findings if one.severity == "serious"]:
         lines.append(f"Do not use these numbers as they are ({', '.join(dict.fromkeys(serious))}).")
-    elif lines:
+    # Those notes say themselves what they do to the rates.
+    elif lines and not {"links", "unresolved", "more-modes", "no-switches"} & {
+        one.kind for one in fit.findings
+    }:
         lines.append("The warnings are worth knowing, but should not move the rates by much.")
     return [*sections, "\n".join(lines)]
 

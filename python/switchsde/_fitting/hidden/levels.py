@@ -53,7 +53,7 @@ def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
 
 
 def may_lack_level(fit: Fit, options: Options) -> bool:
-    """Whether a fit with one more is worth making. For one channel that steps, an idealisation or the checks can tell."""
+    """Whether a fit with one more is worth making. For one channel that steps, quicker tests can tell."""
     evidence = Evidence(fit, options)
     if evidence.structured or fit.model.n_channels > 1 or evidence.gap < _SAME:
         return True
@@ -82,7 +82,7 @@ def is_better(larger: Fit, options: Options, smaller: Fit, earlier: Options) -> 
 
 
 def is_between(levels: Floats) -> NDArray[np.bool_]:
-    """Returns which of the levels (K, channels) lie between two others, in the channel that steps furthest."""
+    """Returns which levels (K, channels) lie between two others, in the channel that steps furthest."""
     own = levels[:, np.ptp(levels, axis=0).argmax()]
     return np.asarray(np.minimum(own - own.min(), own.max() - own) > _ROUNDING * np.ptp(own))
 

@@ -29,13 +29,13 @@ _DOUBT, _MOST_CONFIRMED = 5.0, 3
 # In nats for each stay. The idealisation's own errors grow with the stays as a true gain does, so on a long
 # recording the BIC alone would go on adding modes. A mode that is added unasked must gain this much too.
 _TOLL = 0.02
-# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off, slowly, to stand
-# in for noise, and takes the other rates with it. The limit is just over a sample, or the
-# share of the dead time at which nineteen in twenty stays are missed; but well below the plain fit's own stays.
+# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off to stand in
+# for noise, and takes the other rates with it. The limit is just over a sample, or the share of the dead time
+# at which nineteen in twenty stays are missed; but well below the plain fit's own stays.
 _BRIEFEST, _SEEN, _BELOW = 1.02, 1 / 3, 0.5
 # A rate may go past the limit by this factor, to show that it would.
 _PAST = 1.25
-# A mode that the samples cut to this share of what the stays gave it, and to under the dead time, is a stand-in.
+# A mode stands in for noise if the samples cut its stay to this share, and to under the dead time.
 _SHRUNK = 1 / 3
 
 _UNRESOLVED = (
@@ -158,9 +158,9 @@ class Search:
             for name, value in (options.fixed or {}).items()
         }
         options = replace(options, fixed=fixed, near=True, fastest=_PAST / self._limit)
-        # A mode is not the one that the stays showed if it has shrunk out of their sight.
+        # A mode is not sound if it shrinks out of their sight, or is only passed through.
         least = np.minimum(-_SHRUNK / np.diag(graph.rates), self._stays.dead_time)
-        least = np.maximum(least, self._passing * is_between(model.levels[:size]))
+        least = np.maximum(least, self._passing * (graph.shared & is_between(model.levels[:size])))
         held = graph.shared & (-1 / np.diag(graph.rates) < self._limit)
         for deciding in True, *[False] * size:
             rates = model.rates[:size, :size] * model.dwell_times[:size, None] / (self._limit * self._tick)
@@ -168,8 +168,8 @@ class Search:
             scheme = graph.holding({(i, j): float(f"{rates[i, j]:.3g}") for i, j in switches})
             options = replace(options, scheme=scheme, start=model, deciding=deciding)
             model = (fit := learned(self._recordings, options, self._progress)).model
-            stays = np.where(graph.shared, model.dwell_times[:size] / self._tick, np.inf)
-            brief = ~held & (stays < self._limit)
+            stays = model.dwell_times[:size] / self._tick
+            brief = graph.shared & ~held & (stays < self._limit)
             if not (sound := bool((stays >= least).all())) or not brief.any():
                 break
             held |= brief

@@ -1,8 +1,8 @@
 """The idealised stays at each level, and their likelihood under a graph, allowing for those that are missed.
 
-Stays briefer than a dead time are joined to the one before. What is left, less that time, is close to a chain
-with the same modes and other rates (Roux and Sauvé, 1985; Qin, Auerbach and Sachs, 1996). In the basis of each
-level's exponential components, that is a hidden Markov model with one step for each stay.
+Stays briefer than a dead time are joined to the one before. What is left, less that time, is close to a
+chain with the same modes and other rates (Roux and Sauvé, 1985; Qin, Auerbach and Sachs, 1996). In the basis
+of each level's exponential components, that is a hidden Markov model with one step for each stay.
 """
 
 from collections.abc import Iterator

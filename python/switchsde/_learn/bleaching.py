@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from switchsde._base.checks import Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
-from switchsde._kernel.samples import stretches
+from switchsde._kernel.samples import stretches, typical_gap
 from switchsde._learn.family.signal import moving_mean
 from switchsde._learn.options import Options, per_recording_of
 from switchsde._models.fret import DARK
@@ -30,8 +31,8 @@ _PLACES, _PROMINENCE, _FEWEST_TRACES, _ROWS_COUNTED = np.linspace(-0.2, 0.3, 26)
 def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequence[Recording], Options]:
     """Returns the traces to fit, and the options with the dark modes.
 
-    A donor and an acceptor are fitted as they are only if their light is steady and shows every dark level, or
-    if the options speak of two channels. Otherwise modes would go to the brightness, so they become an
+    A donor and an acceptor are fitted as they are only if their light is steady and shows every dark level,
+    or if the options speak of two channels. Otherwise modes would go to the brightness, so they become an
     efficiency. Its dark level is held, since a free one would go to whatever the live modes miss.
     """
     pairs, start = recordings[0].n_channels == 2, options.start
@@ -44,10 +45,11 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
     ratio = pairs and (
         start.n_channels == 1 if start else not (of_two or (leak is not None and is_steady(recordings)))
     )
-    scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio)
+    scheme, dark = _with_dark_modes(options.scheme, recordings, unseen=ratio, blinks=leak is not None)
     if start is not None and start.n_modes != len(scheme):
         raise InputError(
-            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a like fit"
+            f"with bleaching, start must have the dark modes too, {len(scheme)} in all; take it from a "
+            "like fit"
         )
     gain = ["gain"] * (len(recordings) > 1 and pairs and not ratio and options.refine)
     own = per_recording_of([*options.per_recording, *gain])
@@ -59,7 +61,7 @@ def with_dyes(recordings: Sequence[Recording], options: Options) -> tuple[Sequen
 
 
 def _leak(traces: Sequence[Recording]) -> float | None:
-    """Returns the efficiency of the donor alone, if traces rest at one that is no mere tail of a live state."""
+    """Returns the efficiency of the donor alone, if traces rest at one that is no tail of a live state."""
     some = stretches(traces, _SURVEYED_ROWS, _SURVEYED_ROWS)
     rows = [one.values[own != DONOR_DARK, 0] for one, own in zip(some, row_states(some), strict=True)]
     rows = [x[~np.isnan(x)] for x in rows]
@@ -79,10 +81,13 @@ def _leak(traces: Sequence[Recording]) -> float | None:
     return float(np.median(np.concatenate([x[own[:, top]] for x, own in zip(means, near, strict=True)])))
 
 
-def _with_dark_modes(live: Scheme, recordings: Sequence[Recording], *, unseen: bool) -> tuple[Scheme, int]:
+def _with_dark_modes(
+    live: Scheme, recordings: Sequence[Recording], *, unseen: bool, blinks: bool
+) -> tuple[Scheme, int]:
     """Returns the scheme and their number. A dye goes out at the same rate from every live mode.
 
-    If frames without the donor are `unseen`, their mode needs no level of its own.
+    If frames without the donor are `unseen`, their mode needs no level of its own. Unless the traces show
+    `blinks`, that mode is never entered, since it would take the low tail of a live state.
     """
     states = row_states(stretches(recordings, _SURVEYED_ROWS, _SURVEYED_ROWS))
     lost = recordings[0].n_channels == 2 or any((own[-_WINDOW:] == DONOR_DARK).all() for own in states)
@@ -97,7 +102,10 @@ def _with_dark_modes(live: Scheme, recordings: Sequence[Recording], *, unseen: b
     given["modes"], given["levels"] = [*live.names, *dark], [*given["levels"], DARK[1], *dark[1:]]
     given["levels"][-1] = DARK[1] if unseen else dark[-1]
     given["allowed"] += [switch for group in into for switch in group] + back
-    given["tied"] += [group for group in into if len(group) > 1]
+    given["tied"] += [group for group in into[not blinks :] if len(group) > 1]
+    if not blinks:
+        leaving = 1 / (_WINDOW * len(live) * typical_gap(recordings))
+        given["fixed"] |= dict.fromkeys(into[0], 0.0) | dict.fromkeys(back[: len(live)], leaving)
     return Scheme(**given), len(dark)
 
 
@@ -120,12 +128,18 @@ def row_states(traces: Sequence[Recording]) -> list[Ints]:
         rough = [moving_mean(np.abs(np.diff(x[:, 0], prepend=x[0, 0])), min(_WINDOW, len(x))) for x in values]
         # Traces begin live.
         usual = np.median(np.concatenate([x[: 4 * _WINDOW] for x in rough]))
-        out = [x > _ROUGH * usual for x in rough]
+        out = [_to_the_end(x > _ROUGH * usual) for x in rough]
         top = _whole(np.quantile(np.concatenate([x[: 4 * _WINDOW] for x in smooth]), 0.9))
     return [
         np.where(gone, DONOR_DARK, efficiencies(x, traces[0].channels) < _LEAK * top)
         for x, gone in zip(smooth, out, strict=True)
     ]
+
+
+def _to_the_end(wild: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Returns the `wild` rows, and all those of an end that is mostly wild. Some of it is calm by chance."""
+    excess = np.append(0, (wild[::-1] - 0.5).cumsum())
+    return np.asarray(wild | (np.arange(len(wild)) >= len(wild) - excess.argmax()))
 
 
 def looks_dark(model: Model, live: int, channels: Sequence[str]) -> bool:

@@ -37,6 +37,8 @@ from switchsde._signal.whitening import Colouring, Whitened
 _SETTLED_GAIN_PER_ROW = 3e-7
 # Larger chunks would each need fresh pages of memory, which cost as much as a pass.
 _CHUNK_VALUES = 3 * 2**20
+# A larger table of events is handed over, and found again if need be, since a copy would set the peak memory.
+_MOST_COPIED_BYTES = 2**26
 # The likeliest path through a chunk is chosen with this many later rows in view.
 _LOOKAHEAD_ROWS = 2048
 # On signals that suit the coupled family, its bound is within this many nats a row of the log-likelihood, and
@@ -225,7 +227,11 @@ class Posterior:
                 for the filter's rise and for coloured noise. A stay with no sample has its mode's level, and
                 an infinite error.
         """
-        return (self._measured if measured else self._events).copy()
+        table = self._measured if measured else self._events
+        if table.nbytes < _MOST_COPIED_BYTES:
+            return table.copy()
+        del vars(self)["_measured" if measured else "_events"]
+        return table
 
     def bursts(self, shut: int = 0, critical: float | None = None) -> Records:
         """Runs of openings that only brief gaps divide, as a NumPy record array.

@@ -58,7 +58,7 @@ def _renewed_law(p: Parameters, renewed: NDArray[np.bool_]) -> tuple[Floats, Flo
         return None
     moments = moments.reshape(totals.shape)
     moments /= moments[:, n:, n:]
-    mean = moments[:, :n, n]
+    mean = np.asarray(moments[:, :n, n], np.float64)
     cov = (moments + moments.mT)[:, :n, :n] / 2 - mean[:, :, None] * mean[:, None]
     sound = np.isfinite(cov).all() and np.linalg.eigvalsh(cov).min() > -_ROUNDING * np.abs(moments).max()
     return (mean, cov) if sound else None
@@ -76,7 +76,7 @@ def _jumps(p: Parameters, renewed: NDArray[np.bool_] | None) -> Floats:
     k, n = p["drift_offset"].shape
     if renewed is None:
         return np.broadcast_to(np.eye((n + 1) ** 2), (k, k, (n + 1) ** 2, (n + 1) ** 2))
-    kept = np.append(~renewed, np.ones((k, k, 1)), axis=2)
+    kept = np.pad(1.0 - renewed, [(0, 0), (0, 0), (0, 1)], constant_values=1)
     jumps = (kept[..., None] * kept[..., None, :]).reshape(k, k, -1, 1) * np.eye((n + 1) ** 2)
     jumps[:, :, (n + 2) * np.arange(n), -1] = renewed * _variances(p, renewed)[0]
     return np.asarray(jumps)

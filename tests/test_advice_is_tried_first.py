@@ -2,6 +2,7 @@
 
 import shlex
 from ast import literal_eval
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from switchsde._app.cli.flags import fit_options
 from switchsde._app.cli.keywords import with_flags
 from switchsde._fitting import advice
 from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.limits import steps_in_slow_noise
 from switchsde._fitting.checks.long_stays import keeps_long_stays
 from switchsde._fitting.fit import options_of
 
@@ -153,3 +155,10 @@ def test_the_command_prints_a_warning_once_and_with_flags(tmp_path, capsys):
     assert (out + err).count("Give --robust") == err.count("Give --robust") == 1
     assert "robust=" not in out + err
     assert "Do not use these numbers" in out
+
+
+def test_slow_noise_that_makes_the_steps_is_named():
+    fit = fitted(short("holes", 2000))
+    for wander, found in ([0.5, 0.5], False), ([2.5, -0.5], True):
+        wandering = replace(fit, model=fit.model.replace(wander=wander, wander_relaxation=50))
+        assert bool(steps_in_slow_noise(Evidence(wandering, options_of(2)))) == found

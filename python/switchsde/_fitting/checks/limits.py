@@ -34,6 +34,21 @@ def at_limits(evidence: Evidence, empty: list[int]) -> list[Finding]:
     return [found] if (found := _level_outside(evidence, modes)) else list(_too_fast(evidence, modes))
 
 
+def steps_in_slow_noise(evidence: Evidence) -> Finding | None:
+    """Returns a finding if slow noise differs between two levels by more than they do, and so makes steps."""
+    model, firsts = evidence.fit.model, np.unique(evidence.groups, return_index=True)[1]
+    sizes = (model.wander @ model.observation_matrix.T)[firsts]
+    apart, unequal = (np.linalg.norm(x[:, None] - x, axis=2) for x in (evidence.levels, sizes))
+    # Modes that differ only in their noise have no step to lose.
+    if evidence.gap < 1 or model.level_slopes.any() or not (unequal > apart).any():
+        return None
+    message = (
+        "The fitted slow noise differs between modes by more than their levels do, so it has taken some of "
+        "the steps, and the rates miss those. The signal may have more levels than the model."
+    )
+    return Finding("levels-lost", message, remedy=evidence.with_modes(1))
+
+
 def undetermined(evidence: Evidence) -> Finding | None:
     """Returns a finding if no rate has a finite error. Errors are measured only if rough ones are wide."""
     if not isinstance(peak := evidence.fit._errors, Peak):

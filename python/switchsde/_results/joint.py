@@ -27,9 +27,19 @@ class Joint:
 
 
 def moved(slopes: dict[str, Floats], steps: Floats) -> Moves:
-    """From the slopes in a fit's coordinates, and steps in those as columns. Spare ones are folded in."""
-    steps = np.asarray(np.linalg.qr(steps.T, mode="r")).T if steps.shape[1] > len(steps) else steps
-    return {name: slopes[name] @ steps for name in _MOVED if name in slopes}
+    """Returns moves from the slopes in a fit's coordinates, and steps in those as columns.
+
+    They are folded into no more sources than there are entries, since each costs every derived quantity anew.
+    """
+    moves = {name: slopes[name] @ steps for name in _MOVED if name in slopes}
+    rows = np.vstack([x.reshape(np.prod(x.shape[:-1]), steps.shape[1]) for x in moves.values()])
+    if (moving := rows.any(axis=1)).sum() >= steps.shape[1]:
+        return moves
+    folded = np.zeros((len(rows), moving.sum()))
+    folded[moving] = np.asarray(np.linalg.qr(rows[moving].T, mode="r")).T
+    parts = np.split(folded, np.cumsum([np.prod(x.shape[:-1]) for x in moves.values()])[:-1])
+    pairs = zip(moves.items(), parts, strict=True)
+    return {name: part.reshape(*x.shape[:-1], folded.shape[1]) for (name, x), part in pairs}
 
 
 def written(joint: Joint | None, archive: Writer) -> dict[str, Any] | None:

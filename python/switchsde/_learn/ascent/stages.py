@@ -30,6 +30,8 @@ _LEAD = 64
 # There are this many blocks of scores for each parameter. Their number and their rows stay within the limits:
 # more give a truer curvature, but each pays for a margin.
 _BLOCKS_EACH, _BLOCKS, _BLOCK_ROWS = 8, (64, 1024), (32, 512)
+# Blocks may be longer than that, so as to last this many margins.
+_MARGINS = 8
 # Windows begin with this margin. It grows until their seams are within the second number while a fit learns,
 # and within the third at the peak.
 _MARGIN, _ROUGH_SEAM, _SEAM = 16, 0.1, 1e-6
@@ -159,8 +161,9 @@ class Stages:
         moving = law is not None and spec.modes * (spec.dimensions + 1) ** 2 <= initial.MOST_MOMENTS
         # Lags that are added later will need their blocks too.
         count = len(layout) + (layout.count("filters") if rough else 0)
+        longest = max(_BLOCK_ROWS[1], _MARGINS * settings.margin)
         blocks = self.settings.blocks or int(
-            np.clip(max(_BLOCKS_EACH * count, samples.rows / _BLOCK_ROWS[1]), *_BLOCKS)
+            np.clip(max(_BLOCKS_EACH * count, samples.rows / longest), *_BLOCKS)
         )
         blocks = min(blocks, samples.rows // _BLOCK_ROWS[0])
         scored = blocks >= BLOCKS_PER_COORDINATE * len(layout) and sweep is engine.log_likelihood

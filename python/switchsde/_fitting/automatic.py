@@ -39,10 +39,7 @@ _COPIES = (
     "those of one channel; give Scheme(..., copies=) with {} or more."
 )
 _LINKS = "The rates hold only if the chosen links do, and these fit as well: {}."
-_MORE_MODES = (
-    "There may be more modes. Those that were tried gained little, or became too brief to tell from noise, so "
-    "they were left out. switchsde.select compares their numbers."
-)
+_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
 
 
 class Stage(NamedTuple):

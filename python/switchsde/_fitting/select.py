@@ -147,11 +147,7 @@ def select(
     bic = np.array(free) * np.log(fits[0].n_samples) - 2 * np.array(scores)
     columns: dict[str, Any] = {"modes": counts, "n_parameters": free, "log_likelihood": scores, "bic": bic}
     columns["converged"] = [fit.converged for fit in fits]
-    # A scheme in which a mode only stands in for noise is chosen only if all have one.
-    unsound = [not one.sound and any(x.sound for x in candidates) for one in candidates] or [False] * len(
-        fits
-    )
-    chosen = int(np.argmin(np.where(unsound, np.inf, bic)))
+    chosen = int(np.argmin(bic))
     if criterion == "held-out":
         training, testing = _divide(found)
         trained = (
@@ -160,19 +156,14 @@ def select(
             else _series(training, counts, common, progress)
         )
         held_out = np.array([[fit.score(part) for part in testing] for fit in trained])
-        gaps = held_out - held_out[np.where(unsound, -np.inf, held_out.sum(axis=1)).argmax()]
+        gaps = held_out - held_out[held_out.sum(axis=1).argmax()]
         errors = gaps.std(axis=1, ddof=1) * np.sqrt(len(testing))
         columns |= {"held_out": held_out.sum(axis=1), "held_out_error": errors}
-        chosen = int(np.argmax((gaps.sum(axis=1) >= -2 * errors) & np.logical_not(unsound)))
+        chosen = int(np.argmax(gaps.sum(axis=1) >= -2 * errors))
 
     doubts = list(fits[chosen].warnings)
     if len(counts) > 1 and chosen == len(counts) - 1:
         doubts.append(f"The most modes that were tried, {counts[-1]}, did best, so more may do better still.")
-    if passed := [str(count) for count, bad in zip(counts, unsound, strict=True) if bad]:
-        doubts.append(
-            f"With {' or '.join(passed)} modes, one became too brief to tell from noise or from the shape of "
-            "the steps. Such a scheme is not chosen, whatever it scores."
-        )
     alternatives = search.alternatives(candidates[chosen]) if search else ()
     if alternatives:
         doubts.append(

@@ -47,6 +47,11 @@ class Graph:
         """Which modes share their level."""
         return np.asarray(np.bincount(self.levels)[self.levels] > 1)
 
+    @property
+    def switches(self) -> float:
+        """How often the level changes."""
+        return float(self.traffic[1][self.levels[:, None] != self.levels].sum())
+
     @cached_property
     def scheme(self) -> Scheme:
         return self.holding({})

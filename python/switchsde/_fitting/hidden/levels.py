@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.evidence import SWEEPS, Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.scoring import bics
@@ -58,10 +58,8 @@ def may_lack_level(fit: Fit, options: Options) -> bool:
     # The samples of a missing angle are spread over the turns of its neighbours, and so make no one peak.
     if evidence.structured or fit.recordings[0].period or fit.model.n_channels > 1 or evidence.gap < _SAME:
         return True
-    # Recordings that differ in their levels would give the idealisation more of them.
-    if isinstance(peak := fit._errors, Peak) and "recordings-differ" not in {
-        one.kind for one in fit.findings
-    }:
+    # Many recordings differ a little in their levels, which would give the idealisation more of them.
+    if isinstance(peak := fit._errors, Peak) and len(fit.recordings) < SWEEPS:
         spec = peak.layout.spec.one_mode_per_level(fit.model.n_modes + 1)
         witness = witness_of(spec, np.random.default_rng(options.seed))
         if witness and len(witness.territories.levels) == spec.modes:

@@ -10,12 +10,14 @@ from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import checked, learned
+from switchsde._fitting.hidden.errors import StaysErrors
 from switchsde._fitting.hidden.graph import Graph
 from switchsde._fitting.hidden.levels import is_between, passing_time
 from switchsde._fitting.hidden.links import ALIKE, MOST_MODES, Links, Trial
 from switchsde._fitting.hidden.stays import BREAK, Stays
 from switchsde._fitting.scoring import bics
 from switchsde._kernel.samples import typical_gap
+from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._learn.search import moves
 from switchsde._models.parameters import LAW, STORED, TABLE
@@ -29,18 +31,18 @@ _DOUBT, _MOST_CONFIRMED = 5.0, 3
 # In nats for each stay. The idealisation's own errors grow with the stays as a true gain does, so on a long
 # recording the BIC alone would go on adding modes. A mode that is added unasked must gain this much too.
 _TOLL = 0.02
-# A mode that shares its level is held at a limit if it would be briefer. Left free, it runs off to stand in
-# for noise, and takes the other rates with it. The limit is just over a sample, or the share of the dead time
-# at which nineteen in twenty stays are missed; but well below the plain fit's own stays.
-_BRIEFEST, _SEEN, _BELOW = 1.02, 1 / 3, 0.5
-# A rate may go past the limit by this factor, to show that it would.
-_PAST = 1.25
-# A mode stands in for noise if the samples cut its stay to this share, and to under the dead time.
-_SHRUNK = 1 / 3
+# Where the model misses some of the noise, the samples turn a mode into flickers that stand in for it. That
+# has happened if its stay is cut to this share, though it was visited so many times or ends under the dead
+# time; or if the level changes this many times as often as both the stays and the plain fit have it.
+_SHRUNK, _VISITS, _MORE_SWITCHES = 1 / 3, 30, 2.0
+# An ascent is first looked at after this many iterations. No rate may be more than this many times the fastest
+# of the stays', and of one switch in a dead time.
+_GLANCE, _FASTER = 8, 4.0
 
-_UNRESOLVED = (
-    "Some stays are too brief to measure, so the mean stay in {} is held at {}. They may be flickers or "
-    "noise. The mean stay between them depends on that, but the occupancies hardly do."
+_FROM_STAYS = (
+    "The rates come from the idealised stays, corrected for those of under {} that are missed. A fit of the "
+    "rates to the samples took noise for flickers. Stays that are briefer than that may be left out, and the "
+    "stays between them would then be shorter than they seem."
 )
 
 
@@ -52,19 +54,13 @@ def check_fixed(options: Options) -> None:
 class Candidate(NamedTuple):
     """A graph, and its fit with these options. That is not yet checked, unless it is the plain one.
 
-    It is `sound` unless a mode only stands in for noise, or for the shape of the steps.
+    If `from_stays`, the fit holds the graph's rates, since the samples would not keep them.
     """
 
     graph: Graph
     fit: Fit
     options: Options
-    sound: bool = True
-
-    @property
-    def held(self) -> list[str]:
-        """The names of the modes whose stays are too brief to measure."""
-        scheme = self.options.scheme
-        return [scheme.names[mode] for mode in sorted({mode for mode, _ in scheme._fixed})]
+    from_stays: bool = False
 
 
 class Search:
@@ -87,7 +83,6 @@ class Search:
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
         self._links = Links(self._stays, self._plain.graph, float(np.log(plain.n_samples)) / 2)
         self._fitted: dict[Any, Candidate] = {self._plain.graph.shape: self._plain}
-        self._limit = min(max(_BRIEFEST, _SEEN * self._stays.dead_time), -_BELOW / rates.min())
 
     def best(self) -> Candidate:
         """Returns the scheme that the data bear out, which may be the plain one."""
@@ -96,41 +91,33 @@ class Search:
         while size < MOST_MODES and (gain := links.grow()) > toll:
             size += 1
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
-
-        def is_tried(graph: Graph) -> bool:
-            # One more mode than the stays bear out is tried only if they could see it.
-            more = len(graph.levels) - size
-            return more <= 0 or (more == 1 and not toll and -1 / graph.rates.min() > self._stays.dead_time)
-
-        found = list[Candidate]()
-        for graph in _few_best([one for one in links.ranked() if is_tried(one.graph)]):
-            if (one := self._confirmed(graph)).sound and (len(graph.levels) <= size or not one.held):
-                found.append(one)
-            elif not found:
-                self.cut_short = True
-                break
-        # Noise takes the first mode that it can, so after a failure the smallest schemes are tried first.
-        for smaller in range(self._count + 1, size) if not found else ():
-            if not (one := self._confirmed(links.ranked(smaller)[0].graph)).sound:
-                break
-            found.append(one)
-        return _lowest([self._plain, *(one for one in found if one is not self._plain)])
+        found, ranked = [self._plain], self._lasting(links.ranked())
+        for graph in _few_best([one for one in ranked if len(one.graph.levels) <= size + (not toll)]):
+            # A mode that the stays do not bear out must be seen in the samples, where those can be trusted.
+            shown = len(graph.levels) <= size
+            if shown or not any(one.from_stays for one in found):
+                one = self._confirmed(graph)
+                found += [one] * (one is not self._plain and (shown or not one.from_stays))
+        return _lowest(found)
 
     def of_size(self, size: int) -> Candidate:
         """Returns the best scheme with so many modes."""
         while self._links.size < size:
             self._links.grow()
-        found = [self._confirmed(graph) for graph in _few_best(self._links.ranked(size))]
-        return _lowest([one for one in found if one.sound] or found)
+        ranked = self._links.ranked(size)
+        return _lowest([self._confirmed(graph) for graph in _few_best(self._lasting(ranked) or ranked)])
 
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
         if one is self._plain:
             return one.fit
         fit = checked(one.fit, self._recordings, one.options)
-        held = [f"mode {name}" for name in one.held]
-        stay = f"{self._limit * self._tick:.2g} {fit.time_unit or ''}".rstrip()
-        return noted(fit, {"unresolved": _UNRESOLVED.format(" and ".join(held), stay)} if held else {})
+        if not one.from_stays or not isinstance(fit._errors, Peak):
+            return fit
+        errors = StaysErrors(fit._errors, fit.model, one.graph, self._stays)
+        fit = replace(fit, scheme=Scheme(**fit.scheme._arguments() | {"fixed": {}}), _errors=errors)
+        dead_time = f"{self._stays.dead_time * self._tick:.2g} {fit.time_unit or ''}".rstrip()
+        return noted(fit, {"from-stays": _FROM_STAYS.format(dead_time)})
 
     def alternatives(self, chosen: Candidate) -> tuple[Scheme, ...]:
         """Returns the other schemes of that size that describe the stays as well, the better first."""
@@ -157,23 +144,46 @@ class Search:
             name: np.asarray(value)[graph.levels] if self._is_by_level(name, value) else value
             for name, value in (options.fixed or {}).items()
         }
-        options = replace(options, fixed=fixed, near=True, fastest=_PAST / self._limit)
-        # A mode is not sound if it shrinks out of their sight, or is only passed through.
-        least = np.minimum(-_SHRUNK / np.diag(graph.rates), self._stays.dead_time)
-        least = np.maximum(least, self._passing * (graph.shared & is_between(model.levels[:size])))
-        held = graph.shared & (-1 / np.diag(graph.rates) < self._limit)
-        for deciding in True, *[False] * size:
-            rates = model.rates[:size, :size] * model.dwell_times[:size, None] / (self._limit * self._tick)
-            switches = np.argwhere(held[:, None] & (graph.rates > 0)).tolist()
-            scheme = graph.holding({(i, j): float(f"{rates[i, j]:.3g}") for i, j in switches})
-            options = replace(options, scheme=scheme, start=model, deciding=deciding)
-            model = (fit := learned(self._recordings, options, self._progress)).model
-            stays = model.dwell_times[:size] / self._tick
-            brief = graph.shared & ~held & (stays < self._limit)
-            if not (sound := bool((stays >= least).all())) or not brief.any():
+        fastest = _FASTER * max(-graph.rates.min(), -self._plain.graph.rates.min(), 1 / self._stays.dead_time)
+        options = replace(
+            options, scheme=graph.scheme, start=model, fixed=fixed, near=True, deciding=False, fastest=fastest
+        )
+        start, most = model, _GLANCE
+        while True:
+            glance = replace(options, start=start, max_iterations=min(most, options.max_iterations))
+            fit = learned(self._recordings, glance, self._progress)
+            if fit.converged or most >= options.max_iterations or not self._keeps(graph, fit):
                 break
-            held |= brief
-        return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options, sound))
+            start, most = fit.model, 3 * most
+        if from_stays := not self._keeps(graph, fit):
+            rates = {
+                (i, j): float(f"{model.rates[i, j]:.4g}") for i, j in np.argwhere(graph.rates > 0).tolist()
+            }
+            fit = learned(
+                self._recordings, options := replace(options, scheme=graph.holding(rates)), self._progress
+            )
+            fit = replace(fit, n_parameters=fit.n_parameters + len(rates))
+        return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options, from_stays))
+
+    def _keeps(self, graph: Graph, fit: Fit) -> bool:
+        """Whether a fit's modes are still those that the stays showed."""
+        size = len(graph.levels)
+        found = Graph(graph.levels, generator(fit.model.rates[:size, :size] * self._tick))
+        rare = graph.traffic[1].sum(axis=1) * self._stays.lengths.sum() < _VISITS
+        least = np.minimum(-_SHRUNK / np.diag(graph.rates), np.where(rare, self._stays.dead_time, np.inf))
+        most = _MORE_SWITCHES * max(graph.switches, self._plain.graph.switches)
+        return bool((-np.diag(found.rates) * least <= 1).all() and found.switches <= most)
+
+    def _lasting(self, ranked: list[Trial]) -> list[Trial]:
+        """Returns those in which no added mode is only the signal on its way past a level."""
+        between = is_between(self._plain.fit.model.levels[: self._count])
+        return [
+            one
+            for one in ranked
+            if not (
+                one.graph.shared & between[one.graph.levels] & (-np.diag(one.graph.rates) * self._passing > 1)
+            ).any()
+        ]
 
     def _is_by_level(self, name: str, value: Any) -> bool:
         each = name in TABLE and TABLE[name].axes.startswith("K") and np.shape(value)[:1] == (self._count,)

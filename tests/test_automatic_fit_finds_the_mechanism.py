@@ -116,6 +116,13 @@ def test_pure_noise_gives_one_mode_and_says_so(noise):
     assert "one mode" in fit.summary()
 
 
+@pytest.mark.parametrize(("fault", "option"), [("hum", "mains=50"), ("bleaching", "bleaching=True")])
+def test_a_correction_that_holds_is_made_and_named(fault, option):
+    fit = sw.fit(faults.recordings_of(fault, 0), threads=1)
+    assert fit.choice.startswith(f"chosen: 2 levels, with one mode each; {option}")
+    np.testing.assert_allclose(fit.kinetics().rates.rate, faults.FAULTS[fault].rates, rtol=0.3)
+
+
 def test_the_average_over_a_frame_is_no_level():
     data = mechanisms.recordings(Camera(((0, 1.5), (1.5, 0)), 0.02, (0.3, 0.7)), 5000, 0)
     # With steps that are instant, the likelihood alone takes it for one.
@@ -155,3 +162,20 @@ def test_options_that_need_a_number_of_modes_say_so(options, named, tmp_path):
         sw.fit(sw.Recording(np.arange(100) % 7), **options)
     with pytest.raises(sw.InputError, match=f"{named}.*number of modes"):
         sw.batch(["a.csv"], tmp_path, **options)
+
+
+def test_rates_come_from_the_stays_where_the_samples_take_noise_for_flickers(tmp_path):
+    """Bumps of a third of the step, which no threshold would count, are more likely as brief openings."""
+    rng, rates = np.random.default_rng(0), [[0, 0, 40], [0, 0, 600], [150, 150, 0]]
+    x = faults.recorded(rng, 2.0 * (faults.chain(rng, rates, 30_000) == 2), 0.1)
+    x += np.where(x > 1, -1, 1) * (rng.random(len(x)) < 0.1) * rng.exponential(0.15, len(x)).clip(max=0.5)
+    options = {"levels": 2, "lags": 0, "noise": "shared", "spread": "none", "threads": 1}
+    fit = sw.select(sw.Recording(x, dt=faults.DT), [3], **options).best
+    assert "from-stays" in [one.kind for one in fit.findings]
+    parts, truth = fit.kinetics().components, mechanisms.reported(rates, [0, 0, 1])["time_constant"]
+    assert (np.abs(parts.time_constant - truth) < 3 * parts.time_constant_error).all()
+    # The open time is a mean of so many stays.
+    openings = 30_000 * faults.DT * fit.model.stationary_probs[2] / truth[2]
+    assert fit.standard_errors["dwell_times"][2] / truth[2] == pytest.approx(openings**-0.5, rel=0.4)
+    fit.save(tmp_path / "fit.zip")
+    np.testing.assert_array_equal(sw.load(tmp_path / "fit.zip").kinetics().components, parts)

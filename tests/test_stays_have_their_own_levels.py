@@ -153,3 +153,34 @@ def test_a_model_without_spreads_is_unpickled_with_none():
     assert earlier == plain == pickle.loads(pickle.dumps(plain))
     with pytest.raises(sw.InputError, match="cannot be negative"):
         plain.replace(spreads=-1)
+
+
+@pytest.mark.parametrize(
+    "circumstance", ["copies", "scheme", "depends", "uneven", "exposure", "errors", "holes", "known", "held"]
+)
+def test_a_spread_goes_with_every_circumstance(circumstance):
+    rng, rows = np.random.default_rng(2), 2500
+    values, modes = steps(rng, rows, [[0.1], [0.6]])
+    fields, options = {
+        "copies": ({}, {"scheme": sw.Scheme(["C", "O"], copies=2)}),
+        "scheme": ({}, {"scheme": sw.Scheme(["C1", "C2", "O"], levels=["c", "c", "o"])}),
+        "depends": (
+            {"conditions": {"c": 1 + np.arange(rows) // 1250}},
+            {"scheme": sw.Scheme(["C", "O"], depends={"C -> O": "c"})},
+        ),
+        "uneven": ({"times": rng.uniform(0.5, 1.5, rows).cumsum()}, {}),
+        "exposure": ({"exposure": 0.2}, {}),
+        "errors": ({"errors": 0.1}, {}),
+        "holes": ({"values": np.where(rng.random((rows, 1)) < 0.03, np.nan, values)}, {}),
+        "known": ({"known_modes": np.where(np.arange(rows) % 100, -1, modes)}, {"spread": "by-stay"}),
+        "held": ({}, {"fixed": {"spreads": [0.1, 0.6]}}),
+    }[circumstance]
+    fit = sw.fit(
+        sw.Recording(**{"values": values} | fields), **{} if "scheme" in options else {"modes": 2}, **options
+    )
+    posterior, model = fit.posteriors[0], fit.model
+    found = posterior.modes
+    assert np.mean((model.levels[found, 0] > 2) == modes) > 0.98
+    assert model.level_spreads[np.bincount(found[modes == 1]).argmax(), 0] == pytest.approx(0.6, rel=0.4)
+    assert posterior.sample(2, seed=0).modes.shape == (2, rows)
+    assert np.isfinite(posterior.forecast([posterior.times[-1] + 3]).signal).all()

@@ -147,7 +147,7 @@ def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Bl
     if "spreads" in start:
         size, rates = np.abs(start["spreads"]).clip(1e-6), start["spread_relaxation"].clip(2 * _STILLEST)
         # Each stay tells of one level, and so does each relaxation time within it.
-        draws = guess["stays"] * (rates - np.diag(start["rates"]))
+        draws = guess["stays"] * rates + guess["spreads"]
         blocks["spreads"] = Entries(size, None, own, draws[:, None] / size**2, size / 2, radial=True)
         blocks["spread_relaxation"] = Squares(
             rates[:, None, None],
@@ -199,6 +199,7 @@ def _information(spec: Spec, p: Parameters, relaxation: Floats, speed: Floats) -
     ceiling = _WITHIN * stays / speed / np.maximum(speed, 1) ** 2
     return {
         "stays": stays,
+        "spreads": -stays * np.diag(p["rates"]),
         "drift_offset": offsets,
         "set_points": (offsets[..., None] * relaxation**2).sum(axis=1),
         "relaxation": np.minimum(_WITHIN * offsets, ceiling[:, None])[..., None],

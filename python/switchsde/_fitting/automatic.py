@@ -76,7 +76,7 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
     while True:
         for stage in _stages(recordings, given, count, progress):
             # A correction was tried with these levels, and might swallow one that the model lacked.
-            if remedy := next((one for one in _remedies(stage.fit, arguments) if one not in followed), None):
+            if remedy := next((one for one in _remedies(stage, arguments) if one not in followed), None):
                 given, followed = given | remedy, [*followed, remedy]
                 count = max(int(stage.options.scheme._levels.max()) + 1, 2)
                 break
@@ -118,11 +118,13 @@ def _stages(
     yield Stage(noted(search.checked(found), notes), given, found.options)
 
 
-def _remedies(found: Fit, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yields the corrections that moved the numbers on trial, of those that the user has not set."""
-    for remedy in (one.remedy for one in found.findings if one.remedy and one.severity == "serious"):
-        if set(remedy) <= _CORRECTIONS and not any(asked[name] for name in remedy):
-            yield remedy
+def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yields the corrections that held on trial, of those that the user has not set."""
+    for one in stage.fit.findings:
+        # A search is made again only for a correction that moves the numbers.
+        worth = one.severity == "serious" or not stage.options.near
+        if worth and one.remedy and all(name in _CORRECTIONS and not asked[name] for name in one.remedy):
+            yield one.remedy
 
 
 def _are_even_currents(found: Fit, count: int) -> bool:

@@ -35,7 +35,7 @@ _TOLL = 0.02
 # has happened if its stay is cut to this share, though it was visited so many times or ends under the dead
 # time; or if the level changes this many times as often as both the stays and the plain fit have it.
 _SHRUNK, _VISITS, _MORE_SWITCHES = 1 / 3, 30, 2.0
-# An ascent is first looked at after this many iterations. No rate may be more than this many times the fastest
+# An ascent is first looked at after so many iterations. No rate may be more than this many times the fastest
 # of the stays', and of one switch in a dead time.
 _GLANCE, _FASTER = 8, 4.0
 

@@ -115,7 +115,7 @@ def witness_of(spec: Spec, rng: np.random.Generator) -> Witness | None:
     apart = spec.motion or spec.dark or spec.marked or spec.scheme._depends.linear.any()
     if apart or count < 2 or spec.likelihood == "poisson" or not spec.dimensions == m <= _MOST_CHANNELS:
         return None
-    block = load([Part(one, 0, len(one)) for one in spec.sample], spec.frame)._replace(variants=None)
+    block = load([Part(one, 0, len(one)) for one in spec.sample], spec.frame)
     for width in _WIDTHS:
         if len(block.values) < _FEWEST_MEANS * width:
             break

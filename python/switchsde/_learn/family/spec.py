@@ -24,7 +24,7 @@ from switchsde._learn.family.survey import Survey, survey
 from switchsde._learn.options import Options
 from switchsde._models import initial
 from switchsde._models.model import Model
-from switchsde._models.parameters import DEPENDENCE, LAW, PER_MODE
+from switchsde._models.parameters import ADDITIONS, DEPENDENCE, LAW, PER_MODE
 from switchsde._models.scheme import Scheme
 from switchsde._signal.smoothness import is_smooth
 
@@ -146,7 +146,7 @@ class Spec:
                 held[name] = array
             elif name != "initial_probs":
                 common = np.where((array == array[0]).all(axis=0), array[0], np.nan)
-                if name not in LAW or not np.isnan(common).any():
+                if name not in LAW + ADDITIONS or not np.isnan(common).any():
                     held[name] = np.broadcast_to(common, (levels, *common.shape)).copy()
         return replace(self, scheme=Scheme(levels), held=held, marked=False, dark=0)
 

@@ -62,7 +62,12 @@ def _period(onsets: list[Ints], rows: int) -> tuple[float, float] | None:
     totals = np.array([len(own) for own in onsets], np.float64)
     spectra = totals.sum() ** 2 / (totals @ totals)
     floor = np.maximum(np.median(bands, axis=1) / _passed(spectra, 0.5), totals.sum())
-    heights = (bands / floor[:, None]).ravel()
+    floor = floor.repeat(bands.shape[1])
+    # The floor of bursts may fall within the lowest bands, so there it is taken by the octave too.
+    for low in (low for low in 2 ** np.arange(3, _FLOOR.bit_length() + 1) if low < len(power)):
+        near = np.median(power[low // 2 : 3 * low // 2]) / _passed(spectra, 0.5)
+        floor[low : 2 * low] = floor[low : 2 * low].clip(near)
+    heights = power / floor
     heights[: _FEWEST_CYCLES * size * width // rows] = 0
     needed = _passed(spectra, FALSE_ALARMS / size)
     if heights.max() < needed:

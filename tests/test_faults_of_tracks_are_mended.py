@@ -8,6 +8,7 @@ from scipy.stats import norm
 import switchsde as sw
 from references import walks
 from switchsde._infer.focus import Focus, _loss, log_likelihood_in_focus
+from switchsde._signal.fixes import wild_fixes
 from test_experiments_give_right_rates import BOTH, assert_holds, assert_reloads
 
 pytestmark = pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
@@ -52,6 +53,10 @@ def test_the_likelihood_in_focus_is_that_of_a_chain_with_losses():
             passage.entry * densities @ expm(passage.lossy * (len(one) - 1)) @ passage.ending / passage.kept
         )
     assert log_likelihood_in_focus(model, tracks, 0.7, losses, 1) == pytest.approx(total, abs=0.05)
+
+
+def test_the_steps_of_fast_molecules_in_a_thin_slab_are_not_wild():
+    assert not any(map(len, wild_fixes(walks.in_focus(600, 0, depth=0.3))))
 
 
 def test_molecules_that_leave_the_focus(tmp_path):

@@ -12,6 +12,8 @@ from switchsde._signal.correction import Correction
 # A leap is this many times the step that this share of the lasting ones stay under. One at the end of a track
 # cannot come back, so it must be longer still.
 _LEAP, _LEAP_AT_END, _SHARE = 1.3, 4.0, 0.995
+# Short tracks cannot show which of their steps last, so only this share of those are taken as real.
+_BRIEF_SHARE = 0.95
 # Fewer steps do not show how far the track can go.
 _LEAST_STEPS = 50
 # The fixes on either side are closer than this share of the leap, and this many at most lie between them.
@@ -76,6 +78,11 @@ def wild_fixes(tracks: Sequence[Recording]) -> list[Ints]:
     lasting = np.minimum(step(0, 1), np.minimum(step(-1, 2) * 3**0.5, step(-_LONGEST, _LONGEST + 1) * 7**0.5))
     wild = np.zeros(len(table), bool)
     if np.isfinite(lasting).sum() >= _LEAST_STEPS and (longest := np.nanquantile(lasting, _SHARE)):
+        # A fast molecule may never stay in focus for a lasting step, so the short tracks have a say too.
+        sizes = np.diff(firsts) - apart
+        brief = step(0, 1)[apart:][np.repeat(sizes <= 2 * _LONGEST + 1, sizes + apart)]
+        if np.isfinite(brief).sum() >= _LEAST_STEPS:
+            longest = max(longest, np.nanquantile(brief, _BRIEF_SHARE))
         for count in range(1, _LONGEST + 1):
             leap = np.minimum(step(-1, 0), step(count - 1, count))
             starts = (leap > _LEAP * longest) & (step(-1, count) * (count + 1) ** 0.5 < _RETURN * leap)

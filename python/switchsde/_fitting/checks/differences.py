@@ -69,7 +69,7 @@ def _between(evidence: Evidence, found: Difference, severity: Severity) -> Findi
     if family == "rate":
         return Finding("recordings-differ", message + _AVERAGED, severity, name, odd)
     if evidence.walks:
-        message += "The modes may stand for more kinds of movement than were asked for."
+        message += "The modes may stand for more kinds of movement; switchsde.select compares more modes."
     else:
         message += "Each can be fitted alone."
     remedy = evidence.with_modes(1) if evidence.walks else evidence.with_own(*_OWN[family])

@@ -1,4 +1,4 @@
-"""A fit with no number of modes: it chooses the corrections, the levels, the modes at each, and their links."""
+"""A fit with no number of modes. It chooses corrections, levels, the modes at each, and their links."""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -32,20 +32,14 @@ _EVEN = 0.2
 _MOST_NAMED = 3
 
 _NO_SWITCHES = (
-    "These data show no switches: two modes describe them no better than noise does, so there are no rates."
+    "These data show no switches: two modes describe them no better than noise, so there are no rates."
 )
 _COPIES = (
     "The levels are evenly spaced. If they are those of several channels in one patch, these rates are not "
     "those of one channel; give Scheme(..., copies=) with {} or more."
 )
-_LINKS = (
-    "The data cannot tell the chosen links from others, so the rates hold only if those links do. The levels, "
-    "occupancies and time constants do not depend on them. As good: {}."
-)
-_MORE_MODES = (
-    "There may be more modes. Those that were tried gained little, or became too brief to tell from noise, so "
-    "they were left out. switchsde.select compares their numbers."
-)
+_LINKS = "The rates hold only if the chosen links do, and these fit as well: {}."
+_MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
 
 
 class Stage(NamedTuple):
@@ -82,7 +76,7 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
     while True:
         for stage in _stages(recordings, given, count, progress):
             # A correction was tried with these levels, and might swallow one that the model lacked.
-            if remedy := next((one for one in _remedies(stage.fit, arguments) if one not in followed), None):
+            if remedy := next((one for one in _remedies(stage, arguments) if one not in followed), None):
                 given, followed = given | remedy, [*followed, remedy]
                 count = max(int(stage.options.scheme._levels.max()) + 1, 2)
                 break
@@ -124,11 +118,13 @@ def _stages(
     yield Stage(noted(search.checked(found), notes), given, found.options)
 
 
-def _remedies(found: Fit, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yields the corrections that moved the numbers on trial, of those that the user has not set."""
-    for remedy in (one.remedy for one in found.findings if one.remedy and one.severity == "serious"):
-        if set(remedy) <= _CORRECTIONS and not any(asked[name] for name in remedy):
-            yield remedy
+def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yields the corrections that held on trial, of those that the user has not set."""
+    for one in stage.fit.findings:
+        # A search is made again only for a correction that moves the numbers.
+        worth = one.severity == "serious" or not stage.options.near
+        if worth and one.remedy and all(name in _CORRECTIONS and not asked[name] for name in one.remedy):
+            yield one.remedy
 
 
 def _are_even_currents(found: Fit, count: int) -> bool:

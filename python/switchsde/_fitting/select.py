@@ -125,8 +125,8 @@ def select(
     found, common = as_recordings(recordings), options_of(counts[0], **options)
     if common.method != "coupled" or not common.refine:
         raise InputError(
-            "select needs the refined likelihood of the coupled method, so it takes neither method='mixture' nor "
-            "refine=False"
+            "select needs the refined likelihood of the coupled method, so it takes neither "
+            "method='mixture' nor refine=False"
         )
 
     if common.focal_depth and (levels is not None or criterion == "held-out"):

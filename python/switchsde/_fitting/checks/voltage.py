@@ -26,7 +26,7 @@ _MOST_READ, _MOST_LISTED = 2**16, 12
 
 
 def idle_channel(evidence: Evidence, *, misfit: bool) -> Finding | None:
-    """Returns a finding for a voltage beside a current, or for a channel that never switches in a `misfit`."""
+    """Returns a finding for a voltage beside a current, or in a `misfit` for a channel that is idle."""
     fit, spans = evidence.fit, np.ptp(evidence.levels, axis=0) / evidence.noise
     if len(spans) < 2 or evidence.walks or fit.bleaching:
         return None
@@ -73,9 +73,8 @@ def reversals(evidence: Evidence) -> Finding | None:
     if not (timed or np.mean(spiked) > 0.5):
         return None
     first, unit = found[0][0], f" {fit.time_unit}" if fit.time_unit else ""
-    own = [_settled(fit.recordings[i], *span, usual, noise) for i, *span in found if i == first][
-        :_MOST_LISTED
-    ]
+    spans = [(start, stop) for i, start, stop in found if i == first][:_MOST_LISTED]
+    own = [_settled(fit.recordings[first], *span, usual, noise) for span in spans]
     where = f" of recording {first}" if len(fit.recordings) > 1 else ""
     listed = ", ".join(f"({start:.7g}, {stop:.7g})" for start, stop in own)
     count = "once" if len(found) == 1 else f"{len(found)} times"

@@ -18,12 +18,13 @@ def _fitted(recordings, **options):
     spent = []
 
     def clocked(*arguments):
+        # A remedy on trial is checked too, and that call ends first.
         spent.append(timed(diagnosed, *arguments))
-        return spent[0].result
+        return spent[-1].result
 
     with patch.object(sys.modules["switchsde._fitting.fit"], "diagnosed", clocked):
         whole = timed(sw.fit, recordings, threads=1, **options)
-    return whole.result, whole.cpu, spent[0].cpu
+    return whole.result, whole.cpu, spent[-1].cpu
 
 
 def _is_wrong(fit, truth):

@@ -128,8 +128,7 @@ def published(model: Model, dt: float, user: str) -> Model:
         return model
     warnings.warn(
         f"{user} does not support {' or '.join(found)}, so the nearest model without stands in, and its "
-        "results are rough. Fit with lags=0, noise='shared' and spread='none' for a model that it takes as "
-        "it is.",
+        "results are rough. Fit with lags=0 and noise='shared' for a model that it takes as it is.",
         FitWarning,
         stacklevel=4,
     )

@@ -85,7 +85,10 @@ def _take_turns(
     search = replace(options, max_iterations=min(options.max_iterations, _SEARCH_ITERATIONS), refine=True)
     if options.method == "mixture":
         # The model on the way must be one that the mixture can start from.
-        search = replace(search, lags=0, noise="shared", spread="none")
+        search = replace(search, lags=0, noise="shared")
+    if options.cleaning.baseline and options.spread == "auto":
+        # A level for each stay would follow the drift, and leave the baseline nothing to find.
+        search = replace(search, spread="none")
     moving, given, since = [one for one in every if np.isfinite(one.settled)], search, 0.0
     for _ in range(_ROUNDS):
         fit, moves = learn(_applied(every, recordings), given), []

@@ -327,10 +327,11 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     # A noise that the user states is that of the samples as recorded, in every mode.
     free = not (counts or known) and np.isnan(held.get("noise_cov", np.nan)).all()
     long = max(map(len, recordings)) >= _ROWS_PER_LAG * _FEWEST_TRIED_LAGS and even_gap(recordings)
+    published = options.lags == 0 and options.noise == "shared"
     tried = {
         "lag_weights": filtered and free and long and options.lags == "auto",
         "wander": filtered and options.lags != 0 and not (options.per_recording or options.transient),
-        "spreads": options.spread == "auto" and options.refine and not options.per_recording,
+        "spreads": options.spread == "auto" and options.refine and not (published or options.per_recording),
         "noise_scales": (single or options.dark) and free and auto,
         "diffusion": auto and options.shared is None and not counts and not options.dark,
     }

@@ -51,7 +51,6 @@ def learn(
             method="coupled",
             lags=0,
             noise="shared",
-            spread="none",
             max_iterations=Options.max_iterations,
         )
         model = model or coupled.learn(recordings, rough, tick, place).model

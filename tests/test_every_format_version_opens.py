@@ -84,3 +84,32 @@ def test_version_2_of_a_track_in_degrees():
     assert (fit.motion, fit.units, track.exposure) == ("walk", ("km", "km"), 0.25)
     np.testing.assert_allclose(fit.model.diffusion_coefficients[1], 0.166738559)
     np.testing.assert_allclose(track.to_degrees(track.values[0]), [10.0000973, 49.9997602])
+
+
+def test_version_2_has_no_spread_and_still_gives_its_kinetics():
+    fit = sw.load(SAVED / "version-2-lags.zip")
+    assert (fit.spread, fit.model.level_spreads.any()) == ("none", False)
+    np.testing.assert_allclose(fit.kinetics().levels.dwell_time_error, fit.standard_errors["dwell_times"])
+
+
+def test_version_3_with_a_spread():
+    fit = sw.load(SAVED / "version-3-spread.zip")
+    np.testing.assert_allclose(fit.model.level_spreads[:, 0], [0.0817, 0.5537], atol=1e-4)
+    np.testing.assert_allclose(fit.kinetics().levels.free_energy_error, [0, 0.3326], atol=1e-4)
+    np.testing.assert_allclose(fit.posteriors[0].occupancy, [0.48, 0.52], atol=0.005)
+    assert fit.spread == "auto"
+
+
+def test_version_3_of_angles_with_a_choice():
+    fit = sw.load(SAVED / "version-3-angles.zip")
+    np.testing.assert_allclose(fit.model.levels[:, 0], [-84.3281, 175.2926], atol=1e-4)
+    np.testing.assert_allclose(fit.posteriors[0].occupancy, [0.3075, 0.6925], atol=0.005)
+    assert "modes=2" in fit.choice
+    assert np.ravel(fit.recordings[0].period).tolist() == [360]
+
+
+def test_version_3_of_tracks_with_a_focus_and_classes():
+    fit = sw.load(SAVED / "version-3-tracks.zip")
+    assert (fit.focal_depth, len(fit.recordings)) == (0.7, 60)
+    assert fit.class_errors == pytest.approx({"A": 0.03375874, "B": 0.02795862})
+    assert fit.score(fit.recordings) == pytest.approx(-564.27, abs=0.5)

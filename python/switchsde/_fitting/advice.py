@@ -24,6 +24,8 @@ Fitter = Callable[[Sequence[Recording], Options], Fit]
 
 # A share has about this many values, of at least so many recordings, and in stretches of so many rows.
 _VALUES, _RECORDINGS, _LENGTH = 2**15, 8, 2**10
+# A large state with more parameters than this would take several times its own fit to try anything.
+_MOST_PARAMETERS = 300
 # A trial has this many iterations in each ascent.
 _ITERATIONS = 50
 # In the logarithm. A rate, a step or a diffusion that moves by less has not moved by enough to matter.
@@ -58,6 +60,8 @@ class Adviser:
         """Returns the finding with its remedy and its measured severity, or else with no remedy."""
         remedy, given, self.known = finding.remedy, self._options.given, self.known | {finding.kind}
         if not remedy or not given or all(np.array_equal(given[name], x) for name, x in remedy.items()):
+            return replace(finding, remedy=None)
+        if self._fit.n_parameters > _MOST_PARAMETERS and self._fit.model.n_dimensions > 1:
             return replace(finding, remedy=None)
         if (key := repr(remedy)) not in self._trials:
             self._trials[key] = self._trial(remedy, finding.recordings)

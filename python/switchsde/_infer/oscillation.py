@@ -11,6 +11,7 @@ from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
 from switchsde._infer.innovations import MOST_CHANNELS, Innovations
 from switchsde._kernel.samples import spans, typical_gap
+from switchsde._models.wander import SLOW
 from switchsde._signal.hum import seconds_in
 
 # In seconds. Hum shows only in a stretch that holds a good many of its cycles. Its rows have these bounds.
@@ -55,10 +56,11 @@ def oscillation(data: Innovations, noise: Floats, removed: float | None) -> tupl
     if setup.model.motion in ("walk", "velocity"):
         # A track has no hum, though the times of its fixes often follow the day.
         return None
-    if setup.model.wander.any():
-        # Slow noise may have taken the hum up.
-        rigid = {name: array for name, array in setup.parameters.items() if not name.startswith("wander")}
-        data = Innovations(setup._replace(model=setup.model.replace(wander=0), parameters=rigid), data.parts)
+    if setup.model.wander.any() or setup.model.spreads.any():
+        # Slow noise, or a level that wanders, may have taken the hum up.
+        rigid = {name: array for name, array in setup.parameters.items() if name not in SLOW}
+        model = setup.model.replace(wander=0, spreads=0)
+        data = Innovations(setup._replace(model=model, parameters=rigid), data.parts)
     gap, seconds = typical_gap(data.parts), seconds_in(unit)
     for line in _lines(data, noise, gap):
         for harmonic, mains in product(range(1, _HARMONICS + 1), (50, 60)) if seconds else ():

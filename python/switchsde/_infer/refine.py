@@ -89,7 +89,8 @@ def refined(
     model: Model, recording: Recording, correction: Correction, cleaning: Cleaning, threads: int, rounds: int
 ) -> tuple[Correction, Floats]:
     """Alternates the modes with a regression on their residuals. Returns their deviation too."""
-    noise = np.ones(1)
+    noise, apart = np.ones(1), np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
+    gap = float(apart[apart > 0].min()) if apart.any() else 0.0
     frequency = frequency_in(recording, cleaning.mains) if cleaning.mains else 0.0
     for _ in range(rounds if len(recording) < _LONG_ROWS else -(-rounds // 3)):
         before, hum = correction, correction.hum
@@ -106,8 +107,8 @@ def refined(
             if blocks is not None and before.baseline is not None:
                 times = elapsed(recording, first + np.arange(len(residuals)))
                 blocks.add(first, residuals + before.baseline(times), mode_probs)
-        for gathered in blocks, folds:
-            correction = correction if gathered is None else gathered.fitted(correction)
+        correction = correction if blocks is None else blocks.fitted(correction, gap=gap)
+        correction = correction if folds is None else folds.fitted(correction)
         noise = np.sqrt(squares / len(recording) + np.diag(model.noise_cov) * 1e-6)
         if (distance(recording, before, correction) < SETTLED * noise).all():
             break

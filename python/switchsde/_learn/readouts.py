@@ -204,5 +204,8 @@ def _alternated(stages: Stages, found: Solution, readouts: Readouts, placings: i
         stages.settings = replace(stages.settings, readouts=readouts.table())
         found = stages.climb(found, stages.samples, rough=False, iterations=_ITERATIONS, tolerance=least / 4)
         if done + 1 >= placings and promise + found.ascent.value - found.ascent.history[0] < least:
+            # What the model has left unclimbed has fallen on the recordings that tell least.
+            readouts.improve(Engine(stages.samples, settings), found.parameters, measure=False, loose=True)
+            stages.settings = replace(stages.settings, readouts=readouts.table())
             return stages.climb(found, stages.samples, rough=False)
     return replace(found, converged=False, exhausted=False)

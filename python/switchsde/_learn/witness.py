@@ -35,13 +35,18 @@ _MEASURED, _LONG = 4, 8
 _PASSING = 20
 # Two levels are distinct if, at so many switches or more, the median jump is this share of their gap, and
 # this many deviations of a jump within a stay. Noise that is cut into levels jumps by about two.
-_FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 3.0
+_FEWEST_SWITCHES, _SHARP, _DISTINCT = 4, 0.5, 2.7
+# The median of few jumps must be higher by this many deviations, over the root of their number.
+_UNSURE = 3.0
 # A brief stay is clear if it lies this many of those deviations from every other level, for so many rows.
 _CLEAR, _LASTING = 5.0, 6
 # A mean is at its level if it has gone no more than this share of the way to another.
 _THERE = 0.25
 # A model must keep this share of each level's stays, both by their number and by their length.
 _KEPT = 0.75
+# A level may lie outside the samples by this share of their range. Brief stays fall short of theirs, and one
+# that runs to this limit is far enough out for the checks to name it.
+_ROOM = 0.2
 # A step settles within this share of a level's longest stay.
 _SETTLING = 1 / 3
 # Per sample. A start relaxes about as fast as an amplifier that is sampled as is usual.
@@ -86,7 +91,8 @@ class Witness:
             return spec
         first, end, level, _ = self.stays
         longest = min((end - first)[level == one].max() for one in np.unique(level))
-        return replace(spec, stepped=(spec.rough.values.min(), spec.rough.values.max(), _SETTLING * longest))
+        values, room = spec.rough.values, _ROOM * np.ptp(spec.rough.values)
+        return replace(spec, stepped=(values.min() - room, values.max() + room, _SETTLING * longest))
 
     def start(self, spec: Spec, relaxation: float = _USUAL) -> Parameters:
         """Returns the idealisation as a model, with one mode for each of the family's levels."""
@@ -186,7 +192,8 @@ class _Idealisation:
         pairs = np.minimum(before, after) * len(groups) + np.maximum(before, after)
         for pair in np.unique(pairs):
             jump, size = np.median(jumps[pairs == pair]), sizes[pairs == pair][0]
-            if jump < max(_DISTINCT, _SHARP * size) and np.count_nonzero(pairs == pair) >= _FEWEST_SWITCHES:
+            count = np.count_nonzero(pairs == pair)
+            if count >= _FEWEST_SWITCHES and jump < max(_DISTINCT + _UNSURE / count**0.5, _SHARP * size):
                 low, high = groups[list(divmod(pair, len(groups)))]
                 groups[groups == high] = low
         enough = np.count_nonzero(groups[before] != groups[after]) >= _FEWEST_SWITCHES

@@ -29,7 +29,7 @@ from switchsde._results import joint, trust
 from switchsde._signal.request import Cleaning
 from switchsde._signal.saved import read_correction, write_correction
 
-FORMAT, VERSION = "switchsde fit", 2
+FORMAT, VERSION = "switchsde fit", 3
 FIT = "fit.zip"
 
 _PLAIN = {

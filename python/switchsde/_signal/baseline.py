@@ -15,6 +15,8 @@ from switchsde._signal.track import best_shift, followed
 _LEAST_ROWS, _MOST_MEANS = 16, 2**16
 # Rows to a point, and gain: for brisk drift, and for gentle drift under slow transitions or heavy noise.
 _TRACKERS = ((1, 0.5), (4, 0.3))
+# A baseline whose range is under this share of the gap between levels is too small to pass for a step.
+_WITHIN_GAP = 0.75
 
 
 class Blocks:
@@ -47,12 +49,19 @@ class Blocks:
         if mode_probs is not None:
             self.visits[first : last + 1] += np.add.reduceat(mode_probs, edges)
 
-    def fitted(self, correction: Correction, *, least: int = 1) -> Correction:
-        """The correction, with the baseline that the series suggests."""
+    def fitted(self, correction: Correction, *, least: int = 1, gap: float = 0.0) -> Correction:
+        """Returns the correction, with the baseline that the series suggests.
+
+        One that moves by less than the `gap` between levels cannot have taken a stay, and need not be wary.
+        """
         columns = zip(self.times.T, self.sums.T, self.counts.T, strict=True)
         means = [(times / n.clip(1), sums / n.clip(1), n) for times, sums, n in columns]
         # With few switches, an error in a level would otherwise pass into the baseline and stay there.
         shares = self.visits / self.visits.sum(axis=1, keepdims=True).clip(1e-9)
+        if gap:
+            free = self.through(correction, means, least, shares, wary=False)
+            if free.baseline and np.linalg.norm(np.ptp(free.baseline.values, axis=0)) < _WITHIN_GAP * gap:
+                return free
         return self.through(correction, means, least, shares)
 
     def through(
@@ -61,10 +70,12 @@ class Blocks:
         points: Sequence[tuple[Floats, Floats, Floats]],
         least: int = 1,
         nuisance: Floats | None = None,
+        *,
+        wary: bool = True,
     ) -> Correction:
         """The same from each channel's times, values and weights."""
         found = [
-            smoothed(t, y[:, None], weights, self.nodes, self.most, least, nuisance)
+            smoothed(t, y[:, None], weights, self.nodes, self.most, least, nuisance, wary=wary)
             for t, y, weights in points
         ]
         curves, counts = (np.hstack(field) for field in zip(*found, strict=True))

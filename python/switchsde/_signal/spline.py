@@ -22,13 +22,15 @@ def smoothed(
     most: float,
     least: int = 1,
     nuisance: Floats | None = None,
+    *,
+    wary: bool = True,
 ) -> tuple[NDArray[Any], Ints]:
     """Each column's spline at `nodes`, and its number of coefficients, from `least` (0 or more) to `most`.
 
     `values` is (points, columns), real or complex. `nodes` must reach as far as `times`. The errors are taken
     to be autoregressive, so that correlated noise is not mistaken for a trend. The columns of `nuisance`
-    are regressed on too, about their means. A spline that could stand in for one of them pays that much more
-    for each coefficient, so it loosens only while they keep their own part.
+    are regressed on too, about their means. If `wary`, a spline that could stand in for one of them pays that
+    much more for each coefficient, so it loosens only while they keep their own part.
     """
     seen = weights > 0
     times, values, weights = times[seen], values[seen], weights[seen] / weights.max(initial=1e-300)
@@ -46,7 +48,7 @@ def smoothed(
         price = _PRICE
         if extra.size:
             errors, others = np.hsplit(errors, [width])
-            price *= ((weights @ extra**2 + _RIDGE) / ((others**2).sum(axis=0) + _RIDGE)).max()
+            price *= ((weights @ extra**2 + _RIDGE) / ((others**2).sum(axis=0) + _RIDGE)).max() if wary else 1
             slopes = np.linalg.solve(others.T @ others + _RIDGE * np.eye(extra.shape[1]), others.T @ errors)
             errors, curve = errors - others @ slopes, curve[:, :width] - curve[:, width:] @ slopes
         power = (np.abs(errors) ** 2).sum(axis=0) + 1e-300

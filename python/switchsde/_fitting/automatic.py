@@ -11,9 +11,10 @@ import numpy as np
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
 from switchsde._fitting.diagnosis import noted
-from switchsde._fitting.fit import fit, fit_quietly, options_of
+from switchsde._fitting.fit import fit, fit_quietly, learned, options_of
 from switchsde._fitting.hidden.graph import linked
 from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
+from switchsde._fitting.hidden.links import MOST_MODES
 from switchsde._fitting.hidden.search import Search
 from switchsde._learn.options import Options
 from switchsde._models.model import Model
@@ -82,6 +83,28 @@ def automatic(recordings: Sequence[Recording], arguments: dict[str, Any], progre
                 break
         else:
             return _told(stage, arguments)
+
+
+def repeated(recordings: Sequence[Recording], arguments: dict[str, Any], progress: bool | None) -> Fit | None:
+    """Returns the fit of a scheme that a search named, or None if that is not what the arguments ask for.
+
+    Its rates may have several peaks, so it starts from the stays, as it did when it was chosen.
+    """
+    scheme, rest = arguments["scheme"], arguments | {"modes": None, "scheme": None}
+    if not isinstance(scheme, Scheme) or not (scheme._named and scheme._ordered) or scheme._fixed:
+        return None
+    count = int(scheme._levels.max()) + 1
+    if not 1 < count < len(scheme) <= MOST_MODES or any(one._known is not None for one in recordings):
+        return None
+    options_of(**arguments)
+    try:
+        if not is_automatic(rest):
+            return None
+    except InputError:
+        return None
+    options = options_of(**rest | {"modes": count})
+    search = Search(recordings, learned(recordings, options, progress), options, progress)
+    return search.checked(found) if (found := search.of_scheme(scheme)) else None
 
 
 def _stages(

@@ -112,12 +112,13 @@ def fit(
     arguments = dict(locals())
     del arguments["recordings"], arguments["progress"]
     # That module makes its fits with this one.
-    from switchsde._fitting.automatic import automatic, is_automatic
+    from switchsde._fitting.automatic import automatic, is_automatic, repeated
 
+    found = as_recordings(recordings)
     if is_automatic(arguments):
-        result = automatic(as_recordings(recordings), arguments, progress)
+        result = automatic(found, arguments, progress)
     else:
-        result = fit_quietly(as_recordings(recordings), options_of(**arguments), progress)
+        result = repeated(found, arguments, progress) or fit_quietly(found, options_of(**arguments), progress)
     for message in result.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return result

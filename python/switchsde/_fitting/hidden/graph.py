@@ -1,17 +1,18 @@
 """A scheme as a graph with a guess at its rates, and the graphs that are one step away."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, permutations, product
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._models import stationary
-from switchsde._models.scheme import Scheme, Switch
+from switchsde._models.scheme import Scheme
 from switchsde._models.stationary import generator
 
 # A new mode starts with stays this many times as long as those at its level, and takes this share of the
@@ -56,7 +57,7 @@ class Graph:
     def scheme(self) -> Scheme:
         return self.holding({})
 
-    def holding(self, fixed: dict[Switch, float]) -> Scheme:
+    def holding(self, fixed: Mapping[Any, float]) -> Scheme:
         """Returns the scheme with some rates fixed."""
         names = [
             f"{own}{ascii_lowercase[(self.levels[:i] == own).sum()]}" for i, own in enumerate(self.levels)

@@ -107,6 +107,15 @@ class Search:
         ranked = self._links.ranked(size)
         return _lowest([self._confirmed(graph) for graph in _few_best(self._lasting(ranked) or ranked)])
 
+    def of_scheme(self, scheme: Scheme) -> Candidate | None:
+        """Returns the fit of a scheme, if the search comes upon that very one and the samples keep it."""
+        while self._links.size < len(scheme):
+            self._links.grow()
+        graphs = (one.graph for one in self._links.ranked(len(scheme)))
+        graph = next((one for one in graphs if one.scheme._arguments() == scheme._arguments()), None)
+        found = graph and self._confirmed(graph)
+        return None if not found or found is self._plain or found.from_stays else found
+
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
         if one is self._plain:
@@ -115,7 +124,8 @@ class Search:
         if not one.from_stays or not isinstance(fit._errors, Peak):
             return fit
         errors = StaysErrors(fit._errors, fit.model, one.graph, self._stays)
-        fit = replace(fit, scheme=Scheme(**fit.scheme._arguments() | {"fixed": {}}), _errors=errors)
+        free: dict[str, Any] = fit.scheme._arguments() | {"fixed": {}}
+        fit = replace(fit, scheme=Scheme(**free), _errors=errors)
         dead_time = f"{self._stays.dead_time * self._tick:.2g} {fit.time_unit or ''}".rstrip()
         return noted(fit, {"from-stays": _FROM_STAYS.format(dead_time)})
 

@@ -2,8 +2,9 @@
 
 Seconds are processor time on one thread, for a fit and its summary; on disk, for a fit and its events.
 The error is that of the rates, and "held" counts the 95% intervals that hold a true rate. Nats are this
-version's log-likelihood less the other's. Passes are calls of the filter, of any size. A line that starts with "=" sums up a group: its total seconds, its
-median ratio, its mean error and its worst nats. The exit status is 1 if any case failed.
+version's log-likelihood less the other's. Passes are calls of the filter, of any size. A line that starts
+with "=" sums up a group: its total seconds, its median ratio, its mean error and its worst nats. The exit
+status is 1 if any case failed.
 """
 
 import argparse

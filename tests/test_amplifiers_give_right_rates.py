@@ -238,6 +238,18 @@ def test_a_real_channels_bursts_are_not_taken_for_noise(data):
     assert correlation(fit) < 0.1
 
 
+def test_a_long_unsteady_recording_has_usable_errors(data):
+    with pytest.warns(sw.FitWarning):
+        fit = sw.fit(sw.read(data / "channels/test2.abf"), 2)
+    assert_allclose(fit.model.levels[:, 0], [-1.22, 1.8], atol=0.2)
+    # A burst lasts tens of milliseconds, and an opening within it under one.
+    assert fit.model.dwell_times[1] < 2e-3
+    assert correlation(fit) < 0.1
+    # The recording is not steady, so a share of it would give no curvature.
+    low, high = (ends[1] / fit.model.dwell_times[1] for ends in fit.intervals(method="robust")["dwell_times"])
+    assert 0.3 < low < 1 < high < 3
+
+
 def test_rare_blockades_are_found_under_slow_noise():
     rng = np.random.default_rng(0)
     current = faults.recorded(rng, 100 - 30.0 * faults.gate(rng, 40_000, (20, 1000)), 2)

@@ -28,6 +28,9 @@ from switchsde._signal.correction import Correction
 # A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
 # if all the data are the last number of times as long.
 _ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
+# It must have this share of the ascent's own curvature along every axis, or lack no more than the second
+# number.
+_LEAST_OF_ASCENT, _SLIGHT = 0.25, 4.0
 # A difference of the gradient is taken over this share of a coordinate's rough error.
 _NUDGE = 1e-3
 # Along an axis with more than the first variance the data say nothing, and none is given more than the
@@ -99,10 +102,15 @@ class Peak:
         spent += lost_to_waves(whole, self.theta, self.waves) if self.waves else 0
         if self.readouts:
             return self._measured(self.readouts.following(whole, self.theta), 1.0) - spent
-        if (wanted := self._rows()) * _WORTH_A_SHARE > rows:
-            return self._measured(whole, 1.0) - spent
-        share = self.objective(stretches(self.recordings, wanted, wanted // _STRETCHES), whole=False)
-        return self._measured(share, rows / share.engine.samples.rows) - spent
+        if (wanted := self._rows()) * _WORTH_A_SHARE <= rows:
+            share = self.objective(stretches(self.recordings, wanted, wanted // _STRETCHES), whole=False)
+            found, free = self._measured(share, rows / share.engine.samples.rows), ~self.pinned
+            # Where the recording is not steady, a share has another peak, and its curvature here may be
+            # anything.
+            spare = (found - _LEAST_OF_ASCENT * np.linalg.inv(self.inverse))[np.ix_(free, free)]
+            if np.linalg.eigvalsh(spare).min(initial=0) > -_SLIGHT:
+                return found - spent
+        return self._measured(whole, 1.0) - spent
 
     def _measured(self, objective: Callable[[Floats], Point], scale: float) -> Floats:
         """Returns minus the Hessian, times `scale`, by differences of the gradient.

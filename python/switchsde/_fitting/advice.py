@@ -123,7 +123,13 @@ class _Trial:
         change = np.abs(np.log(new.rates[edges].clip(1e-300) / old.rates[edges].clip(1e-300))).clip(max=1)
         # A change within a rate's own error, which is that of a count, does not matter either.
         least = np.maximum(_HARMLESS, np.maximum(total**-0.5, _ONE_STAY / seen))
-        return bool(moved.any() or (change > least).any())
+        if moved.any() or not (change > least).any():
+            return bool(moved.any())
+        # Where modes are confused, the error is larger than a count's.
+        if not isinstance(known := whole._curvature_if_cheap(), str):
+            shares = known.errors["rates"][edges] / whole.model.rates[edges].clip(1e-300)
+            least = np.maximum(least, np.where(np.isfinite(shares), shares, 0))
+        return bool((change > least).any())
 
     @cached_property
     def _witness_agrees(self) -> bool:

@@ -98,10 +98,7 @@ def _misfits(evidence: Evidence, of_modes: set[str], adviser: Adviser) -> list[F
         if (one := adviser(proposed)).severity == "note":
             notes.append(one)
         elif not (notes and one.kind in ("amplitudes", "correlated") and notes[0].kind not in symptoms):
-            found = [*(note for note in notes[:1] if note.kind != one.kind), one]
-            # Bursts look like a drift too, and a baseline that did not mend it leaves both open.
-            unmended = one.kind == "drift" and proposed.remedy and not one.remedy and "stays" in symptoms
-            return found + [replace(symptoms["stays"], remedy=None)] if unmended else found
+            return [*(note for note in notes[:1] if note.kind != one.kind), one]
     return notes[:1]
 
 

@@ -198,10 +198,12 @@ class Growth:
 
     Attributes:
         plain: whether every richer model lost the witness's stays, so that the plain one was taken.
+        bursts: whether an addition was refused because it read bursts of switches as noise.
     """
 
     def __init__(self, witness: Witness | None) -> None:
         self._witness, self.plain, self._rescued, self._lost = witness, False, False, False
+        self.bursts = False
         # The first rows gained nothing on the present share. The second gained only by losing the levels.
         self._idle, self._refused = set[Addition](), set[Addition]()
 
@@ -229,10 +231,13 @@ class Growth:
 
     def _misleads(self, row: Addition, best: Solution, trial: Solution) -> bool:
         """Whether a trial has gained by finding another use for its modes."""
+        if row in TABLE and reads_bursts_as_noise(best, trial):
+            self.bursts = True
+            return True
         if (lost := strays(trial, self._witness)) or row not in TABLE:
             return lost
         if "spreads" in best.parameters or "spreads" not in trial.parameters or not self._witness:
-            return reads_bursts_as_noise(best, trial)
+            return False
         # Any visit to another mode draws the level afresh, so an unseen one can stand in for a jump of noise.
         if pace(trial) < _MORE_THAN_WITNESS * self._witness.pace:
             return False

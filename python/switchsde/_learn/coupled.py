@@ -17,7 +17,7 @@ from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.equalise import equalised, first_table
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import specify
-from switchsde._learn.fitted import ASTRAY, PLAIN, fit_of
+from switchsde._learn.fitted import ASTRAY, BURSTS, PLAIN, fit_of
 from switchsde._learn.meaning import strays
 from switchsde._learn.options import Options
 from switchsde._learn.readouts import Readouts, together
@@ -59,6 +59,7 @@ def learn(recordings: Sequence[Recording], options: Options, tick: Tick, place: 
         optimum = together(stages, _peak(stages, rough, options), samples, readouts, growth)
     lost = bool(growth and witness and strays(optimum, witness))
     found = [ASTRAY] if lost else [PLAIN] if growth and growth.plain else []
+    found += [BURSTS] if growth and growth.bursts and spec.sortable else []
     return fit_of(optimum, stages.settings, recordings, options, readouts, found)
 
 

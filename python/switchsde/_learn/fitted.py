@@ -37,6 +37,11 @@ ASTRAY = Finding(
     "The modes do not keep to the levels between which the signal plainly steps, so the rates are not those "
     "of its steps. Look at the plot, and try another number of modes.",
 )
+BURSTS = Finding(
+    "stays",
+    "Switches come in bursts, so the stays at one level are of more than one kind, and each rate is an "
+    "average over them. A fit with no number of modes looks for the hidden ones.",
+)
 _DIAGONAL = (
     "There are too few samples for full matrices, so each channel relaxes on its own and has noise of its "
     "own. The diffusion is still joint. For the full model, give shared=()."

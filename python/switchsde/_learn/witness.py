@@ -161,7 +161,7 @@ class _Idealisation:
         lasting = np.bincount(level, (end - first) * (end - first >= _MEASURED)) > np.bincount(labels) / 2
         kept = lasting | ((levels == levels.min(axis=0)) | (levels == levels.max(axis=0))).any(axis=1)
         nearest = np.linalg.norm(self.means[:, None] - levels[kept], axis=2).argmin(axis=1)
-        return np.where(kept[labels], np.cumsum(kept)[labels] - 1, nearest)
+        return np.asarray(np.where(kept[labels], np.cumsum(kept)[labels] - 1, nearest))
 
     def _stays(self, labels: Ints) -> tuple[Ints, Ints, Ints]:
         first = np.flatnonzero(self._cuts | (np.diff(labels, prepend=0) != 0))

@@ -98,6 +98,8 @@ class Ascent:
         """Takes one step that gains. One that loses still tells of the curvature, and shortens the next."""
         for retry in range(_RETRIES):
             step, promise = self._newton(self._radius)
+            if not promise > 0:
+                break
             theta, slope = (self.theta + step).clip(*self._box), step @ self.point.gradient
             point, length = self.objective(theta), np.abs(step).max()
             gain, change = point.value - self.value, self.point.gradient - point.gradient

@@ -132,11 +132,7 @@ def particles(values, count, rng):
     return total, np.array(residuals), paths.mean(axis=1)
 
 
-class Stays(sw.Model):
-    renewing = BY_LEVEL
-
-
-def test_the_posterior_matches_a_particle_filter():
+def test_the_posterior_matches_a_particle_filter(monkeypatch):
     rng = np.random.default_rng(0)
     targets = np.repeat([0.4, 1.9, -0.4, 4.1, 0.1], 6)
     state = np.zeros(len(targets))
@@ -145,12 +141,11 @@ def test_the_posterior_matches_a_particle_filter():
     recording = sw.Recording(state + NOISE**0.5 * rng.normal(size=len(state)))
     total, residuals, upper = particles(recording.values[:, 0], 15000, rng)
 
-    model = object.__new__(Stays)
-    vars(model).update(vars(STAYS))
-    posterior = Posterior(model, recording)
+    assert Posterior(STAYS, recording).log_likelihood < total - 10
+    monkeypatch.setattr("switchsde._kernel.filtering.renewing_of", lambda _: BY_LEVEL)
+    posterior = Posterior(STAYS, recording)
     # The filter merges its paths at every row, and the particles have an error of about 0.1 of their own.
     assert posterior.log_likelihood == pytest.approx(total, abs=0.3)
-    assert Posterior(STAYS, recording).log_likelihood < total - 10
     assert_allclose(posterior.mode_probs[:, 2], upper, atol=0.1)
     assert_allclose(posterior.residuals()[:, 0], residuals, atol=0.1)
     events = posterior.events()

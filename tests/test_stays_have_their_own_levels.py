@@ -184,3 +184,13 @@ def test_a_spread_goes_with_every_circumstance(circumstance):
     assert model.level_spreads[np.bincount(found[modes == 1]).argmax(), 0] == pytest.approx(0.6, rel=0.4)
     assert posterior.sample(2, seed=0).modes.shape == (2, rows)
     assert np.isfinite(posterior.forecast([posterior.times[-1] + 3]).signal).all()
+
+
+def test_a_model_too_large_for_a_spread_is_fitted_without():
+    rng = np.random.default_rng(0)
+    stays = np.arange(1600) // 40
+    corners = 6.0 * np.array([[stay % 2, stay // 2 % 2, stay // 4 % 2] for stay in stays])
+    values = corners + rng.normal(0, 0.3, (40, 3))[stays] + rng.normal(0, 0.1, corners.shape)
+    assert not sw.fit(sw.Recording(values), 8, max_iterations=2).model.level_spreads.any()
+    with pytest.raises(sw.InputError, match="too large"):
+        sw.fit(sw.Recording(values), 8, spread="by-stay", max_iterations=2)

@@ -38,7 +38,7 @@ class Setup(NamedTuple):
         model = anchored(suited(model, recording.dt, tick) if len(recording) > 1 else model, first, tick)
         frame, kept, settings = _standard(model, tick, step, threads, even=recording.dt is not None)
         parameters = {name: array.copy() for name, array in kept.items()}
-        return cls(model, frame, parameters, replace(settings, renewing=getattr(model, "renewing", None)))
+        return cls(model, frame, parameters, settings)
 
     def for_sweeps(self) -> Self:
         step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)

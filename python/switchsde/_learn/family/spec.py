@@ -14,6 +14,7 @@ from switchsde._base.limits import MAX_DIMENSIONS, MAX_PARAMETERS
 from switchsde._data.recording import Recording
 from switchsde._infer.setup import check_counts, check_exposure
 from switchsde._kernel.frame import Frame, Parameters
+from switchsde._kernel.groups import moments_of
 from switchsde._kernel.samples import even_gap, typical_gap
 from switchsde._kernel.territories import Territories
 from switchsde._learn.family import dependent, moving
@@ -35,6 +36,8 @@ _ROWS_PER_LAG, _FEWEST_TRIED_LAGS = 4, 16
 _FEW_AXES, _VALUES_PER_PARAMETER = 4, 10
 # A model with more than this, and with under two values for each, would take minutes to describe nothing.
 _FEW_PARAMETERS = 500
+# A spread adds an axis for each channel. Past this many moments it is too slow to try unasked.
+_MOST_SPREAD_MOMENTS = 64
 # The first share of the data has this many rows, or half as many for a costlier model, and so many a mode.
 _FIRST_ROWS, _ROWS_PER_MODE = 2**14, 1500
 
@@ -328,10 +331,15 @@ def _additions(recordings: Sequence[Recording], options: Options, held: Held) ->
     free = not (counts or known) and np.isnan(held.get("noise_cov", np.nan)).all()
     long = max(map(len, recordings)) >= _ROWS_PER_LAG * _FEWEST_TRIED_LAGS and even_gap(recordings)
     published = options.lags == 0 and options.noise == "shared"
+    axes = recordings[0].n_channels * (2 + any(one.exposure for one in recordings))
+    small = moments_of(len(options.scheme), axes) <= _MOST_SPREAD_MOMENTS
     tried = {
         "lag_weights": filtered and free and long and options.lags == "auto",
         "wander": filtered and options.lags != 0 and not (options.per_recording or options.transient),
-        "spreads": options.spread == "auto" and options.refine and not (published or options.per_recording),
+        "spreads": options.spread == "auto"
+        and small
+        and options.refine
+        and not (published or options.per_recording),
         "noise_scales": (single or options.dark) and free and auto,
         "diffusion": auto and options.shared is None and not counts and not options.dark,
     }

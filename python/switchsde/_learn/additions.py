@@ -88,10 +88,9 @@ def _own_diffusions(best: Solution, _: Witness | None) -> Starts:
 
 def _slow_noise(best: Solution, witness: Witness | None) -> Starts:
     p = best.parameters
-    # Otherwise the state itself is free to be the slow noise. In short traces that is each one's own offset.
-    lengths = [len(one) for one in best.spec.sample]
-    busy = "lag_weights" in p or (witness and np.median(lengths) > _LONG_TRACE)
-    if "wander" in best.spec.tried and busy and not {"wander", "spreads"} & set(p):
+    # In short traces from a camera, slow noise would only be each one's own offset.
+    long = "lag_weights" in p or np.median([len(one) for one in best.spec.sample]) > _LONG_TRACE
+    if "wander" in best.spec.tried and long and not {"wander", "spreads"} & set(p):
         start = _with_wander(p, _WANDER_SHARE)
         yield best.spec, start | {"wander": np.maximum(start["wander"], _seen_spreads(p, witness))}
 

@@ -15,11 +15,11 @@ from switchsde._data.recording import Recording
 from switchsde._fitting.cluster import mapped
 from switchsde._fitting.replica import replicas
 from switchsde._infer.refine import refined
+from switchsde._kernel.frame import set_points
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.newton import FLAT
 from switchsde._learn.ascent.sandwich import effective_count
 from switchsde._learn.ascent.solution import Solution
-from switchsde._learn.family.derived import set_points
 from switchsde._models.model import Model
 from switchsde._results.spread import Draws
 from switchsde._signal.baseline import centred

@@ -57,8 +57,9 @@ def smoothed_chain(problem: Problem) -> "_core.Report":
     if not settings.territories or len(problem.pieces) > 1 or problem.block.exposure:
         return report
     amended = settings.territories.amended(problem.block, problem.given, report.output)
-    again = Problem(problem.given, problem.block, replace(settings, territories=amended))
-    return filtered(again, chain=True) if amended else report
+    if not amended:
+        return report
+    return filtered(Problem(problem.given, problem.block, replace(settings, territories=amended)), chain=True)
 
 
 def bound(problem: Problem, sweeps: int, gradient: bool = True) -> "_core.Report":

@@ -94,6 +94,13 @@ class Frame:
         return self.state_centre + self.state_scale * mean, cov * np.outer(self.state_scale, self.state_scale)
 
 
+def set_points(p: Parameters) -> Floats:
+    """Returns (K, n): where each mode's drift vanishes, or is least."""
+    if "set_points" in p:
+        return p["set_points"]
+    return np.asarray(np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
+
+
 def anchored(model: Model, first: Floats, tick: float) -> Model:
     """The model, given a wide initial law around the `first` sample if it has none and no stationary one."""
     if model.motion and model.initial_mean is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.wander import level_numbers
@@ -167,5 +167,4 @@ def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
 
 def _levels(p: Parameters) -> Floats:
     """Returns (K, channels): the set points as the channels show them."""
-    points = (np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
-    return np.asarray(points @ p["observation_matrix"].T + p["observation_offset"])
+    return np.asarray(set_points(p) @ p["observation_matrix"].T + p["observation_offset"])

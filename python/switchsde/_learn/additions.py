@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.ascent.solution import FIRST_LAGS, Solution
 from switchsde._learn.family.assemble import FASTEST_RELAXATION
-from switchsde._learn.family.derived import set_points, surprise
+from switchsde._learn.family.derived import surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.meaning import pace, reads_bursts_as_noise, strays
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
-from switchsde._learn.witness import Witness
+from switchsde._learn.witness import USUAL_RELAXATION, Witness
 from switchsde._models import stationary
 from switchsde._models.parameters import DEPENDENCE
 from switchsde._models.wander import SPREAD, WANDER
@@ -108,13 +108,13 @@ def _own_levels(best: Solution, witness: Witness | None) -> Starts:
         yield with_spread(best.spec, best.parameters, witness)
         # Without a spread, the filter and the rates may have gone far to make up for it.
         if best.spec.alike:
-            yield with_spread(best.spec, _dressed_as(best, _from_witness(best, witness, 1.0)), witness)
+            yield with_spread(best.spec, _dressed_as(best, _from_witness(best, witness)), witness)
 
 
 def _at_levels_again(best: Solution, witness: Witness | None) -> Starts:
     """Yields fresh starts at levels, for when the state has gone to slow noise and the modes to its jumps."""
     spec, rng, seen = best.spec, np.random.default_rng(0), list[Parameters]()
-    seen += [_from_witness(best, witness, 1.0)] if witness and spec.alike else []
+    seen += [_from_witness(best, witness)] if witness and spec.alike else []
     for start in level_starts(spec, rng, slow=False) if spec.sortable and not witness else ():
         seen += [start] * (not any(same_levels(start, other) for other in seen))
     for start in (_dressed_as(best, start) for start in seen):
@@ -134,7 +134,7 @@ def _idealisation(best: Solution, witness: Witness | None) -> Starts:
         yield plain, start | ({"noise_scales": each.ravel()} if "noise_scales" in best.parameters else {})
 
 
-def _from_witness(best: Solution, witness: Witness, relaxation: float) -> Parameters:
+def _from_witness(best: Solution, witness: Witness, relaxation: float = USUAL_RELAXATION) -> Parameters:
     """Returns the witness's levels as a start in the family of `best`."""
     spec, start = best.spec, witness.start(best.spec, relaxation)
     if spec.sortable:
@@ -215,7 +215,7 @@ class Growth:
             mark = -np.inf if astray and self._witness else best.merit
             if self._lost and not self._rescued:
                 self._rescued, (row, found) = True, self._winner(best, [_RESCUE], mark, astray=False)
-            elif astray and self._witness and _LAST_RESORT not in self._refused | self._idle:
+            elif astray and self._witness and _LAST_RESORT not in self._idle:
                 row, found = self._winner(best, [_LAST_RESORT], mark, astray=False)
                 self._idle.add(_LAST_RESORT)
                 self.plain |= bool(row)

@@ -10,12 +10,12 @@ import numpy as np
 from switchsde._base.checks import Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Engine, Settings, log_likelihood
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.grid import grid_step
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.bleaching import looks_dark
-from switchsde._learn.family.derived import normalised, set_points
+from switchsde._learn.family.derived import normalised
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.options import Options
 from switchsde._learn.readouts import Readouts

@@ -3,8 +3,8 @@
 import numpy as np
 
 from switchsde._base.checks import Floats
+from switchsde._kernel.frame import set_points
 from switchsde._learn.ascent.solution import Solution
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.witness import Witness
 from switchsde._models import stationary
 

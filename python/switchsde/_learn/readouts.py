@@ -13,13 +13,13 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._kernel.engine import Engine, log_likelihood
-from switchsde._kernel.frame import Frame, Parameters
+from switchsde._kernel.frame import Frame, Parameters, set_points
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.family.derived import set_points, surprise
+from switchsde._learn.family.derived import surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 

@@ -50,7 +50,7 @@ _ROOM = 0.2
 # A step settles within this share of a level's longest stay.
 _SETTLING = 1 / 3
 # Per sample. A start relaxes about as fast as an amplifier that is sampled as is usual.
-_USUAL = 1.0
+USUAL_RELAXATION = 1.0
 # Stays differ in level if their means vary this many times as much as their halves would have it, and by this
 # share of the gap between levels.
 _UNEVEN, _LEAST_SPREAD = 2.5, 0.02
@@ -94,7 +94,7 @@ class Witness:
         values, room = spec.rough.values, _ROOM * np.ptp(spec.rough.values)
         return replace(spec, stepped=(values.min() - room, values.max() + room, _SETTLING * longest))
 
-    def start(self, spec: Spec, relaxation: float = _USUAL) -> Parameters:
+    def start(self, spec: Spec, relaxation: float = USUAL_RELAXATION) -> Parameters:
         """Returns the idealisation as a model, with one mode for each of the family's levels."""
         plain, labels = spec.one_mode_per_level(), self.labels[~np.isnan(self.block.values).all(axis=1)]
         guess = about_levels(spec.rough, labels, plain.modes, relaxation)

@@ -13,10 +13,9 @@ from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.steadiness import row_variances
 from switchsde._infer.posterior import Posterior
 from switchsde._kernel.engine import Engine, bound, log_likelihood
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples, stretches
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.search import moves
 from switchsde._models.parameters import PER_MODE
 from switchsde._models.stationary import generator

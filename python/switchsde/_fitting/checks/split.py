@@ -7,10 +7,10 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.progress import silent
 from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
+from switchsde._kernel.frame import set_points
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.search import moves
 from switchsde._models.parameters import PER_MODE

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Settings
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.solution import Solution
-from switchsde._learn.family.derived import normalised, set_points
+from switchsde._learn.family.derived import normalised
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.readouts import Readouts
 from switchsde._learn.search import moves

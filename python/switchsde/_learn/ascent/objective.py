@@ -8,10 +8,9 @@ from switchsde._base.checks import Floats
 from switchsde._base.progress import Tick, silent
 from switchsde._kernel import engine
 from switchsde._kernel.engine import Engine, Settings, Sweep
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.newton import BLOCKS_PER_COORDINATE, Point
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._models import initial
 from switchsde._models.parameters import LAW

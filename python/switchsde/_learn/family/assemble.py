@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.family.blocks import Block, Entries, Mapped, Rates, Scales, Squares
 from switchsde._learn.family.dependent import slope_blocks
-from switchsde._learn.family.derived import noise_held, set_points, stays_of
+from switchsde._learn.family.derived import noise_held, stays_of
 from switchsde._learn.family.moving import isotropic
 from switchsde._learn.family.response import Filters, Response, filters_of
 from switchsde._learn.family.spec import SHAREABLE, Spec

@@ -27,12 +27,6 @@ def normalised(spec: Spec, p: Parameters) -> Parameters:
     return p | {"noise_scales": p["noise_scales"] / mean, "noise_cov": p["noise_cov"] * mean}
 
 
-def set_points(p: Parameters) -> Floats:
-    if "set_points" in p:
-        return p["set_points"]
-    return np.asarray(np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
-
-
 def _occupancy(spec: Spec, p: Parameters) -> Floats:
     """Dark modes take all of the long run, but not of a recording."""
     return np.full(spec.modes, 1 / spec.modes) if spec.dark else stationary.mode_law(p["rates"])

@@ -11,10 +11,9 @@ from switchsde._base.progress import Tick
 from switchsde._data.recording import Recording
 from switchsde._infer.mixture_cells import drift_norms
 from switchsde._kernel.engine import Settings
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Samples, stretches
 from switchsde._learn import coupled
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec, specify
 from switchsde._learn.mixture.em import Climb

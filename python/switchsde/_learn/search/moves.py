@@ -6,8 +6,7 @@ from itertools import islice, permutations, product
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.derived import set_points
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._models import stationary
 from switchsde._models.parameters import PER_MODE, PER_PAIR
 from switchsde._models.scheme import Scheme

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
-from switchsde._learn.family.derived import set_points
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.family.signal import moving_mean
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search import moves

@@ -7,10 +7,9 @@ stays to choose among them. So once the levels, the filter and the noise are kno
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.ascent.stages import Stages
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search.moves import shape_under

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.family.assemble import has_response
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.lagged import first_weights, quiet_noise
 from switchsde._learn.family.response import expanded, weights_of
 from switchsde._learn.family.signal import Signal

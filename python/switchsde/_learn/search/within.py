@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from switchsde._base.checks import Floats, Ints
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording, condition
-from switchsde._kernel.frame import Parameters
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.bleaching import ACCEPTOR_DARK, LIVE, efficiencies, live_scheme, row_states
-from switchsde._learn.family.derived import set_points
 from switchsde._learn.family.signal import Signal, signal_of
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search import moves

@@ -179,7 +179,7 @@ def test_batches_share_the_blocks_and_threads_change_no_bit():
             engine_for(model, recordings, partial(Samples, block_values=CONTEXT_ROWS), blocks=48),
         )
     )
-    assert_array_equal(batched.firsts, np.arange(48) * rows // 48)
+    assert_array_equal(batched.rows.cumsum(), np.arange(1, 49) * rows // 48)
     for other, tolerance in (threaded, 0), (batched, 1e-9):
         assert_allclose(other.values, whole.values, rtol=tolerance)
         for name, slopes in whole.gradient.items():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from switchsde._base import checks
+from switchsde._base import blas, checks
 from switchsde._base.errors import FitWarning, InputError, overflow_named
 from switchsde._base.progress import progress_bar
 from switchsde._data.recording import Recording, as_recordings
@@ -170,11 +170,8 @@ def fit_quietly(recordings: Sequence[Recording], options: Options, progress: boo
 
 def learned(recordings: Sequence[Recording], options: Options, progress: bool | None) -> Fit:
     """Returns a fit that can be scored, but has not been checked."""
-    from threadpoolctl import threadpool_limits
-
     recordings, options = _for_data(recordings, options)
-    # Threads in BLAS would compete with the core's, and make sums depend on their number.
-    with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, threadpool_limits(1, "blas"):
+    with progress_bar(progress, f"fitting {len(options.scheme)} modes") as tick, blas.one_thread():
         learner = learn_mixture if options.method == "mixture" else learn
         with placement(options.client) as place, overflow_named():
             final, coupled = (partial(one, tick=tick, place=place) for one in (learner, learn))
@@ -183,10 +180,8 @@ def learned(recordings: Sequence[Recording], options: Options, progress: bool | 
 
 def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fit:
     """Returns what `learned` made of the same recordings and options, with its findings."""
-    from threadpoolctl import threadpool_limits
-
     amended, options = partial(_amended, options), _for_data(recordings, options)[1]
-    with threadpool_limits(1, "blas"), overflow_named():
+    with blas.one_thread(), overflow_named():
         adviser = Adviser(found, options, recordings, amended, partial(fit_quietly, progress=False))
         found = diagnosed(found, options, adviser)
         return with_focus(found, options) if options.focal_depth else found

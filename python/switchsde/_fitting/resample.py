@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from switchsde._base import blas
 from switchsde._base.checks import Floats
 from switchsde._base.errors import FitWarning, InputError
 from switchsde._data.recording import Recording
@@ -47,14 +48,12 @@ class Resampler:
     apart: bool
 
     def __call__(self, count: int, seed: int, client: Any) -> Draws:
-        from threadpoolctl import threadpool_limits
-
         peak, seeds = self.peak, np.random.SeedSequence(seed).spawn(count)
         bends, axes = np.linalg.eigh(peak.curvature)
         alone = replace(peak, settings=replace(peak.settings, threads=1))
         work = partial(replace(self, peak=alone)._refits, (axes / np.abs(bends).clip(FLAT)) @ axes.T)
         batches = [seeds[first : first + _BATCH] for first in range(0, count, _BATCH)]
-        with warnings.catch_warnings(action="ignore", category=FitWarning), threadpool_limits(1, "blas"):
+        with warnings.catch_warnings(action="ignore", category=FitWarning), blas.one_thread():
             if client is not None:
                 found = mapped(client, work, batches)
             else:

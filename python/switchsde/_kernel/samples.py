@@ -27,8 +27,6 @@ class Part(NamedTuple):
     stop: int
     owner: int = 0
     """The number of the recording that it is from."""
-    origin: int = 0
-    """The row of that recording at which `recording` starts."""
 
 
 class Block(NamedTuple):
@@ -43,7 +41,6 @@ class Block(NamedTuple):
     exposure: float = 0.0
     variants: Variants | None = None
     owners: tuple[int, ...] = ()
-    origins: tuple[int, ...] = ()
     memo: dict[str, Any] | None = None
     """It keeps what one pass finds from these values for the next."""
 
@@ -52,7 +49,7 @@ def part_of(recording: Recording, start: int, stop: int, owner: int = 0) -> Part
     first = max(start - CONTEXT_ROWS, 0)
     whole = not first and stop + CONTEXT_ROWS >= len(recording)
     own = recording if whole else recording[first : stop + CONTEXT_ROWS]
-    return Part(own, start - first, stop - first, owner, first)
+    return Part(own, start - first, stop - first, owner)
 
 
 def spans(length: int, most: int) -> Iterator[tuple[int, int]]:
@@ -66,7 +63,7 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     values, gaps = np.empty((edges[-1], len(frame.scale))), np.empty(edges[-1])
     variances = np.zeros_like(values) if any(p.recording.errors is not None for p in parts) else None
     pieces, log_scale = [], 0.0
-    for (recording, start, stop, *_), first, last in zip(parts, edges, edges[1:], strict=False):
+    for (recording, start, stop, _), first, last in zip(parts, edges, edges[1:], strict=False):
         np.subtract(recording.read(0, last - first), frame.centre, out=values[first:last])
         if recording.dt:
             gaps[first:last], gaps[first] = recording.dt / frame.tick, 0
@@ -81,8 +78,8 @@ def load(parts: Sequence[Part], frame: Frame) -> Block:
     values /= frame.scale
     exposure = (parts[0].recording.exposure or 0.0) / frame.tick
     variants = variants_of([part.recording for part in parts], frame.conditions)
-    owners, origins = tuple(part.owner for part in parts), tuple(part.origin for part in parts)
-    return Block(values, variances, gaps, pieces, log_scale, exposure, variants, owners, origins, {})
+    owners = tuple(part.owner for part in parts)
+    return Block(values, variances, gaps, pieces, log_scale, exposure, variants, owners, {})
 
 
 class Samples:

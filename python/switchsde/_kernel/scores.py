@@ -20,10 +20,6 @@ class Scores(NamedTuple):
     """(b,): the log-likelihood of each block given the rows before it, in standard units."""
     rows: Ints
     """(b,): how many rows each block has."""
-    owners: Ints
-    """(b,): the number of the recording in which each block starts."""
-    firsts: Ints
-    """(b,): the row of that recording at which each block starts."""
     gradient: Parameters
     """Each array has the block as its first axis. Under conditions, it leaves out what reaches the parameters
     through a recording's stationary first law. It is empty if no gradient was asked for."""
@@ -46,19 +42,16 @@ class Quota(NamedTuple):
 
 def placed(batch: Block, starts: Ints, values: Floats, gradient: Parameters) -> Scores:
     """Returns the scores of blocks that start at these pieces and rows of a batch, which are (b, 2)."""
-    (piece, row), (first, start, stop, _) = starts.T, np.array(batch.pieces).T
+    (piece, row), (_, start, stop, _) = starts.T, np.array(batch.pieces).T
     ends = np.cumsum(stop - start)
     edges = np.append((ends - stop)[piece] + row, ends[-1])
-    firsts = (np.array(batch.origins) - first)[piece] + row
-    return Scores(values, edges[1:] - edges[:-1], np.array(batch.owners)[piece], firsts, gradient)
+    return Scores(values, edges[1:] - edges[:-1], gradient)
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
     """Returns the scores of several batches, end to end."""
     if len(parts) == 1:
         return parts[0]
-    values, rows, owners, firsts = (
-        np.concatenate(field) for field in zip(*(part[:4] for part in parts), strict=True)
-    )
+    values, rows = np.concatenate([x.values for x in parts]), np.concatenate([x.rows for x in parts])
     gradient = {name: np.concatenate([part.gradient[name] for part in parts]) for name in parts[0].gradient}
-    return Scores(values, rows, owners, firsts, gradient)
+    return Scores(values, rows, gradient)

@@ -6,6 +6,9 @@ from switchsde._base.checks import Floats
 
 # Past this many unknowns the dense second-moment system gives way to an iterative solver.
 _DENSE_UNKNOWNS = 600
+# Every switch is lent this share of the fastest rate. A mode that is left for good then has under the second
+# share of the time.
+_LENT, _NEVER = 1e-150, 1e-120
 
 
 def generator(rates: Floats) -> Floats:
@@ -17,25 +20,23 @@ def generator(rates: Floats) -> Floats:
 def reachable(rates: Floats) -> Floats:
     """Entry (i, j) is 1 where mode j can follow mode i, at once or later."""
     reach = ((rates > 0) | np.eye(len(rates), dtype=bool)).astype(np.float64)
-    for _ in range(len(rates).bit_length()):
+    for _ in range(0 if reach.all() else len(rates).bit_length()):
         reach = np.minimum(reach @ reach, 1.0)
     return reach
 
 
 def mode_law(rates: Floats) -> Floats:
     """Long-run mode probabilities; from a uniform start if the chain is reducible."""
-    modes = len(rates)
-    fastest = -np.diag(rates).min()
-    if fastest == 0:
-        return np.full(modes, 1 / modes)
-    # Squaring a non-negative matrix subtracts nothing, so rare modes keep their relative precision.
-    jump = np.eye(modes) + rates / (2 * fastest)
-    for squarings in range(80):
-        jump = jump @ jump
-        jump /= jump.sum(axis=1, keepdims=True)
-        if squarings % 8 == 7 and (np.abs(jump - jump[0]) <= 1e-14 * jump[0]).all():
-            break
-    return np.asarray(jump.mean(axis=0))
+    # Modes are folded away one by one, as by Grassmann, Taksar and Heyman. Nothing is subtracted, so rare
+    # modes keep their relative precision.
+    folded, probs = rates / (rates.max() or 1) + _LENT, np.ones(len(rates))
+    for last in range(len(rates) - 1, 0, -1):
+        folded[:last, last] /= folded[last, :last].sum()
+        folded[:last, :last] += folded[:last, last, None] * folded[last, :last]
+    for mode in range(1, len(rates)):
+        probs[mode] = probs[:mode] @ folded[:mode, mode]
+    probs /= probs.sum()
+    return probs * (probs > _NEVER)
 
 
 def first_probs(rates: Floats) -> Floats:

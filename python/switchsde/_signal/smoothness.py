@@ -52,9 +52,9 @@ def glitches(recording: Recording) -> Ints:
     sizes = np.nan_to_num(np.abs(np.convolve(x, _ROUGHNESS, "same")))
     if not sizes.any():
         return found[0]
-    noise, reach = np.median(sizes[sizes > 0]) / 0.6745, np.ptp(np.nanquantile(x, [0.002, 0.998]))
+    usual, reach = np.median(sizes[sizes > 0]), np.ptp(np.nanquantile(x, [0.002, 0.998]))
     heights = np.abs(x[2:-2] - (x[:-4] + x[4:]) / 2)
-    narrow = min(_TIMES_THE_NOISES * np.median(sizes[sizes > 0]) / np.median(heights[heights > 0]), _NARROW)
+    noise, narrow = usual / 0.6745, min(_TIMES_THE_NOISES * usual / np.median(heights[heights > 0]), _NARROW)
     near = _lone(x, noise, narrow, reach, _DEVIATIONS * noise)[:, None] + np.arange(-2, 3)
     least = max(
         _DEVIATIONS * noise, _ABOVE_STEPS * np.quantile(np.delete(sizes, near.clip(0, len(x) - 1)), 0.999)

@@ -31,8 +31,9 @@ _ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
 # It must have this share of the ascent's own curvature along every axis, or lack no more than the second
 # number.
 _LEAST_OF_ASCENT, _SLIGHT = 0.25, 4.0
-# A difference of the gradient is taken over this share of a coordinate's rough error.
-_NUDGE = 1e-3
+# A difference of the gradient is taken over this share of a coordinate's rough error, and one of a
+# reported quantity over this step in θ.
+_NUDGE, _STEP = 1e-3, 1e-7
 # Along an axis with more than the first variance the data say nothing, and none is given more than the
 # second.
 _FLAT_VARIANCE, _WIDEST = 4.0, 100.0
@@ -148,20 +149,22 @@ class Peak:
     @cached_property
     def slopes(self) -> dict[str, Floats]:
         """Of each quantity in θ, which is the last axis."""
-        theta, found = self.theta, {}
-        pairs = [(self.quantities(theta + s), self.quantities(theta - s)) for s in 1e-5 * np.eye(len(theta))]
-        for name, values in self.quantities(theta).items():
-            changes = np.reshape(
-                [ahead[name] - behind[name] for ahead, behind in pairs], (len(theta), *values.shape)
-            )
+        nearby, found = [self.quantities(self.theta + s) for s in _STEP * np.eye(len(self.theta))], {}
+        for name, values in self.centre.items():
+            changes = np.reshape([one[name] for one in nearby], (len(nearby), *values.shape)) - values
             changes[np.abs(changes) <= 1e-15 * np.abs(values)] = 0
-            found[name] = np.moveaxis(changes / 2e-5, 0, -1)
+            found[name] = np.moveaxis(changes / _STEP, 0, -1)
         return found
+
+    @cached_property
+    def centre(self) -> dict[str, Floats]:
+        """Each quantity at the peak."""
+        return self.quantities(self.theta)
 
     def errors(self, curvature: Floats) -> dict[str, Floats]:
         """Returns errors by the delta method, which are infinite for what the data do not determine."""
         spec, (variances, axes) = self.layout.spec, self.axes(curvature)
-        centre, flat, errors = self.quantities(self.theta), variances > _FLAT_VARIANCE, {}
+        centre, flat, errors = self.centre, variances > _FLAT_VARIANCE, {}
         for name, values in centre.items():
             slopes, positive = self.slopes[name], signed(name, values, spec.likelihood)
             shares = (slopes @ axes) ** 2 * variances

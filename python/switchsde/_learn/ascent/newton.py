@@ -81,7 +81,7 @@ class Ascent:
     @property
     def hope(self) -> float:
         """What all further steps are expected to gain. At a first point, this is the score test."""
-        return self._newton(np.inf)[1]
+        return self._best_step(np.inf)[1]
 
     def run(self, iterations: int, tolerance: float) -> bool:
         """Takes steps until less than `tolerance` is left to gain, and says whether it got there."""
@@ -97,7 +97,7 @@ class Ascent:
     def _advance(self) -> bool:
         """Takes one step that gains. One that loses still tells of the curvature, and shortens the next."""
         for retry in range(_RETRIES):
-            step, promise = self._newton(self._radius)
+            step, promise = self._best_step(self._radius)
             if not promise > 0:
                 break
             theta, slope = (self.theta + step).clip(*self._box), step @ self.point.gradient
@@ -128,11 +128,19 @@ class Ascent:
             )
             curvature = information + np.diag(FLAT + inward.clip(0))
             # Where the model's noise is wrong, all the scores are too large or too small alike.
-            ratios = [moved @ change / (moved @ curvature @ moved) for moved, change in fresh[-1:]]
-            self.inverse = np.linalg.inv(curvature * np.clip(ratios or 1, *_SCALES))
+            for moved, change in fresh[-1:]:
+                curvature *= min(max(moved @ change / (moved @ curvature @ moved), _SCALES[0]), _SCALES[1])
+            self.inverse = np.linalg.inv(curvature)
         for moved, change in fresh:
             self.inverse = _bent(self.inverse, moved, change)
-        self.promise = self._newton(_STRIDE)[1]
+        self._steps: dict[float, tuple[Floats, float]] = {}
+        self.promise = self._best_step(_STRIDE)[1]
+
+    def _best_step(self, stride: float) -> tuple[Floats, float]:
+        """Returns `_newton`, which is kept until the next plan."""
+        if stride not in self._steps:
+            self._steps[stride] = self._newton(stride)
+        return self._steps[stride]
 
     def _newton(self, stride: float) -> tuple[Floats, float]:
         """Returns the best step within the box and the stride, and what it would gain.

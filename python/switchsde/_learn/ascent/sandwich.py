@@ -50,7 +50,7 @@ class Sandwich:
         if self.apart:
             bias = self._bias(moves @ moves.T - (axes * variances) @ axes.T, effective_count(rows))
             errors["rates"] = np.hypot(errors["rates"], bias)
-            stays = peak.quantities(peak.theta)["dwell_times"]
+            stays = peak.centre["dwell_times"]
             errors["dwell_times"] = np.hypot(errors["dwell_times"], np.diag(bias) * stays * stays)
         return Spread(errors, max(effective_count(rows) - 1, 1.0), moved(peak.slopes, moves))
 
@@ -59,7 +59,7 @@ class Sandwich:
 
         Pooling weights each by its time in the mode, so this is the covariance of the two over that time.
         """
-        slopes, probs = self.peak.slopes, self.peak.quantities(self.peak.theta)["stationary_probs"]
+        slopes, probs = self.peak.slopes, self.peak.centre["stationary_probs"]
         crossed = np.einsum("ijt,it->ij", slopes["rates"], slopes["stationary_probs"] @ excess)
         # A mode that is left for good has no share of the long run.
         return np.asarray(

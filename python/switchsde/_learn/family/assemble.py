@@ -76,7 +76,6 @@ def blocks_of(spec: Spec, start: Parameters) -> dict[str, Block]:
         blocks |= slope_blocks(spec.scheme, spec.spreads, start, guess["stays"], guess["set_points"])
     response = None
     if has_response(spec):
-        blocks = {name: block for name, block in blocks.items() if name not in (*SHAREABLE, "noise_cov")}
         longest = spec.stepped[2] if spec.stepped else spec.rows / _SLOWEST
         blocks["response"] = Response(start, (1 / FASTEST_RELAXATION, longest), LEAST_NOISE)
         response = blocks["response"].roots.start
@@ -110,12 +109,14 @@ def _others(
         return start[name], held.get(name), groups.get(name, rows), guess[name]
 
     blocks, slowest = dict[str, Block](), _SLOWEST / spec.rows
-    if spec.dimensions == 1 or spec.isotropic:
+    # A response stands for the relaxation, the diffusion and the noise.
+    apart = not has_response(spec)
+    if apart and (spec.dimensions == 1 or spec.isotropic):
         guess["relaxation"] = guess["relaxation"][:, -1:] * 4 * speed[..., None]
         blocks["relaxation"] = isotropic(
             *given("relaxation"), min(axes, spec.dimensions), slowest, FASTEST_RELAXATION
         )
-    else:
+    elif apart:
         blocks["relaxation"] = Entries(*given("relaxation"), speed[..., None], FASTEST_RELAXATION)
     if "set_points" in held or ("drift_offset" not in held and settles):
         blocks["set_points"] = Entries(*given("set_points"))
@@ -123,12 +124,13 @@ def _others(
         blocks["drift_offset"] = Entries(*given("drift_offset"), speed)
     if spec.isotropic:
         guess["diffusion"] = guess["diffusion"][:, -1:]
-    blocks["diffusion"] = (
-        isotropic(*given("diffusion"), axes) if spec.isotropic else Squares(*given("diffusion"))
-    )
+        blocks["diffusion"] = isotropic(*given("diffusion"), axes)
+    elif apart:
+        blocks["diffusion"] = Squares(*given("diffusion"))
     for name in "observation_matrix", "observation_offset":
         blocks[name] = Entries(*given(name))
-    return blocks | {"noise_cov": _noise(spec, start["noise_cov"])} | _additions(spec, start, guess)
+    blocks |= {"noise_cov": _noise(spec, start["noise_cov"])} if apart else {}
+    return blocks | _additions(spec, start, guess)
 
 
 def _additions(spec: Spec, start: Parameters, guess: Parameters) -> dict[str, Block]:

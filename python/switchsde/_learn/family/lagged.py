@@ -34,9 +34,9 @@ def first_weights(data: Sampled, lags: int | None = None) -> Floats:
         (x,) = _channels(data)
         rows = _quiet_rows(x, _FIRST_LAGS[-1])
         # The rows overlap, and each sample is in about two blocks.
-        count = max(len(rows) / 2, 2)
-        lags = min(_FIRST_LAGS, key=lambda p: count * np.log(_regressed(rows, p)[1]) + p * np.log(count))
-    return np.array([_regressed(_quiet_rows(x, lags), lags)[0] for x in _channels(data)])
+        count, gram = max(len(rows) / 2, 2), _gram(rows)
+        lags = min(_FIRST_LAGS, key=lambda p: count * np.log(_regressed(gram, p)[1]) + p * np.log(count))
+    return np.array([_regressed(_gram(_quiet_rows(x, lags)), lags)[0] for x in _channels(data)])
 
 
 def quiet_noise(data: Sampled, weights: Floats) -> Floats:
@@ -72,9 +72,13 @@ def _quiet_rows(x: Floats, lags: int) -> Floats:
     return sliding_window_view(blocks[power <= np.median(power)], lags + 1, axis=1).reshape(-1, lags + 1)
 
 
-def _regressed(rows: Floats, lags: int) -> tuple[Floats, float]:
+def _gram(rows: Floats) -> Floats:
+    return rows.T @ rows / max(len(rows), 1)
+
+
+def _regressed(gram: Floats, lags: int) -> tuple[Floats, float]:
     """Weights that sum to 1, and the mean square of the error of prediction."""
-    gram = rows[:, : lags + 1].T @ rows[:, : lags + 1] / max(len(rows), 1)
+    gram = gram[: lags + 1, : lags + 1]
     weights = np.append(1, -np.linalg.lstsq(gram[1:, 1:], gram[1:, 0], 1e-14)[0])
     error = max(float(weights @ gram @ weights), 1e-300)
     return (weights / weights.sum() if weights.sum() > 0 else np.eye(lags + 1)[0]), error

@@ -10,10 +10,11 @@ noise is. The lag, 1 / relaxation, and the gain say what a step looks like.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
-from switchsde._base.checks import Floats
+from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters
 from switchsde._learn.family.blocks import Roots, roots_of
 
@@ -116,8 +117,14 @@ def impulse(response: Floats | None, length: int) -> Floats:
 
 def convolver(terms: Floats) -> Floats:
     """Returns the matrices that convolve with each row of `terms`, and keep as many."""
-    apart = np.subtract.outer(*[np.arange(terms.shape[-1])] * 2)
-    return np.asarray(terms[..., apart] * (apart >= 0))
+    apart, earlier = _apart(terms.shape[-1])
+    return np.asarray(terms.take(apart, axis=-1) * earlier)
+
+
+@cache
+def _apart(length: int) -> tuple[Ints, Floats]:
+    """Returns how far each row lies after each column, and 1 where that is 0 or more."""
+    return np.subtract.outer(np.arange(length), np.arange(length)), np.tri(length)
 
 
 def weights_of(filters: Floats, response: Floats | None) -> Floats:

@@ -15,6 +15,8 @@ T = TypeVar("T")
 # A block and its temporary copies take about 50 bytes for each value.
 BLOCK_VALUES = 2**20
 CONTEXT_ROWS = 2**15
+# A stretch that is cut from a recording begins with this many rows that only give the others their lags.
+LEAD = 64
 # Up to this many values stay in memory between passes.
 _KEPT_VALUES = 2**23
 

@@ -28,8 +28,10 @@ from switchsde._models.wander import SPREAD, WANDER
 Starts = Iterator[tuple[Spec, Parameters]]
 
 _MOST_LAGS = 64
-# In nats for each row.
+# In nats for each row. So large a gain may uncover others, which are then tried again.
 _LARGE_GAIN = 0.02
+# The root of a gain in nats falls this far short of its mean about once in four hundred shares.
+_LUCK = 2.0
 # Cell by cell, the filter's own error is up to this many nats a row, and no smaller gain can be trusted.
 _ERROR_IN_CELLS = 1e-3
 # Slow noise starts at this share of the fast noise's deviation, with a memory of about thirty samples.
@@ -201,32 +203,45 @@ class Growth:
     """
 
     def __init__(self, witness: Witness | None) -> None:
-        self._witness, self.plain, self._rescued, self._lost = witness, False, False, False
-        self.bursts = False
-        # The first rows gained nothing on the present share. The second gained only by losing the levels.
-        self._idle, self._refused = set[Addition](), set[Addition]()
+        self._witness, self.plain, self.bursts = witness, False, False
+        # Whether the state may have gone to slow noise, and the modes to its jumps.
+        self._doubtful = False
+        # A row is not tried on a share of this many rows or fewer. With infinity it is never tried again.
+        self._closed: dict[Addition, float] = {}
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        self._idle, astray = set(), strays(best, self._witness)
-        self._lost = astray or np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1
+        astray, slow = (
+            strays(best, self._witness),
+            np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1,
+        )
+        self._doubtful = astray or bool(slow and not self._witness)
         while True:
             # Against the witness, any model that keeps the levels wins.
             mark = -np.inf if astray and self._witness else best.merit
-            if self._lost and not self._rescued:
-                self._rescued, (row, found) = True, self._winner(best, [_RESCUE], mark, astray=False)
-            elif astray and self._witness and _LAST_RESORT not in self._idle:
-                row, found = self._winner(best, [_LAST_RESORT], mark, astray=False)
-                self._idle.add(_LAST_RESORT)
-                self.plain |= bool(row)
+            if rescue := self._open([_RESCUE] * self._doubtful + [_LAST_RESORT] * (mark == -np.inf), best)[
+                :1
+            ]:
+                row, found = self._winner(best, rescue, mark, astray=False)
+                self._closed[rescue[0]] = np.inf if rescue[0] is _RESCUE else best.rows
+                self.plain |= row is _LAST_RESORT
             else:
-                row, found = self._winner(best, TABLE, best.merit, astray)
-                if not row and (self._rescued or not self._lost):
+                row, found = self._winner(best, self._open(TABLE, best), best.merit, astray)
+                if not row and (_RESCUE in self._closed or not self._doubtful):
                     return best
             if row:
-                # A large gain may uncover others.
-                self._idle = set() if found.merit - best.merit > _LARGE_GAIN * best.rows else self._idle
+                if found.merit - best.merit > _LARGE_GAIN * best.rows:
+                    self._closed = {one: limit for one, limit in self._closed.items() if limit == np.inf}
                 best, astray = found, astray and row in TABLE and strays(found, self._witness)
+
+    def _open(self, rows: Iterable[Addition], best: Solution) -> list[Addition]:
+        return [row for row in rows if best.rows > self._closed.get(row, 0)]
+
+    def _close(self, row: Addition, best: Solution, trial: Solution) -> None:
+        """Closes a row on this share, and on later ones too if even luck leaves it short of its toll."""
+        gain = max(trial.ascent.value + trial.hope - best.ascent.value, 0)
+        hopeless = (gain**0.5 + _LUCK) ** 2 < row.toll * best.rows
+        self._closed[row] = max(self._closed.get(row, 0), best.spec.rows if hopeless else best.rows)
 
     def _misleads(self, row: Addition, best: Solution, trial: Solution) -> bool:
         """Whether a trial has gained by finding another use for its modes."""
@@ -256,17 +271,18 @@ class Growth:
         trials = [
             (row, best.rival(Layout(*start)), mark + max(row.toll, least * (row.toll > 0)) * best.rows)
             for row in rows
-            if row not in self._refused | self._idle
             for start in row.starts(best, self._witness)
         ]
         trials.sort(key=lambda trial: trial[0].toll * best.rows - trial[1].merit - trial[1].hope)
-        self._idle |= {row for row, trial, own in trials if not row.patience and trial.is_beaten(own)}
+        for row, trial, own in trials:
+            if not row.patience and trial.is_beaten(own):
+                self._close(row, best, trial)
         for row, trial, own in trials:
             if trial.contend(own, row.patience).merit > own:
                 lost = not astray and self._misleads(row, best, trial)
                 if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                     return row, trial
-                self._refused |= {row} if lost and row in TABLE else set()
-                self._lost |= lost and "wander" in trial.parameters and not self._witness
-            self._idle.add(row)
+                self._closed |= {row: np.inf} if lost and row in TABLE else {}
+                self._doubtful |= lost and "wander" in trial.parameters and not self._witness
+            self._close(row, best, trial)
         return None, best

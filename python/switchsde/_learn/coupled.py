@@ -68,19 +68,19 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
     spec, rng = stages.spec, np.random.default_rng(options.seed)
     best, *rivals = _finalists(stages, options, witness, rng)
     shares = [stages.first_share(spec)] if not rivals else []
-    shares += stages.later_shares(best.rows)
+    shares = [*shares, *stages.later_shares(best.rows)] or [stages.share(_DECIDING_ROWS)]
     if options.near:
         # A share, and a short margin, lose slow modes. So one decides the additions, and the rates are put
         # back.
         shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
-    for samples in shares or [stages.samples]:
+    for samples in shares:
         best = stages.climb(
             best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True
         )
         for rival in rivals:
             rival = best.rival(Layout(spec, rival.parameters)).contend(best.merit, _RIVAL_PATIENCE)
             best, rivals = rival if rival.merit > best.merit + SAME else best, []
-        first = samples is (shares or [samples])[0]
+        first = samples is shares[0]
         if (spec.spread or "spreads" in best.parameters) and first:
             best = best.rival(Layout(*with_spread(best.spec, best.parameters, witness))).contend()
         best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
@@ -104,7 +104,7 @@ def _finalists(
         return Race(stages, spec, added, rng, witness).finalists(splits(spec, options.smaller))
     p = dressed(spec, given(spec, options, start), added)
     own = p["diffusion"] / (p["noise_scales"][:, None, None] if spec.scales_diffusion(p) else 1)
-    if options.near and "diffusion" in spec.tried and not np.allclose(own, own[0], atol=0):
+    if "diffusion" in spec.tried and not np.allclose(own, own[0], atol=0):
         # The start has a diffusion for each mode, and their mean would be far from the peak.
         spec = replace(spec, shared=tuple(name for name in spec.shared if name != "diffusion"))
     return [stages.begin(Layout(spec, p), stages.first_share(spec))]

@@ -20,7 +20,7 @@ from switchsde._learn.family.signal import Signal
 from switchsde._learn.family.spec import Spec
 from switchsde._learn.search.labels import by_level, by_rare_level
 from switchsde._learn.search.regress import Steps
-from switchsde._learn.search.starts import about_levels, completed
+from switchsde._learn.search.starts import FASTEST_START, about_levels, completed
 
 # The signal is idealised as means of this many rows. The finest that shows steps is taken.
 _WIDTHS = (2, 8, 32)
@@ -98,7 +98,7 @@ class Witness:
         """Returns the idealisation as a model, with one mode for each of the family's levels."""
         plain, labels = spec.one_mode_per_level(), self.labels[~np.isnan(self.block.values).all(axis=1)]
         guess = about_levels(spec.rough, labels, plain.modes, relaxation)
-        return completed(plain, np.arange(spec.dimensions), labels, guess)
+        return completed(plain, np.arange(spec.dimensions), labels, guess, FASTEST_START)
 
     def agrees(self, found: Solution) -> bool:
         """Whether a model keeps the stays at their levels."""

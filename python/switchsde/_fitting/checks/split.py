@@ -8,7 +8,7 @@ from switchsde._base.checks import Floats
 from switchsde._base.progress import silent
 from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
 from switchsde._kernel.frame import set_points
-from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.samples import LEAD, Samples, stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.family.layout import Layout
@@ -16,7 +16,8 @@ from switchsde._learn.search import moves
 from switchsde._models.parameters import PER_MODE
 from switchsde._models.scheme import Scheme
 
-_VALUES, _LENGTH, _LEAD, _MOST_SPLITS = 2**12, 2**9, 32, 3
+# The share has this many values, in stretches of this many rows. Only the commonest modes are split.
+_VALUES, _LENGTH, _MOST_SPLITS = 2**12, 2**9, 3
 # A split is judged after this many iterations, and has the second number at most.
 _PATIENCE, _ITERATIONS = 3, 30
 # A level is one if it lies this many deviations from every other, and its stays last this many samples.
@@ -35,7 +36,7 @@ def finer_levels(evidence: Evidence) -> Floats | None:
         return None
     spec, p = peak.layout.spec, peak.layout.parameters(peak.theta)
     parts = stretches(peak.recordings, _VALUES // spec.dimensions, _LENGTH)
-    samples = Samples(parts, spec.frame, lead=_LEAD * ("lag_weights" in p))
+    samples = Samples(parts, spec.frame, lead=LEAD * ("lag_weights" in p))
     # The filter is held, so that each pass is cheap and few blocks will do.
     spec = replace(spec, held=spec.held | {name: p[name] for name in ("lag_weights",) if name in p})
     stages = Stages(spec, samples, peak.settings.threads, _ITERATIONS, silent)

@@ -12,7 +12,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters, set_points
-from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.samples import LEAD, Samples, stretches
 from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
@@ -26,8 +26,8 @@ from switchsde._results.joint import Joint, moved
 from switchsde._signal.correction import Correction
 
 # A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
-# if all the data are the last number of times as long.
-_ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
+# if all the data are the last number of times as long. An error is then within a few percent of that from all.
+_ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 500, 32, 2
 # It must have this share of the ascent's own curvature along every axis, or lack no more than the second
 # number.
 _LEAST_OF_ASCENT, _SLIGHT = 0.25, 4.0
@@ -87,7 +87,7 @@ class Peak:
         return self.errors(self.curvature)
 
     def objective(self, recordings: Sequence[Recording], *, whole: bool = True) -> Objective:
-        samples = Samples(recordings, self.layout.spec.frame)
+        samples = Samples(recordings, self.layout.spec.frame, lead=LEAD * (not whole))
         return Objective(self.layout, samples, self.settings, self.law, whole=whole)
 
     def taking(self, chosen: Ints) -> Objective:

@@ -14,11 +14,8 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Problem, Settings, log_likelihood
 from switchsde._kernel.frame import Frame, Parameters
-from switchsde._kernel.samples import BLOCK_VALUES, Block, Part, load
+from switchsde._kernel.samples import BLOCK_VALUES, LEAD, Block, Part, load
 from switchsde._models.wander import lifted
-
-# This many rows come before the context, so that it has its lags.
-_LEAD = 64
 
 
 class Span(NamedTuple):
@@ -106,7 +103,7 @@ class Blocks:
             if apart or not runs or (runs[-1][-1].recording, runs[-1][-1].stop) != span[:2]:
                 runs.append([])
             runs[-1].append(span)
-        parts, pieces, place, reach = [], [], 0, self._settings.margin + _LEAD
+        parts, pieces, place, reach = [], [], 0, self._settings.margin + LEAD
         for run in runs:
             first, last = max(run[0].start - reach, 0), run[-1].stop
             parts.append(Part(self.recordings[run[0].recording][first:last], 0, last - first))

@@ -13,7 +13,7 @@ from switchsde._kernel import engine
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
-from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.samples import LEAD, Samples, stretches
 from switchsde._learn.ascent.newton import BLOCKS_PER_COORDINATE
 from switchsde._learn.ascent.objective import Objective
 from switchsde._learn.ascent.solution import NEAR, Solution, resolving
@@ -25,8 +25,6 @@ from switchsde._models import initial
 _GROWTH = 8
 # A share is cut from this many places, so that no one spell of the recording decides.
 _STRETCHES = 32
-# These rows of a stretch only give the others their lags and their context.
-_LEAD = 64
 # There are this many blocks of scores for each parameter. Their number and their rows stay within the limits:
 # more give a truer curvature, but each pays for a margin.
 _BLOCKS_EACH, _BLOCKS, _BLOCK_ROWS = 8, (64, 1024), (32, 512)
@@ -69,7 +67,7 @@ class Stages:
         """Returns the survey's sample, which holds the rare levels."""
         whole = spec.sample is self.spec.sample and sum(map(len, spec.sample)) == spec.rows
         local = type(self.samples) is Samples
-        return self.samples if whole and local else Samples(spec.sample, spec.frame, lead=_LEAD * (not whole))
+        return self.samples if whole and local else Samples(spec.sample, spec.frame, lead=LEAD * (not whole))
 
     def later_shares(self, rows: int) -> Iterator[Samples]:
         """Yields those after one of so many rows, up to but not including all the data."""
@@ -81,7 +79,7 @@ class Stages:
         if rows >= self.spec.rows:
             return self.samples
         chosen = stretches(self.samples.recordings, rows, rows // parts)
-        return Samples([*chosen, *self.spec.rare], self.spec.frame, lead=_LEAD)
+        return Samples([*chosen, *self.spec.rare], self.spec.frame, lead=LEAD)
 
     def begin(self, layout: Layout, samples: Samples) -> Solution:
         """Makes the first pass of a rough ascent."""

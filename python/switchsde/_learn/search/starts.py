@@ -26,7 +26,7 @@ _QUICK, _USUAL, _SETTLINGS, _SLOW = 1.5, 1.0, 3, 0.3
 _REGRESSIONS = 3
 # From this many modes on, a plain hidden Markov model gives a start too, with this relaxation and up to this
 # exit rate, both per sample.
-_MANY_MODES, _INSTANT, _FASTEST = 4, 5.0, 1.0
+_MANY_MODES, _INSTANT, FASTEST_START = 4, 5.0, 1.0
 # Per sample. Labels that switch more often are taken to flicker.
 _FLICKER = 0.05
 # The share of the steps' variance that starts as noise, beside a slow state and beside a quick one; the least
@@ -52,7 +52,7 @@ def starts(spec: Spec, rng: np.random.Generator) -> Iterator[Parameters]:
         # Running means blur brief stays, and put levels between the true ones.
         plain = Steps(signal, "none")
         labels = plain.rearranged(plain.learned(_labels.by_level(signal, k, 1, rng), k), signal.values).labels
-        yield completed(spec, shown, labels, about_levels(signal, labels, k, _INSTANT), _FASTEST)
+        yield completed(spec, shown, labels, about_levels(signal, labels, k, _INSTANT), FASTEST_START)
 
     dynamic = k > 1 and spec.shared != SHAREABLE
     if not dynamic and len(shown) == 1:

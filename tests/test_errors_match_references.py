@@ -1,10 +1,12 @@
 """Standard errors against a dense Hessian and against repeated simulation; model choice against the truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import switchsde as sw
-from references import dense
+from references import dense, rigs
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import Samples
@@ -125,3 +127,25 @@ def test_select_warns_at_the_end_of_its_range_and_refuses_the_mixture():
     assert any("more may do better" in str(warning.message) for warning in caught)
     with pytest.raises(sw.InputError, match="coupled"):
         sw.select(recording, method="mixture")
+
+
+def test_errors_from_a_share_of_a_filtered_recording_are_those_from_all(monkeypatch):
+    rig = rigs.RIGS["brief-clean"]
+    peak = sw.fit(sw.Recording(rigs.record(rig, 140_000, 0).values, dt=rig.dt), 2)._errors
+    from_share = replace(peak)()
+    monkeypatch.setattr("switchsde._learn.ascent.curvature._ENOUGH_ROWS", 10**9)
+    from_all = replace(peak)()
+    assert not np.array_equal(from_share["rates"], from_all["rates"])
+    for name in "rates", "levels", "relaxation":
+        np.testing.assert_allclose(from_share[name], from_all[name], rtol=0.15, err_msg=name)
+
+
+def test_a_fit_that_learns_on_too_short_a_margin_ends_and_reports_its_true_likelihood(monkeypatch):
+    # The core doubles a margin from 16, and so passes this limit.
+    monkeypatch.setattr("switchsde._learn.ascent.stages._LONG_MARGIN", 20)
+    monkeypatch.setattr("switchsde._learn.ascent.stages._FEWEST_WINDOWS", 10**6)
+    rng = np.random.default_rng(0)
+    recording = sw.Recording(np.cumsum(rng.random(4000) < 0.01) % 2 + rng.normal(0, 1.2, 4000))
+    fit = sw.fit(recording, 2)
+    assert fit._errors.settings.margin > 20
+    assert fit.log_likelihood == pytest.approx(fit.score(recording), abs=1e-4)

@@ -26,6 +26,7 @@ OPTIONS = {
     "noise": ({"noise": "by-mode"}, "noise"),
     "spread": ({"spread": "by-stay"}, "spread"),
     "motion": ({"motion": "walk"}, "motion"),
+    "focal_depth": ({"motion": "walk", "focal_depth": 2000.0}, "focal_depth|motion"),
     "per_recording": ({"per_recording": "offset"}, "per_recording"),
     "bleaching": ({"bleaching": True}, "bleaching"),
     "transient": ({"transient": True}, "transient"),
@@ -39,10 +40,10 @@ PAIRS = [
 ]
 
 
-def _sweeps(*, efficiencies):
+def _sweeps(*, efficiencies, shape=(4, 100)):
     """Counts that step between two levels suit every option, and so do they when scaled to efficiencies."""
     rng = np.random.default_rng(0)
-    modes = (rng.integers(2, size=(4, 1)) + np.cumsum(rng.random((4, 100)) < 0.05, axis=1)) % 2
+    modes = (rng.integers(2, size=(shape[0], 1)) + np.cumsum(rng.random(shape) < 0.05, axis=1)) % 2
     values = rng.poisson(110 + 80 * modes) / (270 if efficiencies else 1)
     return [sw.Recording(one, dt=1e-3, time_unit="s") for one in values], modes
 
@@ -56,7 +57,9 @@ def test_select_names_what_it_never_takes(name):
 @pytest.mark.parametrize(("call", "first", "second"), PAIRS)
 def test_the_pair_works_or_both_are_named(call, first, second):
     pair, options = {first, second}, OPTIONS[first][0] | OPTIONS[second][0]
-    recordings, modes = _sweeps(efficiencies="bleaching" in pair)
+    # A focal depth needs many tracks.
+    shape = (20, 20) if "focal_depth" in pair else (4, 100)
+    recordings, modes = _sweeps(efficiencies="bleaching" in pair, shape=shape)
     if pair == {"bleaching", "fixed"}:
         options["fixed"] = {"noise_cov": 100 / 270**2}
     try:
@@ -74,6 +77,6 @@ def test_the_pair_works_or_both_are_named(call, first, second):
         return
     assert np.isfinite(fit.log_likelihood)
     # The steps of a walk are no levels.
-    if "motion" not in pair:
+    if "motion" not in options:
         high = fit.model.levels[found, 0] > fit.model.levels[found, 0].mean()
         assert np.mean(high == modes) > 0.9

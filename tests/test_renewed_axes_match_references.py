@@ -55,12 +55,19 @@ KINDS = {
 }
 
 
+@pytest.fixture
+def renew(monkeypatch):
+    """Makes the filter draw a model's own last axes afresh, as it does those of a spread."""
+    return lambda renewing: monkeypatch.setattr("switchsde._kernel.filtering.renewing_of", lambda _: renewing)
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_gradients_and_scores_match_finite_differences(kind):
+def test_gradients_and_scores_match_finite_differences(kind, renew):
     model, make, renewing, settings = KINDS[kind]
-    engine, p = engine_for(model, make(model), renewing=renewing, **settings)
+    engine, p = engine_for(model, make(model), **settings)
+    plain = engine.run(log_likelihood, p)
+    renew(renewing)
     found, rng, size = engine.run(log_likelihood, p), np.random.default_rng(0), 1e-6
-    plain = engine_for(model, make(model), **settings)[0].run(log_likelihood, p)
     assert abs(found.objectives[0] - plain.objectives[0]) > 1e-2
     for name, slopes in found.scores.gradient.items():
         change = direction(name, p[name].shape, rng)
@@ -76,10 +83,11 @@ def test_gradients_and_scores_match_finite_differences(kind):
             assert_allclose(along, each, rtol=2e-5, atol=2e-5, err_msg=name)
 
 
-def test_the_stationary_law_is_where_the_filter_settles():
+def test_the_stationary_law_is_where_the_filter_settles(renew):
+    renew(BY_LEVEL)
     case = Case(STAYS, sw.Recording(np.vstack([[0.0], np.full((400, 1), np.nan)])))
     law = stationary_law(case.parameters, renewed=BY_LEVEL.mask(2))
-    last = filtered_rows(case.problem(renewing=BY_LEVEL, margin=1000)).last_law
+    last = filtered_rows(case.problem(margin=1000)).last_law
     states = last[3:].reshape(3, -1)
     assert_allclose(last[:3], law["initial_probs"], atol=1e-9)
     assert_allclose(states[:, :2], law["initial_mean"], atol=1e-9)
@@ -103,10 +111,11 @@ def moved(rng, modes, mean, cov, parts=10):
     return modes, mean, cov
 
 
-def test_forecasts_have_the_moments_of_drawn_paths():
+def test_forecasts_have_the_moments_of_drawn_paths(renew):
+    renew(BY_LEVEL)
     case, rng = Case(STAYS, sw.Recording([[np.nan]] * 5 + [[0.0]])), np.random.default_rng(0)
     start = {"initial_probs": np.array([0, 0, 1.0]), "initial_mean": case.parameters["initial_mean"] + [0, 2]}
-    found = case.moments(filtered_rows(case.problem(start, renewing=BY_LEVEL, margin=9)).output[4:5, 3:])
+    found = case.moments(filtered_rows(case.problem(start, margin=9)).output[4:5, 3:])
     modes = np.full(40000, 2)
     mean, cov = STAYS.initial_mean[modes] + [0, 2] * case.frame.state_scale, STAYS.initial_cov[modes]
     for _ in range(4):
@@ -132,7 +141,7 @@ def particles(values, count, rng):
     return total, np.array(residuals), paths.mean(axis=1)
 
 
-def test_the_posterior_matches_a_particle_filter(monkeypatch):
+def test_the_posterior_matches_a_particle_filter(renew):
     rng = np.random.default_rng(0)
     targets = np.repeat([0.4, 1.9, -0.4, 4.1, 0.1], 6)
     state = np.zeros(len(targets))
@@ -142,7 +151,7 @@ def test_the_posterior_matches_a_particle_filter(monkeypatch):
     total, residuals, upper = particles(recording.values[:, 0], 15000, rng)
 
     assert Posterior(STAYS, recording).log_likelihood < total - 10
-    monkeypatch.setattr("switchsde._kernel.filtering.renewing_of", lambda _: BY_LEVEL)
+    renew(BY_LEVEL)
     posterior = Posterior(STAYS, recording)
     # The filter merges its paths at every row, and the particles have an error of about 0.1 of their own.
     assert posterior.log_likelihood == pytest.approx(total, abs=0.3)
@@ -160,9 +169,8 @@ def test_the_posterior_matches_a_particle_filter(monkeypatch):
         (BY_LEVEL, 0, "relaxes"),
     ],
 )
-def test_the_core_refuses_what_it_cannot_renew(renewing, change, message):
+def test_the_core_refuses_what_it_cannot_renew(renewing, change, message, renew):
+    renew(renewing)
     case = Case(STAYS, sw.Recording(np.arange(5.0)))
     with pytest.raises(ValueError, match=message):
-        log_likelihood(
-            case.problem({"drift_matrix": change * case.parameters["drift_matrix"]}, renewing=renewing)
-        )
+        log_likelihood(case.problem({"drift_matrix": change * case.parameters["drift_matrix"]}))

@@ -149,7 +149,9 @@ def test_blocks_hold_the_rows_that_they_name(kind):
         found = Engine(Samples([recording[:stop]], engine.samples.frame), settings).run(log_likelihood, p)
         return found.objectives[0] + found.log_scale
 
-    for value, rows, owner, first in zip(*scores[:4], strict=True):
+    passed = [0] * len(recordings)
+    for value, rows, owner in zip(*scores[:3], strict=True):
+        first, passed[owner] = passed[owner], passed[owner] + rows
         before, through = (up_to(recordings[owner], stop) for stop in (first, first + rows))
         assert value == pytest.approx(through - before, abs=1e-3)
 

@@ -53,6 +53,7 @@ class Adviser:
         self._fit, self._options, self._recordings = fit, options, recordings
         self._amended, self._fitter = amended, fitter
         self._trials: dict[str, _Trial | None] = {}
+        self._witnesses: dict[tuple[bytes, ...], Fit] = {}
         self.known: set[str] = set()
         self.left: set[str] | None = None
 
@@ -82,9 +83,10 @@ class Adviser:
             after = self._fitter(share, _brief(options))
             if share is self._recordings:
                 return _Trial(self._fit, after, options, whole=True)
-            start = self._fit.model if options.method == "coupled" else self._options.start
-            before = self._fitter(share, _brief(replace(self._amended({}), start=start)))
-            return _Trial(before, after, options, whole=False)
+            if (key := tuple(one.values.tobytes() for one in share)) not in self._witnesses:
+                start = self._fit.model if options.method == "coupled" else self._options.start
+                self._witnesses[key] = self._fitter(share, _brief(replace(self._amended({}), start=start)))
+            return _Trial(self._witnesses[key], after, options, whole=False)
         except InputError:
             return None
 

@@ -14,10 +14,13 @@ from switchsde._learn.family.spec import specify
 from switchsde._learn.options import Options
 from switchsde._learn.search.race import Race
 from switchsde._learn.search.starts import first_filter
+from switchsde._models.levels import outside
 from switchsde._models.model import Model
 
 # A sketch gives each ascent this many iterations.
 _ITERATIONS = 12
+# As a share of the range of the data. A level further out stands for a slope.
+_OUTSIDE = 0.5
 
 
 def share_of(recordings: Sequence[Recording]) -> list[Recording]:
@@ -26,9 +29,7 @@ def share_of(recordings: Sequence[Recording]) -> list[Recording]:
 
 def has_levels(model: Model, share: Sequence[Recording]) -> bool:
     """Returns whether the modes lie within about the range of the data, as slopes and jumps do not."""
-    values = np.concatenate([part.values for part in share])
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    return not (np.abs(model.levels - (low + high) / 2) > high - low).any()
+    return not (outside(model.levels, np.concatenate([part.values for part in share])) > _OUTSIDE).any()
 
 
 def sketch(share: Sequence[Recording], options: Options) -> tuple[Model, float]:

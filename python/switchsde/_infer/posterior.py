@@ -36,7 +36,7 @@ from switchsde._signal.whitening import Colouring, Whitened
 
 _SETTLED_GAIN_PER_ROW = 3e-7
 # Larger chunks would each need fresh pages of memory, which cost as much as a pass.
-_CHUNK_VALUES = 3 * 2**20
+_CHUNK_VALUES = 3 * 2**19
 # A larger table of events is handed over, and found again if need be, since a copy would set the peak memory.
 _MOST_COPIED_BYTES = 2**26
 # The likeliest path through a chunk is chosen with this many later rows in view.

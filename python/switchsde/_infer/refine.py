@@ -12,6 +12,7 @@ from switchsde._infer.runs import levels_at
 from switchsde._infer.setup import Setup
 from switchsde._kernel.samples import stretches
 from switchsde._models.colour import coloured
+from switchsde._models.levels import least_distance
 from switchsde._models.model import Model
 from switchsde._signal.baseline import Blocks, first_guesses, shifted
 from switchsde._signal.correction import Correction, Curve, Hum, chunks, elapsed
@@ -89,8 +90,7 @@ def refined(
     model: Model, recording: Recording, correction: Correction, cleaning: Cleaning, threads: int, rounds: int
 ) -> tuple[Correction, Floats]:
     """Alternates the modes with a regression on their residuals. Returns their deviation too."""
-    noise, apart = np.ones(1), np.linalg.norm(model.levels[:, None] - model.levels, axis=2)
-    gap = float(apart[apart > 0].min()) if apart.any() else 0.0
+    noise, gap = np.ones(1), least_distance(np.unique(model.levels, axis=0))
     frequency = frequency_in(recording, cleaning.mains) if cleaning.mains else 0.0
     for _ in range(rounds if len(recording) < _LONG_ROWS else -(-rounds // 3)):
         before, hum = correction, correction.hum

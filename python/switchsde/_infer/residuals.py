@@ -9,8 +9,9 @@ from switchsde._data.recording import Recording
 from switchsde._infer.innovations import LAGS, MOST_CHANNELS, WEAK_CORRELATION, Innovations
 from switchsde._infer.oscillation import hum_length, oscillation
 from switchsde._infer.setup import Setup
-from switchsde._infer.values import least_distance, white_noise
+from switchsde._infer.values import white_noise
 from switchsde._kernel.samples import stretches
+from switchsde._models.levels import least_distance
 from switchsde._signal.request import Cleaning
 
 # This many values are read. Fewer rows than the second show no pattern, and than the third no typical size.

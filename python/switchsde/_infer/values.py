@@ -49,12 +49,6 @@ def white_noise(model: Model, gap: float) -> Floats:
     return np.asarray(np.sqrt(np.abs(np.diag(cov))))
 
 
-def least_distance(points: Floats) -> float:
-    """Returns the distance between the nearest two rows, or 0 if there is but one."""
-    apart = np.linalg.norm(points[:, None] - points, axis=2)[np.triu_indices(len(points), 1)]
-    return float(apart.min()) if len(apart) else 0.0
-
-
 def of_values(model: Model, recordings: Sequence[Recording], noise: Floats) -> Iterator[tuple[str, str]]:
     """Yields each kind of fault once at most, with its message. `noise` is the deviation within a stay."""
     if model.likelihood == "poisson":

@@ -37,7 +37,7 @@ def filtered(
 ) -> "_core.Report":
     """Its results are in terms of `problem`, whatever the core was given."""
     p, block, settings, grouping = problem.parameters, problem.block, problem.settings, problem.grouping
-    renewing = settings.renewing or renewing_of(problem.given)
+    renewing = renewing_of(problem.given)
     asked: dict[str, Any] = {"gradient": gradient, "rows": rows, "chain": chain, "renewing": renewing}
     if block.variants and not settings.marked:
         block = block._replace(

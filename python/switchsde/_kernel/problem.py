@@ -7,7 +7,6 @@ from switchsde._kernel.frame import Parameters
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import CONTEXT_ROWS, Block
 from switchsde._kernel.territories import Territories
-from switchsde._models.renewal import Renewing
 from switchsde._models.wander import lifted
 
 
@@ -26,8 +25,6 @@ class Settings:
     grouping: Grouping = field(default_factory=Grouping)
     blocks: int = 0
     """About how many blocks of rows get a score of their own; see `Scores`."""
-    renewing: Renewing | None = None
-    """Which switches renew the last axes of the lifted state. Only the filter heeds it."""
     territories: Territories | None = field(default=None, compare=False)
     """If given, the filter keeps well-measured stays at these levels, and its value is no likelihood."""
     settled: tuple[str, ...] = ()

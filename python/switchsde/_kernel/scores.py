@@ -20,6 +20,8 @@ class Scores(NamedTuple):
     """(b,): the log-likelihood of each block given the rows before it, in standard units."""
     rows: Ints
     """(b,): how many rows each block has."""
+    owners: Ints
+    """(b,): the number of the recording in which each block starts."""
     gradient: Parameters
     """Each array has the block as its first axis. Under conditions, it leaves out what reaches the parameters
     through a recording's stationary first law. It is empty if no gradient was asked for."""
@@ -45,13 +47,13 @@ def placed(batch: Block, starts: Ints, values: Floats, gradient: Parameters) -> 
     (piece, row), (_, start, stop, _) = starts.T, np.array(batch.pieces).T
     ends = np.cumsum(stop - start)
     edges = np.append((ends - stop)[piece] + row, ends[-1])
-    return Scores(values, edges[1:] - edges[:-1], gradient)
+    return Scores(values, edges[1:] - edges[:-1], np.array(batch.owners)[piece], gradient)
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
     """Returns the scores of several batches, end to end."""
     if len(parts) == 1:
         return parts[0]
-    values, rows = np.concatenate([x.values for x in parts]), np.concatenate([x.rows for x in parts])
+    values, rows, owners = (np.concatenate(field) for field in zip(*(x[:3] for x in parts), strict=True))
     gradient = {name: np.concatenate([part.gradient[name] for part in parts]) for name in parts[0].gradient}
-    return Scores(values, rows, gradient)
+    return Scores(values, rows, owners, gradient)

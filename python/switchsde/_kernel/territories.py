@@ -14,6 +14,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
+from switchsde._models.levels import least_distance
 from switchsde._models.wander import level_numbers
 
 # A span of rows gets at most one mark. It is short where means so short are this many deviations apart,
@@ -102,8 +103,7 @@ class Territories(NamedTuple):
         count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
         if count < 2 or noise is None:
             return None
-        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
-        if self.delayed or gaps.min() < _APART**2:
+        if self.delayed or least_distance(self.levels / np.sqrt(noise)) < _APART:
             spans, means, noise = _spans(block, _LONG)
         if noise is None:
             return None

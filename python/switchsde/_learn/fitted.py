@@ -115,7 +115,7 @@ def fit_of(
 def _scored(optimum: Solution, checked: Settings, options: Options) -> tuple[float, float]:
     """Returns the log-likelihood, and how far windows disagree at their seams."""
     engine = optimum.objective.engine
-    if options.refine and "spreads" not in optimum.parameters:
+    if options.refine and "spreads" not in optimum.parameters and engine.seam <= checked.tolerance:
         return optimum.ascent.value - optimum.objective.log_scale, engine.seam
     settings = replace(optimum.settings, territories=None, blocks=0, tolerance=checked.tolerance)
     settings = replace(settings, widest_margin=checked.widest_margin)

@@ -7,6 +7,7 @@ from switchsde._kernel.frame import set_points
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.witness import Witness
 from switchsde._models import stationary
+from switchsde._models.levels import outside
 
 # An addition has taken a burst for one noisy stay if it leaves under this share of the switches, moves a
 # level by this share of the gap between levels, and makes one mode's variance this many times another's.
@@ -30,13 +31,12 @@ def strays(found: Solution, witness: Witness | None) -> bool:
     """Whether a model's modes are no longer levels. With no witness, that is a level outside the data."""
     if witness:
         return not witness.agrees(found)
-    p, values = found.parameters, found.spec.rough.values
+    p = found.parameters
     levels = set_points(p)
     if found.spec.scheme._copies:
         # The top of a ladder may never be reached.
         levels = levels[stationary.mode_law(p["rates"]) > _VISITED]
-    shown = np.ptp(values, axis=0) > 0
-    return bool(((levels < values.min(axis=0)) | (levels > values.max(axis=0)))[:, shown].any())
+    return bool((outside(levels, found.spec.rough.values) > 0).any())
 
 
 def reads_bursts_as_noise(before: Solution, after: Solution) -> bool:

@@ -21,6 +21,7 @@ from switchsde._learn.family.spec import Spec
 from switchsde._learn.search.labels import by_level, by_rare_level
 from switchsde._learn.search.regress import Steps
 from switchsde._learn.search.starts import FASTEST_START, about_levels, completed
+from switchsde._models.levels import least_distance
 
 # The signal is idealised as means of this many rows. The finest that shows steps is taken.
 _WIDTHS = (2, 8, 32)
@@ -230,7 +231,7 @@ class _Idealisation:
         between = _averages(((early + late) / 2 - centres[own]) ** 2, own, len(levels))
         within = _averages((early - late) ** 2 / 4, own, len(levels))
         spreads, counts = np.sqrt((between - within).clip(0)), np.bincount(own, minlength=len(levels))
-        gap = np.linalg.norm(levels[:, None] - levels, axis=2)[np.triu_indices(len(levels), 1)].min()
+        gap = least_distance(levels)
         needed = np.maximum(_UNEVEN, np.exp(_BY_CHANCE / np.sqrt(counts.clip(1))))[:, None]
         uneven = (between > needed * within) & (spreads > _LEAST_SPREAD * gap) & (counts > 2)[:, None]
         rows = np.arange(len(self._block.values)) // self._width

@@ -15,13 +15,14 @@ from switchsde._fitting.replica import is_walk, replicas, starts_anywhere
 from switchsde._infer.innovations import Innovations
 from switchsde._infer.oscillation import hum_length
 from switchsde._infer.setup import Setup
-from switchsde._infer.values import least_distance, white_noise
+from switchsde._infer.values import white_noise
 from switchsde._kernel.groups import Grouping
 from switchsde._kernel.samples import stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.scores import Blocks, Scores, between
 from switchsde._learn.equalise import equalised
 from switchsde._learn.options import Options, per_recording_of
+from switchsde._models.levels import least_distance
 from switchsde._models.model import Model
 from switchsde._results.finding import Severity
 from switchsde._results.result import Fit

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from switchsde._base.checks import Floats
 from switchsde._fitting.checks.evidence import Evidence
 from switchsde._fitting.checks.modes import judged_modes, named
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.family.assemble import FASTEST_RATE, FASTEST_WALK_RATE
+from switchsde._models.levels import outside
 from switchsde._results.caveats import no_rate_is_known
 from switchsde._results.finding import Finding
 from switchsde._signal.correction import chunks
@@ -104,20 +104,16 @@ def _level_outside(evidence: Evidence, modes: list[int]) -> Finding | None:
         or model.level_slopes.any()
     ):
         return None
-
-    def beyond(values: Floats) -> Floats:
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        distances = np.maximum(low - model.levels, model.levels - high)
-        return np.asarray(np.fmax.reduce(distances / (high - low).clip(1e-300), axis=1))
-
-    outside = beyond(evidence.data.values)
+    beyond = outside(model.levels, evidence.data.values)
     slow = np.abs(np.linalg.eigvals(model.relaxation)).min(axis=1) < -_SLOW * np.diag(model.rates)
-    far = [mode for mode in modes if outside[mode] > _FAR_OUTSIDE and slow[mode]]
-    if not far and model.n_channels == 1 and (outside[modes] > _OUTSIDE).any():
+    far = [mode for mode in modes if beyond[mode] > _FAR_OUTSIDE and slow[mode]]
+    if not far and model.n_channels == 1 and (beyond[modes] > _OUTSIDE).any():
         # A rare level may lie outside the share, and still within the rest of the data.
         parts = (values for one in evidence.recordings for _, values in chunks(one))
-        outside = beyond(np.concatenate([(np.fmin.reduce(x), np.fmax.reduce(x)) for x in parts]))
-        far = [mode for mode in modes if outside[mode] > _OUTSIDE]
+        beyond = outside(
+            model.levels, np.concatenate([(np.fmin.reduce(x), np.fmax.reduce(x)) for x in parts])
+        )
+        far = [mode for mode in modes if beyond[mode] > _OUTSIDE]
     if not far:
         return None
     message = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._fitting.checks.evidence import Evidence
-from switchsde._infer.values import least_distance
+from switchsde._models.levels import least_distance
 
 # A long stay fills a block of this many rows, whose halves are within this share of a gap from its level.
 _BLOCK, _AT_LEVEL = 32, 0.25

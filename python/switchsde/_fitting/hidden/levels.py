@@ -10,11 +10,11 @@ from switchsde._fitting.checks.evidence import SWEEPS, Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.scoring import bics
-from switchsde._infer.values import least_distance
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.options import Options
 from switchsde._learn.witness import witness_of
 from switchsde._models.lags import corners
+from switchsde._models.levels import least_distance
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
 

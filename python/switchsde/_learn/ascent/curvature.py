@@ -26,7 +26,7 @@ from switchsde._results.joint import Joint, moved
 from switchsde._signal.correction import Correction
 
 # A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
-# if all the data are the last number of times as long. An error is then within a few percent of that from all.
+# if all the data are the last number of times as long. That moves an error by a few percent.
 _ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 500, 32, 2
 # It must have this share of the ascent's own curvature along every axis, or lack no more than the second
 # number.

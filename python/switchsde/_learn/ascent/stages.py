@@ -35,6 +35,9 @@ _MARGINS = 8
 _MARGIN, _ROUGH_SEAM, _SEAM = 16, 0.1, 1e-6
 # A seam worse than this says nothing of the margin that is needed. No guess at that leaves fewer windows.
 _LOST_SEAM, _LEAST_WINDOWS = 0.3, 256
+# While a fit learns, a margin passes the first number only if that leaves the second number of windows. Fewer
+# would leave vector lanes idle, and a model that has gone astray may never forget.
+_LONG_MARGIN, _FEWEST_WINDOWS = 2048, 16
 # Rows so few cost little, so they get a far finer seam.
 _FEW_ROWS, _FINE_SEAM = 1000, 1e-11
 # In standard units. A stationary law any wider stands for a state that has none.
@@ -165,10 +168,13 @@ class Stages:
         )
         blocks = min(blocks, samples.rows // _BLOCK_ROWS[0])
         scored = blocks >= BLOCKS_PER_COORDINATE * len(layout) and sweep is engine.log_likelihood
+        widest = min(max(_LONG_MARGIN, samples.rows // _FEWEST_WINDOWS), self.settings.widest_margin)
+        # The core doubles a margin, so it may have passed the widest.
+        widest = settings.margin if rough or "spreads" in p else max(widest, settings.margin)
         settings = replace(
             resolving((law or spec.wide_law()) | p, settings, even=samples.even),
             blocks=blocks * scored,
-            widest_margin=settings.margin if rough or "spreads" in p else self.settings.widest_margin,
+            widest_margin=widest,
             readouts=self.settings.readouts,
             marked=spec.marked,
             territories=spec.territories,

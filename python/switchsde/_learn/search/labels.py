@@ -104,5 +104,5 @@ def _against_noise(values: Floats) -> Floats:
 def _nearest(points: Floats, centres: Floats) -> Ints:
     if centres.shape[1] == 1:
         line, firsts = np.unique(centres, return_index=True)
-        return np.asarray(firsts[(points.T > (line[1:, None] + line[:-1, None]) / 2).sum(axis=0)])
+        return np.asarray(firsts[((line[1:, None] + line[:-1, None]) / 2 < points.T).sum(axis=0)])
     return np.asarray((points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1))

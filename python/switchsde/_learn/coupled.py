@@ -73,6 +73,9 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         # A share, and a short margin, lose slow modes. So one decides the additions, and the rates are put
         # back.
         shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
+        if not (options.deciding or options.rough):
+            # With nothing to decide, a share would only lead the other parameters away too.
+            shares, rates = [best.objective.engine.samples], best.parameters
     for samples in shares or [stages.samples]:
         best = stages.climb(
             best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True
@@ -86,7 +89,7 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         best = growth(best) if growth and (samples.rows <= _DECIDING_ROWS or first) else best
         if options.start is None and has_many_peaks(spec) and first:
             best = redrawn(stages, best, rng)
-    if options.near:
+    if options.near and not options.rough:
         return best.rival(Layout(best.spec, best.parameters | rates))
     return best
 
@@ -112,6 +115,8 @@ def _finalists(
 
 def _peak(stages: Stages, near: Solution, options: Options) -> Solution:
     """Returns the peak on all the data, of the filter's log-likelihood or else of the coupled bound."""
+    if options.rough:
+        return near
     best = stages.climb(near, stages.samples, rough=False)
     if _starts_differ(best):
         layout = Layout(best.spec, best.parameters, learn_initial=True)

@@ -23,7 +23,9 @@ class Options:
     last `dark` modes of the scheme were added for bleaching. `given` holds the user's own arguments, to
     which a finding's remedy is added on trial; without them none is tried. If `near`, the rates of `start`
     come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a
-    sample. Dark modes are held at those of `dark_levels` that are not NaN.
+    sample. Dark modes are held at those of `dark_levels` that are not NaN. A `rough` fit ends on a share of
+    the data, so only its model and its findings may be read. With `from_stays` the rates come from the
+    idealised stays, and are checked against those.
     """
 
     scheme: Scheme
@@ -55,6 +57,8 @@ class Options:
     deciding: bool = True
     near: bool = False
     fastest: float = float("inf")
+    rough: bool = False
+    from_stays: bool = False
     given: Mapping[str, Any] = field(default_factory=dict)
 
 

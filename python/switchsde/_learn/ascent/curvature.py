@@ -110,7 +110,11 @@ class Peak:
             spare = (found - _LEAST_OF_ASCENT * np.linalg.inv(self.inverse))[np.ix_(free, free)]
             if np.linalg.eigvalsh(spare).min(initial=0) > -_SLIGHT:
                 return found - spent
-        return self._measured(whole, 1.0) - spent
+        bends, axes = np.linalg.eigh(found := self._measured(whole, 1.0))
+        # A peak cannot bend up. It seems to at a kink, as a wild sample makes, so the ascent's own is taken.
+        own = np.einsum("ia,ij,ja->a", axes, np.linalg.inv(self.inverse), axes)
+        kinked = (bends < -_SLIGHT) & (not self.pinned.any())
+        return np.asarray(found + (axes * (own - bends) * kinked) @ axes.T - spent)
 
     def _measured(self, objective: Callable[[Floats], Point], scale: float) -> Floats:
         """Returns minus the Hessian, times `scale`, by differences of the gradient.

@@ -148,7 +148,9 @@ def _as_good(evidence: Evidence, p: Parameters, rivals: dict[tuple[int, ...], Pa
 
     Most are plainly worse at a glance, or on a closer look. Only the best of the rest sees all the data.
     """
-    price, kept = (2 * len(p["rates"]) - 1) * np.log(evidence.fit.n_samples) / 2, list(rivals)
+    # A mode takes its level and its own rates with it, which in a scheme may be few.
+    links, kept = evidence.fit.scheme._open, list(rivals)
+    price = ((links.sum(axis=0) + links.sum(axis=1)).min() + 1) * np.log(evidence.fit.n_samples) / 2
     for stage in range(3):
         if stage < 2:
             parts = _share(evidence, _LOOK) if stage else _glance(evidence)

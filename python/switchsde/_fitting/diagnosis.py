@@ -27,7 +27,7 @@ from switchsde._infer.values import of_values, set_aside
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.sandwich import Sandwich
 from switchsde._learn.options import Options
-from switchsde._results.finding import Finding
+from switchsde._results.finding import Finding, Severity
 from switchsde._results.result import Fit
 
 # These compare the data with their replica. Each fault can also fail those after it.
@@ -67,9 +67,9 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     return replace(fit, _robust=Sandwich(peak, apart, evidence.whole_scores), _resample=resampler)
 
 
-def noted(fit: Fit, notes: dict[str, str]) -> Fit:
+def noted(fit: Fit, notes: dict[str, str], severity: Severity = "note") -> Fit:
     """Returns the fit with more notes, which are given as messages by their kinds."""
-    found = (*fit.findings, *(Finding(kind, message, "note") for kind, message in notes.items()))
+    found = (*fit.findings, *(Finding(kind, message, severity) for kind, message in notes.items()))
     return replace(fit, warnings=tuple(one.message for one in found), _findings=found)
 
 

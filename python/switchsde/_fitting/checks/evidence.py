@@ -121,8 +121,12 @@ class Evidence:
 
     def paths(self, parts: Sequence[Recording] | None = None) -> list[Ints]:
         """Returns the same for each of other `parts`, which by default are the whole recordings."""
-        data = Innovations(self._rough(self.data.margin), parts or self.recordings)
+        data = self.filtered(parts or self.recordings)
         return np.split(self._idealised(data), data.starts[1:])
+
+    def filtered(self, parts: Sequence[Recording]) -> Innovations:
+        """Returns the filter's pass over other parts."""
+        return Innovations(self._rough(self.data.margin), parts)
 
     @cached_property
     def scores(self) -> Scores:

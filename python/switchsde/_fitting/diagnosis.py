@@ -139,4 +139,6 @@ def _causes(evidence: Evidence, symptoms: dict[str, Finding], of_modes: set[str]
         yield level
     if differs and place != "sweep":
         yield described(evidence, differs)
+    # A level that shows only in one part of the data is that stretch again.
+    level = None if place == "stretch" else level
     yield from (level, limits.steps_in_slow_noise(evidence), unswitched, *symptoms.values())

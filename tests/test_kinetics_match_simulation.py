@@ -200,7 +200,13 @@ def test_bursts_beside_an_end_or_a_hole_are_censored():
     assert found.censored.tolist() == [True, False, True, True, False, False, True]
     np.testing.assert_allclose(found.open_probability[:3], [0.75, 0.75, 1], atol=0.01)
     assert len(sw.smooth(model, sw.Recording(np.zeros(50), dt=1)).bursts(1, 5)) == 0
-    for wrong, cause in ({}, "one component"), ({"shut": 2}, "shut"), ({"critical": -1}, "critical"):
+    with pytest.warns(sw.FitWarning, match="opens downward.*shut=1"):
+        posterior.bursts(critical=30)
+    for wrong, cause in (
+        ({"shut": 1}, "one component"),
+        ({"shut": 2}, "shut"),
+        ({"shut": 1, "critical": -1}, "critical"),
+    ):
         with pytest.raises(sw.InputError, match=cause):
             posterior.bursts(**wrong)
 

@@ -28,7 +28,7 @@ from switchsde._kernel.engine import Detail, Engine, Problem, Sweep, bound, filt
 from switchsde._kernel.frame import Parameters
 from switchsde._kernel.samples import CONTEXT_ROWS, Part, Samples, load, part_of, spans, stretches
 from switchsde._kernel.territories import Territories
-from switchsde._models.kinetics import Kinetics, Records
+from switchsde._models.kinetics import Kinetics, Records, shut_level
 from switchsde._models.model import Model
 from switchsde._models.wander import unrenewed
 from switchsde._signal.correction import Correction, chunks, elapsed, sampled
@@ -245,6 +245,12 @@ class Posterior:
         """
         kinetics = self._kinetics
         shut = checks.whole("shut", shut, 0, len(kinetics.levels) - 1)
+        if not shut and (nearest := shut_level(kinetics)):
+            message = (
+                f"Level 0 is taken as shut, but level {nearest} is nearer to zero. If the channel opens "
+                f"downward, these are bursts of closures; give shut={nearest}."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
         critical = kinetics.critical_time(shut) if critical is None else checks.positive("critical", critical)
         spans = self.corrected.start + elapsed(self.corrected, self._unbroken)
         return bursts(self._events, kinetics.level_of_mode == shut, critical, spans)

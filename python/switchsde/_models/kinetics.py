@@ -123,6 +123,12 @@ class Kinetics:
         return f"<Kinetics: {len(self.levels)} levels, {len(self.components)} components>"
 
 
+def shut_level(kinetics: Kinetics) -> int:
+    """Returns the level that is nearest to zero, which for a current is the shut one."""
+    values = kinetics.levels.value
+    return int(np.abs(values).argmin()) if values.ndim == 1 else 0
+
+
 def alike_modes(model: "Model") -> Ints:
     """For each mode, the first that differs from it only in its rates."""
     same = np.ones((model.n_modes, model.n_modes), bool)

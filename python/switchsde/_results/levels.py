@@ -7,7 +7,7 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._data.units import readable
 from switchsde._models import stationary
-from switchsde._models.kinetics import Kinetics
+from switchsde._models.kinetics import Kinetics, shut_level
 from switchsde._models.lags import corners, recorded_noise
 from switchsde._models.model import Model
 from switchsde._models.parameters import LAW, PER_MODE, PER_PAIR
@@ -104,7 +104,7 @@ def remarks(fit: "Fit", *, components: bool) -> str:
     kinetics, lines = fit._kinetics, []
     levels = kinetics.levels
     if len(fit.units) == 1 < len(levels) and fit.units[0] in _AMPERES and not fit.scheme._copies:
-        shut = int(np.abs(levels.value).argmin())
+        shut = shut_level(kinetics)
         if is_at_equilibrium(fit):
             share = {"p": 1 - levels.occupancy[shut], "p_error": levels.occupancy_error[shut]}
             step = 10 ** np.floor(np.log10(np.ptp(levels.value) or 1) - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from switchsde._app.export.csv import heading, write_numbers, write_rows
 from switchsde._base.errors import InputError
 from switchsde._infer.posterior import Posterior
-from switchsde._models.kinetics import TABLES, Kinetics, Records
+from switchsde._models.kinetics import TABLES, Kinetics, Records, shut_level
 
 
 def described(kinetics: Kinetics) -> dict[str, Any]:
@@ -109,7 +109,7 @@ def bursts_of(posteriors: Sequence[Posterior]) -> Iterator[Bursts]:
     for index, posterior in enumerate(posteriors):
         if posterior.model.n_channels > 1 or posterior.model.motion:
             return
-        shut = int(np.abs(posterior._kinetics.levels.value).argmin())
+        shut = shut_level(posterior._kinetics)
         try:
             critical = posterior._kinetics.critical_time(shut)
         except InputError:

@@ -25,9 +25,18 @@ def test_the_loss_from_a_slab_is_that_of_simulated_molecules(least, missed):
     tracks = [
         rows for rows in np.split(seen, np.flatnonzero(np.diff(seen) > missed + 1) + 1) if len(rows) > least
     ]
-    loss, _, frames = _loss(0.4, least, missed)
+    loss, _, frames, _ = _loss(0.4, least, missed)
     assert 1 / np.expm1(loss) == pytest.approx(np.mean([rows[-1] - rows[least] for rows in tracks]), rel=0.05)
     assert frames == pytest.approx(sum(rows[-1] - rows[0] for rows in tracks) / len(seen), rel=0.04)
+
+
+def test_a_molecule_that_starts_to_move_within_a_frame_lasts_as_simulated_ones_do():
+    rng, count = np.random.default_rng(0), 10**5
+    steps = 0.8 * rng.normal(size=(2, count)) * np.sqrt([rng.random(count), np.ones(count)])
+    lasting = (np.abs(rng.random(count) - 0.5 + steps.cumsum(axis=0)) < 0.5).all(axis=0).mean()
+    loss, _, _, fresh = _loss(0.8, 1, 0)
+    assert fresh < 0.9
+    assert fresh * np.exp(-loss) * -np.expm1(-loss) / loss == pytest.approx(lasting, rel=0.03)
 
 
 def test_the_likelihood_in_focus_is_that_of_a_chain_with_losses():

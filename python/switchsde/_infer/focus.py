@@ -25,6 +25,8 @@ from switchsde._models.stationary import generator, mode_law
 # The slab is cut into this many layers. No step is taken as shorter than this share of the slab's depth,
 # since the loss would rise infinitely steeply from a diffusion of 0.
 _LAYERS, _LEAST_STEP = 32, 0.01
+# A switch is taken to come these shares of a frame before the next.
+_WAITS = np.array([1, 3, 5]) / 6
 # No tracker is taken to bridge more missed frames than this.
 _MOST_MISSED = 8
 # Fixes that were set aside may make these shares of the tracks shorter, and of the gaps longer, than any that
@@ -105,8 +107,10 @@ class Focus:
             return np.array([_loss(step, self._least, self._missed) for step in steps]).T
 
         (common, stretch), rates = losses, generator(rates.clip(_LEAST_RATE))
-        (own, weights, counted), seen = in_slab(stretch * self.depth), in_slab(self.depth)[2]
-        shares, lossy = mode_law(rates), rates - np.diag(own + common)
+        (own, weights, counted, fresh), seen = in_slab(stretch * self.depth), in_slab(self.depth)[2]
+        # A switch is seen only if the molecule outlasts the first part of a step in the faster mode.
+        shown = np.minimum(fresh[:, None] / fresh, fresh / fresh[:, None])
+        shares, lossy = mode_law(rates), rates * shown - np.diag(own + common)
         frame = expm(lossy)
         entry = (shares - shares @ frame).clip(1e-300) * weights * seen / counted
         entry /= entry.sum()
@@ -190,23 +194,32 @@ def _ended(track: Recording, tick: float, mode: int) -> Recording:
 
 
 @lru_cache(256)
-def _loss(step: float, least: int, missed: int) -> tuple[float, float, float]:
+def _loss(step: float, least: int, missed: int) -> tuple[float, float, float, float]:
     """Returns the loss in a frame of molecules whose step is this share of the depth, and a weight.
 
     A molecule that has just come in is near the edge, so the true loss is not steady. With the two numbers, a
     steady one gives as many tracks of `least` steps or more, and as many frames in them. A third number
-    is those frames, for each frame that a molecule spends in the slab.
+    is those frames, for each frame that a molecule spends in the slab. A molecule that starts to move within
+    a frame is lost faster than steadily too, and the fourth number is the factor on its chance to last.
     """
     from scipy.special import ndtr
 
     apart = np.abs(np.subtract.outer(np.arange(_LAYERS), np.arange(_LAYERS)))
-    free, returns = list[Floats](), list[Floats]()
-    for frames in range(1, missed + 2):
+
+    def moved(frames: float) -> Floats:
         width = step * _LAYERS * frames**0.5
         # From anywhere in one layer to anywhere in another, the chance is a second difference.
         z = -np.arange(-1, _LAYERS + 1) / width
-        free.append(np.diff(width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)), 2)[apart])
-        returns.append(free[-1] - sum(a @ b for a, b in zip(returns, free[-2::-1], strict=False)))
+        return np.asarray(np.diff(width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)), 2)[apart])
+
+    def first_seen(wait: float) -> list[Floats]:
+        """Returns the chances of where it is next seen, in each frame from one that comes after `wait`."""
+        found = list[Floats]()
+        for frames in range(missed + 1):
+            found.append(moved(wait + frames) - sum(x @ moved(frames - i) for i, x in enumerate(found)))
+        return found
+
+    returns = first_seen(1)
     link, spent = np.sum(returns, axis=0), np.tensordot(np.arange(1, missed + 2), returns, 1)
     inside, reached = np.full(_LAYERS, 1 / _LAYERS), 0.0
     for _ in range(least):
@@ -215,4 +228,6 @@ def _loss(step: float, least: int, missed: int) -> tuple[float, float, float]:
     staying, further = (inside @ link).sum(), (inside @ spent).sum()
     loss = np.log1p((1 - staying) / further)
     frames = np.exp(reached) * (least * (1 - staying) * further / staying + further)
-    return float(loss), float(np.exp(reached + loss * (least + 1)) * further), float(frames)
+    lasting = sum((np.sum(first_seen(wait), axis=0) @ link).sum() for wait in _WAITS) / _LAYERS
+    fresh = lasting / (staying * np.exp(-loss * _WAITS).sum())
+    return float(loss), float(np.exp(reached + loss * (least + 1)) * further), float(frames), float(fresh)

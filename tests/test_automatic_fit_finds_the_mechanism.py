@@ -83,6 +83,16 @@ def test_missed_stays_lengthen_the_others_as_in_a_simulation():
     assert (measured / mean_stays(generator(RATES)))[0] > 1.3
 
 
+def test_stays_are_near_their_own_distribution_and_far_from_another():
+    levels, lengths = path(30_000, 2)
+    distances = []
+    for scale in 1, 2:
+        stays = Stays.resolved(np.pad(levels, 1, constant_values=BREAK), np.pad(scale * lengths, 1), 1.5)
+        distances.append([distance for distance, _ in stays.distances(LEVELS, generator(RATES))])
+    assert max(distances[0]) < 0.04
+    assert min(distances[1]) > 0.1
+
+
 @pytest.mark.parametrize("name", MECHANISMS)
 def test_the_modes_at_each_level_and_their_time_constants_are_found(name):
     kind = MECHANISMS[name]

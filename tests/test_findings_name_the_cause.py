@@ -77,6 +77,19 @@ def test_a_stretch_is_placed_whatever_the_units(gain, dt, threads):
     assert_allclose([found.start / dt, found.stop / dt], [2005, 2605], atol=130)
 
 
+@pytest.mark.parametrize(("rows", "severity"), [(300, "note"), (3000, "serious")])
+def test_a_stretch_is_as_serious_as_what_it_does_to_the_numbers(rows, severity):
+    rng = np.random.default_rng(0)
+    x = faults.patch(rng, 30_000)
+    x[12_000 : 12_000 + rows] = 0.3 * rng.normal(size=rows) - 1
+    data = sw.Recording(x, dt=faults.DT)
+    fit = sw.fit(data, 2, lags=0, noise="shared", spread="none", threads=1)
+    (found,) = fit.findings
+    assert (found.kind, found.severity) == ("stretch", severity)
+    rest = sw.fit(data.without(found.start, found.stop), 2, lags=0, noise="shared", spread="none", threads=1)
+    assert np.allclose(fit.model.rates, rest.model.rates, rtol=0.08) == (severity == "note")
+
+
 def test_a_slight_drift_is_only_a_note():
     x = faults.patch(np.random.default_rng(0), 10_000, noise=0.15) + np.linspace(0, 0.15, 10_000)
     fit = sw.fit(sw.Recording(x, dt=faults.DT), 2, threads=1)

@@ -3,17 +3,18 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.levels import are_even
 from switchsde._fitting.diagnosis import noted
-from switchsde._fitting.fit import fit, fit_quietly, learned, options_of
+from switchsde._fitting.fit import checked, fit, fit_quietly, learned, options_of
 from switchsde._fitting.hidden.graph import linked
-from switchsde._fitting.hidden.levels import has_switches, is_better, may_lack_level
+from switchsde._fitting.hidden.levels import has_switches, may_lack_level, with_one_more
 from switchsde._fitting.hidden.links import MOST_MODES
 from switchsde._fitting.hidden.search import Search
 from switchsde._learn.options import Options
@@ -27,8 +28,6 @@ _MOST_LEVELS = 8
 _CORRECTIONS = {"baseline", "mains", "robust", "transient", "per_recording", "bleaching"}
 # These options change no result, so the call that repeats a fit leaves them out.
 _UNSTATED = {"threads", "client", "progress"}
-# The steps of like channels are equal to within this share.
-_EVEN = 0.2
 # A note names this many other schemes at most.
 _MOST_NAMED = 3
 
@@ -112,20 +111,23 @@ def _stages(
 ) -> Iterator[Stage]:
     """Yields a fit of so many levels, and then each that is better than the one before."""
 
-    @cache
-    def fitted(modes: int, smaller: Model | None = None) -> Stage:
-        options = replace(options_of(**(given := arguments | {"modes": modes})), smaller=smaller)
-        return Stage(fit_quietly(recordings, options, progress), given, options)
+    def asked(modes: int, smaller: Model | None = None) -> tuple[dict[str, Any], Options]:
+        return (given := arguments | {"modes": modes}), replace(options_of(**given), smaller=smaller)
 
-    yield (best := fitted(count))
-    if count == 2 and not has_switches(best.fit, best.options, lambda: fitted(1).fit):
-        yield fitted(1)._replace(fit=noted(fitted(1).fit, {"no-switches": _NO_SWITCHES}))
+    given, options = asked(count)
+    yield (best := Stage(fit_quietly(recordings, options, progress), given, options))
+    given, options = asked(1)
+    # Only a checked fit has the likelihood of the tracks' lengths.
+    one = cache(partial(fit_quietly if options.focal_depth else learned, recordings, options, progress))
+    if count == 2 and not has_switches(best.fit, best.options, one):
+        found = one() if options.focal_depth else checked(one(), recordings, options)
+        yield Stage(noted(found, {"no-switches": _NO_SWITCHES}), given, options)
         return
     while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
-        larger = fitted(count + 1, best.fit.model)
-        if not is_better(larger.fit, larger.options, best.fit, best.options):
+        given, options = asked(count + 1, best.fit.model)
+        if not (larger := with_one_more(recordings, options, best.fit, best.options, progress)):
             break
-        yield (best := larger)
+        yield (best := Stage(larger, given, options))
         count += 1
 
     if best.options.focal_depth:
@@ -133,12 +135,12 @@ def _stages(
         return
     search = Search(recordings, best.fit, best.options, progress)
     notes = {"double-openings": _COPIES.format(count - 1)} if _are_even_currents(best.fit, count) else {}
-    if others := search.alternatives(found := search.best()):
+    if others := search.alternatives(chosen := search.best()):
         notes["links"] = _LINKS.format("; or ".join(map(linked, others[:_MOST_NAMED])))
     if search.cut_short or count == _MOST_LEVELS:
         notes["more-modes"] = _MORE_MODES
-    given = best.arguments if found.fit is best.fit else arguments | {"scheme": found.options.scheme}
-    yield Stage(noted(search.checked(found), notes), given, found.options)
+    given = best.arguments if chosen.fit is best.fit else arguments | {"scheme": chosen.options.scheme}
+    yield Stage(noted(search.checked(chosen), notes), given, chosen.options)
 
 
 def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
@@ -152,9 +154,8 @@ def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _are_even_currents(found: Fit, count: int) -> bool:
     """Whether the levels may be those of several channels in one patch."""
-    steps = np.diff(found.model.levels[:count, 0])
     currents = len(found.units) == 1 and (found.units[0] or "").endswith("A")
-    return bool(currents and count > 2 and np.ptp(steps) < _EVEN * steps.mean())
+    return currents and are_even(found.model.levels[:count, 0], found.model.level_spreads.max())
 
 
 def _told(stage: Stage, asked: dict[str, Any]) -> Fit:

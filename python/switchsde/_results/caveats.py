@@ -24,11 +24,8 @@ def caveats(fit: Trust, uncertainty: Uncertainty | str) -> list[str]:
         lines.append("Do not use these rates: the data determine none of them.")
     elif serious := [one.kind for one in fit.findings if one.severity == "serious"]:
         lines.append(f"Do not use these numbers as they are ({', '.join(dict.fromkeys(serious))}).")
-    # Those notes say themselves what they do to the rates.
-    elif lines and not {"links", "from-stays", "more-modes", "no-switches"} & {
-        one.kind for one in fit.findings
-    }:
-        lines.append("The warnings are worth knowing, but should not move the rates by much.")
+    elif lines:
+        lines.append("These warnings are notes. Read them, but they do not rule out the numbers.")
     return [*sections, "\n".join(lines)]
 
 

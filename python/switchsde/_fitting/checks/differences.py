@@ -4,7 +4,7 @@ import numpy as np
 
 from switchsde._data.recording import Recording
 from switchsde._fitting.checks.evidence import Evidence
-from switchsde._fitting.checks.steadiness import Difference, effect_on_rates
+from switchsde._fitting.checks.steadiness import Difference, effect_of_stretch, effect_on_rates
 from switchsde._infer.residuals import DRIFT, DRIFT_LEFT
 from switchsde._results.finding import Finding, Severity
 
@@ -115,13 +115,16 @@ def _in_stretch(evidence: Evidence, found: Difference, severity: Severity) -> Fi
     where = f" of recording {first.recording}" if len(evidence.recordings) > 1 else ""
     unit = f" {evidence.fit.time_unit}" if evidence.fit.time_unit else ""
     message = (
-        f"One stretch{where} is unlike the rest, as when a pore clogs or a channel falls silent: from "
-        f"{start:.6g} to {stop:.6g}{unit} (rows {first.start:,} to {last.stop:,}) the {name} differs. Mark "
-        f"those rows as missing, or read the file with exclude=[({start:.9g}, {stop:.9g})]."
-        f"{_HIDDEN * (family == 'rate')}"
+        f"One stretch{where} is unlike the rest, as when a pore clogs, or a channel falls silent or is "
+        f"joined by another: from {start:.6g} to {stop:.6g}{unit} (rows {first.start:,} to {last.stop:,}) "
+        f"the {name} differs. Mark those rows as missing, or read the file with "
+        f"exclude=[({start:.9g}, {stop:.9g})].{_HIDDEN * (family == 'rate')}"
     )
     if drifts := lasting and family == "offset" and not evidence.fit.baseline:
         message += " Or the baseline drifts or jumps there."
+    elif severity == "serious" and effect_of_stretch(evidence, found) < _HARMLESS:
+        message += f" It is in the fit, and moves no rate or level by as much as {_HARMLESS:.0%}."
+        severity = "note"
     remedy = {"baseline": True} if drifts else None
     return Finding("stretch", message, severity, name, (first.recording,), start, stop, remedy)
 

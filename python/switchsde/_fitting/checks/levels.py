@@ -64,6 +64,12 @@ def plainly_hops(evidence: Evidence) -> bool:
     return False
 
 
+def are_even(levels: Floats, spread: float = 0.0) -> bool:
+    """Returns whether three or more, whose stays have this spread, are spaced as those of like channels."""
+    steps = np.diff(np.sort(levels))
+    return bool(len(steps) > 1 and max(np.ptp(steps), spread) < _EVEN * steps.mean())
+
+
 def _hops_within(evidence: Evidence, peaks: Floats, channel: int) -> bool:
     """Returns whether the signal often goes straight from one peak to another of the same level."""
     values, span = evidence.data.values[:, channel], _SPANS[1]
@@ -84,8 +90,8 @@ def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
         return None
     unit = f" {fit.units[channel]}" if fit.units[channel] else ""
     where = f"{spare[0]:.3g}{unit}" + (f" of {fit.channels[channel]!r}" if len(fit.channels) > 1 else "")
-    steps, copies = np.diff(np.sort(shown)), f"Scheme(..., copies=) with {len(shown) - 1} or more"
-    even = bool(len(steps) > 1 and len(fit.channels) == 1 and np.ptp(steps) < _EVEN * steps.mean())
+    copies = f"Scheme(..., copies=) with {len(shown) - 1} or more"
+    even = len(fit.channels) == 1 and are_even(shown)
     if even and not levels.min() < spare[0] < levels.max():
         message = (
             f"The signal also rests near {where}, a whole step beyond the model's levels, as in double "

@@ -19,6 +19,8 @@ _SPREAD, _DISTANCE = 0.12, 0.1
 
 def wrong_stays(evidence: Evidence) -> Finding | None:
     """Returns a finding for the level whose stays are least like the replica's, if that is beyond chance."""
+    if evidence.options.from_stays:
+        return None
     *real, real_times = _stays(evidence.data, evidence.idealised)
     *drawn, drawn_times = _stays(evidence.data, evidence.idealised_replica)
     count, found = len(evidence.levels), []
@@ -55,6 +57,11 @@ def wrong_stays(evidence: Evidence) -> Finding | None:
             "with a chain of modes at that level."
         )
     return Finding("stays", message, parameter=f"dwell time of {name}")
+
+
+def is_far(distance: float, count: float, levels: int) -> bool:
+    """Returns whether a distance between distribution functions matters, and is beyond chance."""
+    return bool(distance > _DISTANCE and 2 * np.exp(-2 * count * distance**2) < FALSE_ALARMS / levels)
 
 
 def _spread(lengths: Floats) -> float:

@@ -85,7 +85,10 @@ def strongest_difference(evidence: Evidence) -> Difference | None:
 
 
 def effect_on_rates(evidence: Evidence, found: Difference) -> float:
-    """Returns the most that a rate's logarithm would move in a Newton step that allowed for the change."""
+    """Returns the most that a rate's logarithm would move in a Newton step that allowed for the change.
+
+    A move of less than the rate's own error counts as none.
+    """
     scores, rates = evidence.scores, [change for change in changes(evidence) if change.family == "rate"]
     if not rates:
         return np.inf
@@ -95,7 +98,33 @@ def effect_on_rates(evidence: Evidence, found: Difference) -> float:
         own, moved = np.flatnonzero(found.amounts == amount), found.change.moved(scores.parameters, amount)
         after[own] = _slopes(found.blocks.taking(own).scores(moved), rates)
     information = row_variances(found.blocks, after, 1) * found.blocks.rows.sum()
-    return float(FACTOR * (np.abs((after - before).sum(axis=0)) / (information + 1e-300)).max())
+    pulls = np.abs((after - before).sum(axis=0))
+    return float(FACTOR * (pulls / (information + 1e-300) * ~(pulls**2 < information)).max())
+
+
+def effect_of_stretch(evidence: Evidence, found: Difference) -> float:
+    """Returns the greatest share by which a rate, a level or the noise would move without the odd blocks.
+
+    A rate is a count of switches over a time in its mode, and those blocks hold a share of each. A move of
+    less than the error of the count is taken as none.
+    """
+    fit, odd = evidence.fit, np.flatnonzero(found.amounts != found.usual)
+    parts = [evidence.recordings[i][start:stop] for i, start, stop in found.blocks.taking(odd).spans]
+    inside, rows = evidence.filtered(parts), found.blocks.rows.sum()
+    times, whole = inside.mode_probs.sum(axis=1), evidence.occupancy * rows + 1e-300
+    # The score of a rate's logarithm is its switches, less those that the time in its mode should bring.
+    edges, modes = np.argwhere(fit.model.rates > 0), np.argsort(evidence.order)
+    each = [Change("rate", "", {"rates": 1.0 * np.outer(modes == i, modes == j)}) for i, j in edges]
+    excess, sources = _slopes(evidence.scores, each)[odd].sum(axis=0), edges[:, 0]
+    duration = sum(one.duration for one in evidence.recordings)
+    counts = fit.model.rates[*edges.T] * ((whole - times).clip(1e-300) / rows * duration)[sources]
+    rates = np.where(excess**2 < counts, 0, excess / counts)
+    misses = np.nan_to_num(inside.values - fit.model.levels[:, None]) * inside.mode_probs[..., None]
+    totals = [np.eye(len(evidence.levels))[evidence.groups].T @ x for x in (misses.sum(axis=1), whole)]
+    levels = totals[0] / totals[1][:, None] / evidence.noise / max(evidence.gap, 1)
+    noise = ((inside.residuals**2).sum(axis=0) - inside.forecast.sum(axis=0)) / (2 * rows)
+    moves = [times / (whole - times).clip(1e-300), rates, levels.ravel() * (not evidence.walks), noise]
+    return float(np.nan_to_num(np.abs(np.concatenate(moves)), nan=np.inf).max())
 
 
 def row_variances(blocks: Blocks, slopes: Floats, pooled: int) -> Floats:

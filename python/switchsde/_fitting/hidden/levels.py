@@ -1,14 +1,17 @@
 """Whether the data bear out one level more."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
+from switchsde._data.recording import Recording
 from switchsde._fitting.checks.evidence import SWEEPS, Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
+from switchsde._fitting.fit import checked, learned
 from switchsde._fitting.scoring import bics
 from switchsde._infer.values import least_distance
 from switchsde._learn.ascent.curvature import Peak
@@ -18,6 +21,8 @@ from switchsde._models.lags import corners
 from switchsde._models.model import Model
 from switchsde._results.result import Fit
 
+# With more samples than this, a model is first tried on a share of them.
+LONG = 2**19
 # A fit with one of these findings has a mode that is no state of the system.
 _SPARE = {
     "empty-mode",
@@ -61,23 +66,41 @@ def may_lack_level(fit: Fit, options: Options) -> bool:
     # Many recordings differ a little in their levels, which would give the idealisation more of them.
     if isinstance(peak := fit._errors, Peak) and len(fit.recordings) < SWEEPS:
         spec = peak.layout.spec.one_mode_per_level(fit.model.n_modes + 1)
+        # A level that shows only in one harmless stretch is no state of the system.
+        for odd in (x for x in fit.findings if (x.kind, x.severity) == ("stretch", "note")):
+            start, stop = odd.start or 0.0, odd.stop or 0.0
+            rest = [x for x in spec.sample if x.start > stop or x.start + x.duration < start]
+            spec = replace(spec, sample=rest if 2 * len(rest) > len(spec.sample) else spec.sample)
         witness = witness_of(spec, np.random.default_rng(options.seed))
         if witness and len(witness.territories.levels) == spec.modes:
             return True
     return missing_level(evidence, misfit=True, split=True)[0] is not None
 
 
-def is_better(larger: Fit, options: Options, smaller: Fit, earlier: Options) -> bool:
-    """Whether a fit with one more level has the lower BIC, and its levels are still distinct and lasting."""
-    evidence, model = Evidence(larger, options), larger.model
-    if _spare(larger) - _spare(smaller):
-        return False
-    if _gap(Evidence(smaller, earlier)) > _DISTINCT:
+def with_one_more(
+    recordings: Sequence[Recording], options: Options, smaller: Fit, earlier: Options, progress: bool | None
+) -> Fit | None:
+    """Returns the fit with one more level, if that is a true level and lowers the BIC.
+
+    Most such trials fail, so the cheaper tests come first.
+    """
+    stepped = _gap(Evidence(smaller, earlier)) > _DISTINCT
+
+    def is_sound(larger: Fit) -> bool:
+        evidence, model = Evidence(larger, options), larger.model
         tick, live = evidence.setup.frame.tick, evidence.live
         stays = model.dwell_times[live][is_between(model.levels[live])] / tick
-        if _gap(evidence) < _DISTINCT or (stays < passing_time(model, tick)).any():
-            return False
-    return _gains(larger, smaller)
+        blurred = _gap(evidence) < _DISTINCT or (stays < passing_time(model, tick)).any()
+        return not (_spare(larger) - _spare(smaller) or (stepped and blurred))
+
+    if smaller.n_samples > LONG and not is_sound(learned(recordings, replace(options, rough=True), progress)):
+        return None
+    larger = learned(recordings, options, progress)
+    # Only a checked fit has the likelihood of the tracks' lengths.
+    if not is_sound(larger) or not (options.focal_depth or _gains(larger, smaller)):
+        return None
+    larger = checked(larger, recordings, options)
+    return larger if is_sound(larger) and (not options.focal_depth or _gains(larger, smaller)) else None
 
 
 def is_between(levels: Floats) -> NDArray[np.bool_]:

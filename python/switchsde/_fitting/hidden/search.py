@@ -8,11 +8,12 @@ import numpy as np
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.stays import is_far
 from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import checked, learned
 from switchsde._fitting.hidden.errors import StaysErrors
 from switchsde._fitting.hidden.graph import Graph
-from switchsde._fitting.hidden.levels import is_between, passing_time
+from switchsde._fitting.hidden.levels import LONG, is_between, passing_time
 from switchsde._fitting.hidden.links import ALIKE, MOST_MODES, Links, Trial
 from switchsde._fitting.hidden.stays import BREAK, Stays
 from switchsde._fitting.scoring import bics
@@ -38,11 +39,17 @@ _SHRUNK, _VISITS, _MORE_SWITCHES = 1 / 3, 30, 2.0
 # An ascent is first looked at after so many iterations. No rate may be more than this many times the fastest
 # of the stays', and of one switch in a dead time.
 _GLANCE, _FASTER = 8, 4.0
+# In dead times. A share of the data says enough of a mode whose stays are briefer.
+_BRIEF = 10
 
 _FROM_STAYS = (
     "The rates come from the idealised stays, corrected for those of under {} that are missed. A fit of the "
     "rates to the samples took noise for flickers. Stays that are briefer than that may be left out, and the "
     "stays between them would then be shorter than they seem."
+)
+_UNLIKE = (
+    "The stays at level {} are not the sum of exponentials that was fitted to them, so its time constants "
+    "mean little. Look at their histogram."
 )
 
 
@@ -54,13 +61,12 @@ def check_fixed(options: Options) -> None:
 class Candidate(NamedTuple):
     """A graph, and its fit with these options. That is not yet checked, unless it is the plain one.
 
-    If `from_stays`, the fit holds the graph's rates, since the samples would not keep them.
+    With `options.from_stays`, the fit holds the graph's rates, since the samples would not keep them.
     """
 
     graph: Graph
     fit: Fit
     options: Options
-    from_stays: bool = False
 
 
 class Search:
@@ -82,7 +88,7 @@ class Search:
         rates = generator((plain.model.rates[np.ix_(live, live)] * self._tick).clip(1 / plain.n_samples))
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
         self._links = Links(self._stays, self._plain.graph, float(np.log(plain.n_samples)) / 2)
-        self._fitted: dict[Any, Candidate] = {self._plain.graph.shape: self._plain}
+        self._fitted: dict[Any, Candidate | None] = {self._plain.graph.shape: self._plain}
 
     def best(self) -> Candidate:
         """Returns the scheme that the data bear out, which may be the plain one."""
@@ -93,11 +99,12 @@ class Search:
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
         found, ranked = [self._plain], self._lasting(links.ranked())
         for graph in _few_best([one for one in ranked if len(one.graph.levels) <= size + (not toll)]):
-            # A mode that the stays do not bear out must be seen in the samples, where those can be trusted.
-            shown = len(graph.levels) <= size
-            if shown or not any(one.from_stays for one in found):
-                one = self._confirmed(graph)
-                found += [one] * (one is not self._plain and (shown or not one.from_stays))
+            # A mode that the stays do not bear out must be seen in the samples.
+            if one := self._on_samples(graph) or (len(graph.levels) <= size and self._from_stays(graph)):
+                found += [one] * (one is not self._plain)
+                if one.options.from_stays:
+                    # The samples cannot be trusted to choose, and the stays put the others behind this one.
+                    break
         return _lowest(found)
 
     def of_size(self, size: int) -> Candidate:
@@ -105,7 +112,10 @@ class Search:
         while self._links.size < size:
             self._links.grow()
         ranked = self._links.ranked(size)
-        return _lowest([self._confirmed(graph) for graph in _few_best(self._lasting(ranked) or ranked)])
+        graphs = _few_best(self._lasting(ranked) or ranked)
+        if not self._on_samples(graphs[0]):
+            return self._from_stays(graphs[0])
+        return _lowest(list(filter(None, map(self._on_samples, graphs))))
 
     def of_scheme(self, scheme: Scheme) -> Candidate | None:
         """Returns the fit of a scheme, if the search comes upon that very one and the samples keep it."""
@@ -113,20 +123,23 @@ class Search:
             self._links.grow()
         graphs = (one.graph for one in self._links.ranked(len(scheme)))
         graph = next((one for one in graphs if one.scheme._arguments() == scheme._arguments()), None)
-        found = graph and self._confirmed(graph)
-        return None if not found or found is self._plain or found.from_stays else found
+        found = self._on_samples(graph) if graph else None
+        return None if found is self._plain else found
 
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
         if one is self._plain:
             return one.fit
         fit = checked(one.fit, self._recordings, one.options)
-        if not one.from_stays or not isinstance(fit._errors, Peak):
+        if not one.options.from_stays or not isinstance(fit._errors, Peak):
             return fit
         errors = StaysErrors(fit._errors, fit.model, one.graph, self._stays)
         free: dict[str, Any] = fit.scheme._arguments() | {"fixed": {}}
         fit = replace(fit, scheme=Scheme(**free), _errors=errors)
         dead_time = f"{self._stays.dead_time * self._tick:.2g} {fit.time_unit or ''}".rstrip()
+        each = enumerate(self._stays.distances(one.graph.levels, one.graph.rates))
+        if far := [level for level, pair in each if is_far(*pair, self._count)]:
+            fit = noted(fit, {"stays": _UNLIKE.format(far[0])}, "serious")
         return noted(fit, {"from-stays": _FROM_STAYS.format(dead_time)})
 
     def alternatives(self, chosen: Candidate) -> tuple[Scheme, ...]:
@@ -141,10 +154,39 @@ class Search:
 
         return tuple(graph.scheme for graph in near if not is_beaten(graph))
 
-    def _confirmed(self, graph: Graph) -> Candidate:
-        """Fits a graph to the samples, from its rates and the rest of the plain fit."""
-        if graph.shape in self._fitted:
-            return self._fitted[graph.shape]
+    def _on_samples(self, graph: Graph) -> Candidate | None:
+        """Fits a graph to the samples. Returns None if they put its modes to another use."""
+        if graph.shape not in self._fitted:
+            self._fitted[graph.shape] = self._climbed(graph, self._options(graph))
+        return self._fitted[graph.shape]
+
+    def _climbed(self, graph: Graph, options: Options) -> Candidate | None:
+        if self._plain.fit.n_samples > LONG:
+            # A share loses slow modes, but it shows at little cost what becomes of the brief ones.
+            rough = replace(options, rough=True, max_iterations=min(_GLANCE, options.max_iterations))
+            model, stays = learned(self._recordings, rough, self._progress).model, -1 / np.diag(graph.rates)
+            least = np.where(stays < _BRIEF * self._stays.dead_time, _SHRUNK * stays, 0)
+            if (model.dwell_times[: len(stays)] / self._tick < least.clip(max=self._stays.dead_time)).any():
+                return None
+        start, most = options.start, _GLANCE
+        while True:
+            glance = replace(options, start=start, max_iterations=min(most, options.max_iterations))
+            if not self._keeps(graph, fit := learned(self._recordings, glance, self._progress)):
+                return None
+            if fit.converged or most >= options.max_iterations:
+                return Candidate(graph, fit, options)
+            start, most = fit.model, 3 * most
+
+    def _from_stays(self, graph: Graph) -> Candidate:
+        """Fits all but the rates to the samples."""
+        edges = np.argwhere(graph.rates > 0).tolist()
+        scheme = graph.holding({(i, j): float(f"{graph.rates[i, j] / self._tick:.4g}") for i, j in edges})
+        options = replace(self._options(graph), scheme=scheme, from_stays=True)
+        fit = learned(self._recordings, options, self._progress)
+        return Candidate(graph, replace(fit, n_parameters=fit.n_parameters + len(edges)), options)
+
+    def _options(self, graph: Graph) -> Options:
+        """Returns those of a fit that starts from a graph's rates and the rest of the plain fit."""
         plain, options, size = self._plain.fit, self._plain.options, len(graph.levels)
         arrays = {name: x for name in STORED if (x := getattr(plain.model, name)) is not None}
         arrays = moves.taking(arrays, [*graph.levels, *range(self._count, plain.model.n_modes)])
@@ -155,25 +197,9 @@ class Search:
             for name, value in (options.fixed or {}).items()
         }
         fastest = _FASTER * max(-graph.rates.min(), -self._plain.graph.rates.min(), 1 / self._stays.dead_time)
-        options = replace(
+        return replace(
             options, scheme=graph.scheme, start=model, fixed=fixed, near=True, deciding=False, fastest=fastest
         )
-        start, most = model, _GLANCE
-        while True:
-            glance = replace(options, start=start, max_iterations=min(most, options.max_iterations))
-            fit = learned(self._recordings, glance, self._progress)
-            if fit.converged or most >= options.max_iterations or not self._keeps(graph, fit):
-                break
-            start, most = fit.model, 3 * most
-        if from_stays := not self._keeps(graph, fit):
-            rates = {
-                (i, j): float(f"{model.rates[i, j]:.4g}") for i, j in np.argwhere(graph.rates > 0).tolist()
-            }
-            fit = learned(
-                self._recordings, options := replace(options, scheme=graph.holding(rates)), self._progress
-            )
-            fit = replace(fit, n_parameters=fit.n_parameters + len(rates))
-        return self._fitted.setdefault(graph.shape, Candidate(graph, fit, options, from_stays))
 
     def _keeps(self, graph: Graph, fit: Fit) -> bool:
         """Whether a fit's modes are still those that the stays showed."""

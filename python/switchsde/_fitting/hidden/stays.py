@@ -15,6 +15,7 @@ from switchsde import _core
 from switchsde._base.checks import Floats, Ints
 from switchsde._infer.posterior import Posterior
 from switchsde._learn.ascent.newton import Point
+from switchsde._models.stationary import mode_law
 from switchsde._results.result import Fit
 from switchsde._signal.correction import elapsed
 
@@ -31,6 +32,8 @@ _MOST_RECORDINGS = 400
 _HALVINGS = 8
 # Slopes of the small matrices are differences over this step in the logarithm of a rate.
 _NUDGE = 1e-6
+# A distribution is compared at so many of its quantiles.
+_QUANTILES = 64
 # The core divides by every entry of its matrix of steps.
 _TINY = 1e-100
 
@@ -84,6 +87,20 @@ class Stays:
         except (np.linalg.LinAlgError, FloatingPointError, ValueError):
             return Point(-np.inf, 0 * log_rates)
         return Point(value, ((seen[1:] - seen[0]) * slopes).sum(axis=(1, 2)) / _NUDGE)
+
+    def distances(self, levels: Ints, rates: Floats) -> Iterator[tuple[float, int]]:
+        """Yields how far each level's stays are from the distribution that a graph gives, and their count."""
+        from scipy.linalg import expm
+
+        chain = apparent(rates.clip(0)[None], levels, self.dead_time)[0]
+        whole = (np.roll(self.levels, 1) != BREAK) & (np.roll(self.levels, -1) != BREAK)
+        for level in range(levels.max() + 1):
+            own, here = np.sort(self.lengths[whole & (self.levels == level)]), levels == level
+            entry = mode_law(chain)[~here] @ chain[np.ix_(~here, here)]
+            # Many stays are a whole number of samples long, so they are counted half way between those.
+            times = np.unique(np.ceil(own[:: len(own) // _QUANTILES + 1]))
+            left = (entry @ expm(chain[np.ix_(here, here)] * times[:, None, None])).sum(axis=1) / entry.sum()
+            yield float(np.abs(1 - left - np.searchsorted(own, times) / len(own)).max(initial=0)), len(own)
 
     def _along(self, levels: Ints, chain: Floats) -> tuple[float, Floats]:
         """Returns the log-likelihood of one chain, and its slope in each entry."""

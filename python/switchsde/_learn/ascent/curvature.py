@@ -12,7 +12,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._data.recording import Recording
 from switchsde._kernel.engine import Settings
 from switchsde._kernel.frame import Parameters, set_points
-from switchsde._kernel.samples import Samples, stretches
+from switchsde._kernel.samples import LEAD, Samples, stretches
 from switchsde._learn.ascent.newton import Point
 from switchsde._learn.ascent.nuisance import lost_curvature, lost_to_waves
 from switchsde._learn.ascent.objective import Objective
@@ -26,13 +26,14 @@ from switchsde._results.joint import Joint, moved
 from switchsde._signal.correction import Correction
 
 # A curvature is scaled up from a share with this many rows and switches of each kind, in so many stretches,
-# if all the data are the last number of times as long.
-_ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 1000, 32, 2
+# if all the data are the last number of times as long. An error is then within a few percent of that from all.
+_ENOUGH_ROWS, _ENOUGH_SWITCHES, _STRETCHES, _WORTH_A_SHARE = 2**16, 500, 32, 2
 # It must have this share of the ascent's own curvature along every axis, or lack no more than the second
 # number.
 _LEAST_OF_ASCENT, _SLIGHT = 0.25, 4.0
-# A difference of the gradient is taken over this share of a coordinate's rough error.
-_NUDGE = 1e-3
+# A difference of the gradient is taken over this share of a coordinate's rough error, and one of a
+# reported quantity over this step in θ.
+_NUDGE, _STEP = 1e-3, 1e-7
 # Along an axis with more than the first variance the data say nothing, and none is given more than the
 # second.
 _FLAT_VARIANCE, _WIDEST = 4.0, 100.0
@@ -86,7 +87,7 @@ class Peak:
         return self.errors(self.curvature)
 
     def objective(self, recordings: Sequence[Recording], *, whole: bool = True) -> Objective:
-        samples = Samples(recordings, self.layout.spec.frame)
+        samples = Samples(recordings, self.layout.spec.frame, lead=LEAD * (not whole))
         return Objective(self.layout, samples, self.settings, self.law, whole=whole)
 
     def taking(self, chosen: Ints) -> Objective:
@@ -152,20 +153,22 @@ class Peak:
     @cached_property
     def slopes(self) -> dict[str, Floats]:
         """Of each quantity in θ, which is the last axis."""
-        theta, found = self.theta, {}
-        pairs = [(self.quantities(theta + s), self.quantities(theta - s)) for s in 1e-5 * np.eye(len(theta))]
-        for name, values in self.quantities(theta).items():
-            changes = np.reshape(
-                [ahead[name] - behind[name] for ahead, behind in pairs], (len(theta), *values.shape)
-            )
+        nearby, found = [self.quantities(self.theta + s) for s in _STEP * np.eye(len(self.theta))], {}
+        for name, values in self.centre.items():
+            changes = np.reshape([one[name] for one in nearby], (len(nearby), *values.shape)) - values
             changes[np.abs(changes) <= 1e-15 * np.abs(values)] = 0
-            found[name] = np.moveaxis(changes / 2e-5, 0, -1)
+            found[name] = np.moveaxis(changes / _STEP, 0, -1)
         return found
+
+    @cached_property
+    def centre(self) -> dict[str, Floats]:
+        """Each quantity at the peak."""
+        return self.quantities(self.theta)
 
     def errors(self, curvature: Floats) -> dict[str, Floats]:
         """Returns errors by the delta method, which are infinite for what the data do not determine."""
         spec, (variances, axes) = self.layout.spec, self.axes(curvature)
-        centre, flat, errors = self.quantities(self.theta), variances > _FLAT_VARIANCE, {}
+        centre, flat, errors = self.centre, variances > _FLAT_VARIANCE, {}
         for name, values in centre.items():
             slopes, positive = self.slopes[name], signed(name, values, spec.likelihood)
             shares = (slopes @ axes) ** 2 * variances

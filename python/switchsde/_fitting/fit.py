@@ -190,7 +190,7 @@ def checked(found: Fit, recordings: Sequence[Recording], options: Options) -> Fi
 def _amended(options: Options, remedy: Mapping[str, Any]) -> Options:
     """Returns the options with a remedy added. A search may have chosen the scheme and the start."""
     found = options_of(**{**options.given, **remedy})
-    searched = {name: getattr(options, name) for name in ("scheme", "start", "near", "fastest")}
+    searched = {name: getattr(options, name) for name in ("scheme", "start", "near", "fastest", "from_stays")}
     return found if "modes" in remedy else replace(found, **searched)
 
 

@@ -10,6 +10,7 @@ from switchsde._base.errors import InputError
 from switchsde._base.limits import MAX_LAGS, MAX_MODES
 from switchsde._models.model import Model
 from switchsde._models.scheme import Scheme
+from switchsde._signal.correction import Correction
 from switchsde._signal.request import Cleaning
 
 PER_RECORDING = ("offset", "gain", "noise")
@@ -25,7 +26,7 @@ class Options:
     come from all the data, and no small share may move them. No rate may pass `fastest`, in switches a
     sample. Dark modes are held at those of `dark_levels` that are not NaN. A `rough` fit ends on a share of
     the data, so only its model and its findings may be read. With `from_stays` the rates come from the
-    idealised stays, and are checked against those.
+    idealised stays, and are checked against those. Drift and hum are held at any `corrections`.
     """
 
     scheme: Scheme
@@ -59,6 +60,7 @@ class Options:
     fastest: float = float("inf")
     rough: bool = False
     from_stays: bool = False
+    corrections: tuple[Correction, ...] = ()
     given: Mapping[str, Any] = field(default_factory=dict)
 
 

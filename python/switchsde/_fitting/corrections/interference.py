@@ -43,7 +43,9 @@ class Interference:
         spikes = wild_fixes(recordings) if is_moving(options) else unsupported(recordings, options.likelihood)
         self._options, self._corrections = options, [Correction(rows) for rows in spikes]
         self.settled = 3 * SETTLED if options.cleaning else np.inf
-        if options.cleaning:
+        if options.corrections:
+            self._corrections, self.settled = list(options.corrections), np.inf
+        elif options.cleaning:
             self._corrections = _first_guess(recordings, self._corrections, options)
 
     def apply(self, recordings: Sequence[Recording]) -> list[Recording]:

@@ -86,7 +86,7 @@ def _take_turns(
     if options.method == "mixture":
         # The model on the way must be one that the mixture can start from.
         search = replace(search, lags=0, noise="shared")
-    if options.cleaning.baseline and options.spread == "auto":
+    if options.cleaning.baseline and options.spread == "auto" and not options.near:
         # A level for each stay would follow the drift, and leave the baseline nothing to find.
         search = replace(search, spread="none")
     moving, given, since = [one for one in every if np.isfinite(one.settled)], search, 0.0

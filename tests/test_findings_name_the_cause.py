@@ -81,7 +81,7 @@ def test_a_stretch_is_placed_whatever_the_units(gain, dt, threads):
 def test_a_stretch_is_as_serious_as_what_it_does_to_the_numbers(rows, severity):
     rng = np.random.default_rng(0)
     x = faults.patch(rng, 30_000)
-    x[12_000 : 12_000 + rows] = 0.3 * rng.normal(size=rows) - 1
+    x[12_000 : 12_000 + rows] += 0.7 * rng.normal(size=rows)
     data = sw.Recording(x, dt=faults.DT)
     fit = sw.fit(data, 2, lags=0, noise="shared", spread="none", threads=1)
     (found,) = fit.findings

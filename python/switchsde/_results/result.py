@@ -48,6 +48,7 @@ class Fit(Trust):
         baseline, mains, lags, noise, spread, motion, per_recording, bleaching, transient: those options.
         n_outliers: the samples that were set aside.
         choice: after a fit with no number of modes, what was chosen and the call that repeats it.
+        dead_time: if the rates come from the idealised stays, the length under which those count as missed.
         recordings: empty if the fit was saved without them.
     """
 
@@ -76,6 +77,7 @@ class Fit(Trust):
     transient: bool = False
     n_outliers: int = 0
     choice: str = ""
+    dead_time: float = 0.0
     _readouts: Floats | None = None
     """For each recording: its gain, the factor on its noise, and its offsets."""
     _class_spreads: tuple[float, ...] = ()
@@ -138,7 +140,7 @@ class Fit(Trust):
             Levels(self.model, conditions, labels, self._sampling.condition_units),
             self._ready_uncertainty(),
         )
-        resolution = resolution_of(self.model, self._sampling.gap)
+        resolution = max(resolution_of(self.model, self._sampling.gap), self.dead_time)
         if isinstance(shown, str):
             return levels.kinetics(resolution)
         return levels.kinetics(resolution, *with_errors(levels, self._joint, shown, self._spread))

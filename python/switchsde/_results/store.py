@@ -53,6 +53,7 @@ _OPTIONS: dict[str, tuple[Any, Any]] = {
     "bleaching": (bool, False),
     "transient": (bool, False),
     "choice": (str, ""),
+    "dead_time": (float, 0.0),
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, TokenError, EOFError, OSError, RuntimeError, SyntaxError),

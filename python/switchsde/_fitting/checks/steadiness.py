@@ -12,7 +12,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats
 from switchsde._fitting.checks.changes import FACTOR, Change, changes
-from switchsde._fitting.checks.evidence import Evidence
+from switchsde._fitting.checks.evidence import SWEEPS, Evidence
 from switchsde._fitting.checks.patterns import AMOUNTS, WINDOWS, Patterns, Place
 from switchsde._learn.ascent.scores import Blocks, Scores
 
@@ -99,7 +99,12 @@ def effect_on_rates(evidence: Evidence, found: Difference) -> float:
         after[own] = _slopes(found.blocks.taking(own).scores(moved), rates)
     information = row_variances(found.blocks, after, 1) * found.blocks.rows.sum()
     pulls = np.abs((after - before).sum(axis=0))
-    return float(FACTOR * (pulls / (information + 1e-300) * ~(pulls**2 < information)).max())
+    # Where many recordings differ, the error that is shown is from their scatter.
+    each = np.add.reduceat(after, np.unique(found.blocks.owners, return_index=True)[1])
+    scatter = len(each) * each.var(axis=0) * (found.place == "recordings" and len(each) >= SWEEPS)
+    return float(
+        FACTOR * (pulls / (information + 1e-300) * ~(pulls**2 < np.fmax(information, scatter))).max()
+    )
 
 
 def effect_of_stretch(evidence: Evidence, found: Difference) -> float:

@@ -23,7 +23,6 @@ from switchsde._results.result import Fit
 
 # With more samples than this, a model is first tried on a share of them.
 LONG = 2**19
-# A fit with one of these findings has a mode that is no state of the system.
 _SPARE = {
     "empty-mode",
     "duplicate-modes",
@@ -48,13 +47,13 @@ _ROUNDING = 1e-9
 def has_switches(two: Fit, options: Options, one: Callable[[], Fit]) -> bool:
     """Whether two modes beat noise of any spectrum, and one mode, which is fitted only if there is doubt."""
     evidence = Evidence(two, options)
-    doubt = None if two.motion else no_switches(evidence, astray="level-outside" in _spare(two))
+    doubt = None if two.motion else no_switches(evidence, astray="level-outside" in spare(two))
     if doubt and doubt.kind == "no-switches":
         return False
     # That check's rival is as good as one mode only for one channel of plain Gaussian noise.
     plain = two.model.likelihood == "gaussian" and two.model.n_channels == 1 and not evidence.structured
     plain = plain and all(recording.errors is None for recording in two.recordings)
-    return (plain and not doubt and not _spare(two)) or _gains(two, one())
+    return (plain and not doubt and not spare(two)) or _gains(two, one())
 
 
 def may_lack_level(fit: Fit, options: Options) -> bool:
@@ -91,7 +90,7 @@ def with_one_more(
         tick, live = evidence.setup.frame.tick, evidence.live
         stays = model.dwell_times[live][is_between(model.levels[live])] / tick
         blurred = _gap(evidence) < _DISTINCT or (stays < passing_time(model, tick)).any()
-        return not (_spare(larger) - _spare(smaller) or (stepped and blurred))
+        return not (spare(larger) - spare(smaller) or (stepped and blurred))
 
     if smaller.n_samples > LONG and not is_sound(learned(recordings, replace(options, rough=True), progress)):
         return None
@@ -120,7 +119,8 @@ def _gap(evidence: Evidence) -> float:
     return 0.0 if evidence.fit.motion or evidence.walks else least_distance(levels / evidence.noise)
 
 
-def _spare(fit: Fit) -> set[str]:
+def spare(fit: Fit) -> set[str]:
+    """Returns the kinds of its findings which say that a mode is no state of the system."""
     return {one.kind for one in fit.findings} & _SPARE
 
 

@@ -13,7 +13,7 @@ from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import checked, learned
 from switchsde._fitting.hidden.errors import StaysErrors
 from switchsde._fitting.hidden.graph import Graph
-from switchsde._fitting.hidden.levels import LONG, is_between, passing_time
+from switchsde._fitting.hidden.levels import LONG, is_between, passing_time, spare
 from switchsde._fitting.hidden.links import ALIKE, MOST_MODES, Links, Trial
 from switchsde._fitting.hidden.stays import BREAK, Stays
 from switchsde._fitting.scoring import bics
@@ -89,6 +89,7 @@ class Search:
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
         self._links = Links(self._stays, self._plain.graph, float(np.log(plain.n_samples)) / 2)
         self._fitted: dict[Any, Candidate | None] = {self._plain.graph.shape: self._plain}
+        self._checked = {plain: plain}
 
     def best(self) -> Candidate:
         """Returns the scheme that the data bear out, which may be the plain one."""
@@ -97,10 +98,20 @@ class Search:
         while size < MOST_MODES and (gain := links.grow()) > toll:
             size += 1
         self.cut_short = size == MOST_MODES or (gain > 0 and toll > 0)
-        found, ranked = [self._plain], self._lasting(links.ranked())
-        for graph in _few_best([one for one in ranked if len(one.graph.levels) <= size + (not toll)]):
-            # A mode that the stays do not bear out must be seen in the samples.
-            if one := self._on_samples(graph) or (len(graph.levels) <= size and self._from_stays(graph)):
+        most = size + (not toll)
+        while True:
+            found = self._best_within(most, size)
+            # A mode that the checks find spare only stands in for noise, however much it gains.
+            if not spare(self.checked(found)) - spare(self._plain.fit):
+                return found
+            if (most := len(found.graph.levels) - 1) < self._count:
+                return self._plain
+
+    def _best_within(self, most: int, shown: int) -> Candidate:
+        """Returns the best with `most` modes or fewer. Any beyond those `shown` must be seen in the samples."""
+        found, ranked = [self._plain], self._lasting(self._links.ranked())
+        for graph in _few_best([one for one in ranked if len(one.graph.levels) <= most]):
+            if one := self._on_samples(graph) or (len(graph.levels) <= shown and self._from_stays(graph)):
                 found += [one] * (one is not self._plain)
                 if one.options.from_stays:
                     # The samples cannot be trusted to choose, and the stays put the others behind this one.
@@ -128,15 +139,20 @@ class Search:
 
     def checked(self, one: Candidate) -> Fit:
         """Returns a candidate's fit with its findings."""
-        if one is self._plain:
-            return one.fit
+        if one.fit not in self._checked:
+            self._checked[one.fit] = self._with_findings(one)
+        return self._checked[one.fit]
+
+    def _with_findings(self, one: Candidate) -> Fit:
         fit = checked(one.fit, self._recordings, one.options)
         if not one.options.from_stays or not isinstance(fit._errors, Peak):
             return fit
         errors = StaysErrors(fit._errors, fit.model, one.graph, self._stays)
         free: dict[str, Any] = fit.scheme._arguments() | {"fixed": {}}
-        fit = replace(fit, scheme=Scheme(**free), _errors=errors)
-        dead_time = f"{self._stays.dead_time * self._tick:.2g} {fit.time_unit or ''}".rstrip()
+        fit = replace(
+            fit, scheme=Scheme(**free), _errors=errors, dead_time=float(self._stays.dead_time * self._tick)
+        )
+        dead_time = f"{fit.dead_time:.2g} {fit.time_unit or ''}".rstrip()
         each = enumerate(self._stays.distances(one.graph.levels, one.graph.rates))
         if far := [level for level, pair in each if is_far(*pair, self._count)]:
             fit = noted(fit, {"stays": _UNLIKE.format(far[0])}, "serious")
@@ -164,14 +180,14 @@ class Search:
         if self._plain.fit.n_samples > LONG:
             # A share loses slow modes, but it shows at little cost what becomes of the brief ones.
             rough = replace(options, rough=True, max_iterations=min(_GLANCE, options.max_iterations))
-            model, stays = learned(self._recordings, rough, self._progress).model, -1 / np.diag(graph.rates)
+            model, stays = self._learned(rough).model, -1 / np.diag(graph.rates)
             least = np.where(stays < _BRIEF * self._stays.dead_time, _SHRUNK * stays, 0)
             if (model.dwell_times[: len(stays)] / self._tick < least.clip(max=self._stays.dead_time)).any():
                 return None
         start, most = options.start, _GLANCE
         while True:
             glance = replace(options, start=start, max_iterations=min(most, options.max_iterations))
-            if not self._keeps(graph, fit := learned(self._recordings, glance, self._progress)):
+            if not self._keeps(graph, fit := self._learned(glance)):
                 return None
             if fit.converged or most >= options.max_iterations:
                 return Candidate(graph, fit, options)
@@ -182,8 +198,16 @@ class Search:
         edges = np.argwhere(graph.rates > 0).tolist()
         scheme = graph.holding({(i, j): float(f"{graph.rates[i, j] / self._tick:.4g}") for i, j in edges})
         options = replace(self._options(graph), scheme=scheme, from_stays=True)
-        fit = learned(self._recordings, options, self._progress)
+        fit = self._learned(options)
         return Candidate(graph, replace(fit, n_parameters=fit.n_parameters + len(edges)), options)
+
+    def _learned(self, options: Options) -> Fit:
+        """Keeps the plain fit's drift and hum, so that no scheme wins by its baseline."""
+        plain, first = self._plain.fit, self._recordings[0]
+        alone = not (plain.transient or first.period or first.error_classes is not None)
+        return learned(
+            self._recordings, replace(options, corrections=plain._corrections * alone), self._progress
+        )
 
     def _options(self, graph: Graph) -> Options:
         """Returns those of a fit that starts from a graph's rates and the rest of the plain fit."""

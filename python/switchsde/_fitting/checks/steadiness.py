@@ -92,6 +92,10 @@ def effect_on_rates(evidence: Evidence, found: Difference) -> float:
     scores, rates = evidence.scores, [change for change in changes(evidence) if change.family == "rate"]
     if not rates:
         return np.inf
+    if len(evidence.levels) < len(evidence.groups):
+        # Single rates then hang on the links. The data determine how soon each mode is left.
+        each = np.eye(len(evidence.groups))[evidence.order[evidence.live]]
+        rates = [Change("rate", "", {"rates": FACTOR * own[:, None]}) for own in each]
     before = _slopes(scores, rates)
     after = before.copy()
     for amount in np.unique(found.amounts[found.amounts != 0]):

@@ -108,7 +108,7 @@ class Search:
                 return self._plain
 
     def _best_within(self, most: int, shown: int) -> Candidate:
-        """Returns the best with `most` modes or fewer. Any beyond those `shown` must be seen in the samples."""
+        """Returns the best of up to `most` modes. Any beyond those `shown` must be seen in the samples."""
         found, ranked = [self._plain], self._lasting(self._links.ranked())
         for graph in _few_best([one for one in ranked if len(one.graph.levels) <= most]):
             if one := self._on_samples(graph) or (len(graph.levels) <= shown and self._from_stays(graph)):

@@ -76,7 +76,9 @@ def spare_modes(evidence: Evidence, empty: list[int]) -> Finding | None:
     # Twice the root of a count has a deviation of 1, whatever its mean.
     scaled = 2 * np.sqrt(model.levels) if model.likelihood == "poisson" else model.levels / evidence.noise
     apart = np.linalg.norm(scaled[:, None] - scaled, axis=2)
+    # Where the samples could not be trusted with the rates, they cannot say that a mode is spare.
     pairs = [(i, j) for i, j in combinations(judged, 2) if groups[i] != groups[j]]
+    pairs *= not evidence.options.from_stays
     if not (pairs := sorted(pairs, key=apart.__getitem__)[: min(len(groups), _MOST_PAIRS)]):
         return None
     rivals: dict[tuple[int, ...], Parameters] = {pair: _merged(p, *pair) for pair in pairs}
@@ -148,7 +150,9 @@ def _as_good(evidence: Evidence, p: Parameters, rivals: dict[tuple[int, ...], Pa
 
     Most are plainly worse at a glance, or on a closer look. Only the best of the rest sees all the data.
     """
-    price, kept = (2 * len(p["rates"]) - 1) * np.log(evidence.fit.n_samples) / 2, list(rivals)
+    # A mode takes its level and its own rates with it, which in a scheme may be few.
+    links, kept = evidence.fit.scheme._open, list(rivals)
+    price = ((links.sum(axis=0) + links.sum(axis=1)).min() + 1) * np.log(evidence.fit.n_samples) / 2
     for stage in range(3):
         if stage < 2:
             parts = _share(evidence, _LOOK) if stage else _glance(evidence)

@@ -140,6 +140,7 @@ def test_errors_from_a_share_of_a_filtered_recording_are_those_from_all(monkeypa
         np.testing.assert_allclose(from_share[name], from_all[name], rtol=0.15, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore::switchsde.FitWarning")
 def test_a_fit_that_learns_on_too_short_a_margin_ends_and_reports_its_true_likelihood(monkeypatch):
     # The core doubles a margin from 16, and so passes this limit.
     monkeypatch.setattr("switchsde._learn.ascent.stages._LONG_MARGIN", 20)

@@ -6,6 +6,7 @@ promising is climbed, and is kept if it pays its price and its modes stay levels
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from switchsde._learn.family.assemble import FASTEST_RELAXATION
 from switchsde._learn.family.derived import surprise
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.family.spec import Spec
-from switchsde._learn.meaning import pace, reads_bursts_as_noise, strays
+from switchsde._learn.meaning import pace, reads_bursts_as_noise, strays, variances_of
 from switchsde._learn.search import moves
 from switchsde._learn.search.starts import dressed, first_filter, level_starts, same_levels
 from switchsde._learn.witness import USUAL_RELAXATION, Witness
@@ -44,6 +45,8 @@ _LEAST_SPREAD, _SPREAD_RATE = 0.3, 1e-3
 # A spread finds shallow stays, but not this many times the switches of both the model before it and the
 # witness.
 _MORE_THAN_PLAIN, _MORE_THAN_WITNESS = 1.2, 1.5
+# A mode with this many times the variance of another may be one whose stays differ.
+_UNEQUAL = 3.0
 # The stretches of a long recording's first share have more rows than this, and most single molecules' fewer.
 _LONG_TRACE = 800
 # In samples. A step that takes longer than this is slower than an amplifier is usually set to be.
@@ -105,11 +108,15 @@ def _slow_noise_instead(best: Solution, _: Witness | None) -> Starts:
         yield replace(spec, territories=None), {name: x for name, x in p.items() if name not in SPREAD} | slow
 
 
-def _own_levels(best: Solution, witness: Witness | None) -> Starts:
-    if "spreads" in best.spec.tried and "spreads" not in best.parameters and witness and witness.uneven:
-        yield with_spread(best.spec, best.parameters, witness)
+def _own_levels(best: Solution, witness: Witness | None, *, instead: bool = False) -> Starts:
+    p = best.parameters
+    if "spreads" not in best.spec.tried or "spreads" in p or not witness or instead != ("wander" in p):
+        return
+    # Stays that are too brief for the witness to measure show their differences as their mode's noise.
+    if witness.uneven or (variances := variances_of(p)).max() > _UNEQUAL * variances.min():
+        yield with_spread(best.spec, p, witness)
         # Without a spread, the filter and the rates may have gone far to make up for it.
-        if best.spec.alike:
+        if best.spec.alike and witness.uneven:
             yield with_spread(best.spec, _dressed_as(best, _from_witness(best, witness)), witness)
 
 
@@ -180,15 +187,20 @@ def with_spread(spec: Spec, p: Parameters, witness: Witness | None) -> tuple[Spe
     return spec, added | {name: x for name, x in p.items() if name not in dropped}
 
 
-# Lags must gain what a correlation of 0.1 is worth. The others must pass the filter's own error.
+# Lags must gain what a correlation of 0.1 is worth. The others must pass the filter's own error. Slow noise
+# can mimic a spread of brief stays with a parameter fewer, so its toll counts when one takes the other's place.
+_SPREADS = (
+    Addition(_own_levels, 2e-4, patience=2),
+    Addition(partial(_own_levels, instead=True), -1e-3, patience=2),
+)
 TABLE = (
     Addition(_first_lags, 5e-3),
     Addition(_twice_the_lags, 0.0),
     Addition(_noise_scales, 2e-4),
     Addition(_own_diffusions, 2e-4),
     Addition(_slow_noise, 1e-3),
-    Addition(_own_levels, 2e-4, patience=2),
-    Addition(_slow_noise_instead, 0.0, patience=2),
+    *_SPREADS,
+    Addition(_slow_noise_instead, 1e-3, patience=2),
 )
 # These are tried, in turn, where the modes may have stopped being levels.
 _RESCUE, _LAST_RESORT = Addition(_at_levels_again, 1e-3, patience=6), Addition(_idealisation, 0.0)
@@ -269,7 +281,11 @@ class Growth:
         """
         least = 0.0 if best.settings.grouping.groups else _ERROR_IN_CELLS
         trials = [
-            (row, best.rival(Layout(*start)), mark + max(row.toll, least * (row.toll > 0)) * best.rows)
+            (
+                row,
+                best.rival(Layout(*start)),
+                mark + (max(row.toll, least) if row.toll > 0 else row.toll) * best.rows,
+            )
             for row in rows
             for start in row.starts(best, self._witness)
         ]
@@ -282,7 +298,9 @@ class Growth:
                 lost = not astray and self._misleads(row, best, trial)
                 if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                     return row, trial
-                self._closed |= {row: np.inf} if lost and row in TABLE else {}
+                # A spread that misleads would do so in the place of slow noise too.
+                refused = _SPREADS if row in _SPREADS else [row] * (row in TABLE)
+                self._closed |= dict.fromkeys(refused, np.inf) if lost else {}
                 self._doubtful |= lost and "wander" in trial.parameters and not self._witness
             self._close(row, best, trial)
         return None, best

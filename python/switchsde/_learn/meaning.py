@@ -3,7 +3,7 @@
 import numpy as np
 
 from switchsde._base.checks import Floats
-from switchsde._kernel.frame import set_points
+from switchsde._kernel.frame import Parameters, set_points
 from switchsde._learn.ascent.solution import Solution
 from switchsde._learn.witness import Witness
 from switchsde._models import stationary
@@ -25,6 +25,14 @@ def pace(found: Solution) -> float:
     """Returns the switches for each sample."""
     rates = found.parameters["rates"]
     return float(-stationary.mode_law(rates) @ np.diag(rates))
+
+
+def variances_of(p: Parameters) -> Floats:
+    """Returns each mode's variance along the first axis, with its slow noise."""
+    speeds = np.abs(np.linalg.eigvals(p["drift_matrix"])).max(axis=1)
+    slow = p["wander"][:, 0] ** 2 if "wander" in p else 0
+    own = p["diffusion"][:, 0, 0] / (2 * speeds) + slow
+    return np.asarray(own + p["noise_cov"].flat[0] * p.get("noise_scales", 1))
 
 
 def strays(found: Solution, witness: Witness | None) -> bool:
@@ -50,9 +58,7 @@ def reads_bursts_as_noise(before: Solution, after: Solution) -> bool:
     ):
         return False
     was, now = set_points(old)[:, 0], set_points(new)[:, 0]
-    speeds = np.abs(np.linalg.eigvals(new["drift_matrix"])).max(axis=1)
-    variances = new["diffusion"][:, 0, 0] / (2 * speeds) + new.get("wander", 0 * now[:, None])[:, 0] ** 2
-    variances += new["noise_cov"].flat[0] * new.get("noise_scales", 1)
+    variances = variances_of(new)
     return bool(
         np.abs(now - was).max() > _LEVEL_MOVED * np.diff(np.unique(was)).min(initial=np.inf)
         and variances.max() > _NOISIER * variances.min()

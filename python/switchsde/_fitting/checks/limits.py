@@ -25,6 +25,10 @@ _AT_LIMIT = 0.01
 _INSTANT = 40.0
 # A rough error of a rate, as a share of it, that may prove to be infinite.
 _WIDE = 0.7
+# Two levels that are fewer deviations of the slow noise apart leave hardly a valley in any histogram. Unless
+# their step shows as a jump, of so many deviations of the fast noise, only the assumed spectrum parts them.
+# Modes with a step under the last number differ in their noise instead.
+_VALLEY, _JUMP, _STEP = 3.0, 2.0, 0.3
 
 
 def at_limits(evidence: Evidence, empty: list[int]) -> list[Finding]:
@@ -35,18 +39,31 @@ def at_limits(evidence: Evidence, empty: list[int]) -> list[Finding]:
 
 
 def steps_in_slow_noise(evidence: Evidence) -> Finding | None:
-    """Returns a finding if slow noise differs between two levels by more than they do, and so makes steps."""
+    """Returns a finding if slow noise makes steps, or could pass for those between two levels."""
     model, firsts = evidence.fit.model, np.unique(evidence.groups, return_index=True)[1]
     sizes = (model.wander @ model.observation_matrix.T)[firsts]
     apart, unequal = (np.linalg.norm(x[:, None] - x, axis=2) for x in (evidence.levels, sizes))
-    # Modes that differ only in their noise have no step to lose.
-    if evidence.gap < 1 or model.level_slopes.any() or not (unequal > apart).any():
+    if model.level_slopes.any() or not sizes.any():
         return None
+    # Modes that differ only in their noise have no step to lose.
+    if evidence.gap >= 1 and (unequal > apart).any():
+        message = (
+            "The fitted slow noise differs between modes by more than their levels do, so it has taken some "
+            "of the steps, and the rates miss those. The signal may have more levels than the model."
+        )
+        return Finding("levels-lost", message, remedy=evidence.with_modes(1))
+    slow, fast = np.linalg.norm(sizes, axis=1), np.linalg.norm(evidence.noise)
+    hidden = (apart < _VALLEY * (slow[:, None] + slow) / 2) & (apart < _JUMP * fast) & (apart > _STEP * fast)
+    if not hidden.any():
+        return None
+    one, other = np.argwhere(hidden)[0]
     message = (
-        "The fitted slow noise differs between modes by more than their levels do, so it has taken some of "
-        "the steps, and the rates miss those. The signal may have more levels than the model."
+        f"The step between {evidence.named(one)} and {evidence.named(other)} is only "
+        f"{2 * apart[one, other] / (slow[one] + slow[other]):.1f} times the slow noise, and too small to see "
+        "as a jump. Slow noise may then pass for stays, so that step and its rates can be off by more than "
+        "their errors. Record with less slow noise, or fit fewer modes."
     )
-    return Finding("levels-lost", message, remedy=evidence.with_modes(1))
+    return Finding("slow-noise", message)
 
 
 def undetermined(evidence: Evidence) -> Finding | None:

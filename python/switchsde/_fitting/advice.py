@@ -34,7 +34,7 @@ _HARMLESS = 0.08
 _ONE_STAY = 2
 # A remedy has made things worse if it brings one of these.
 _WORSE = {"level-outside", "no-switches", "empty-mode", "duplicate-modes", "undetermined", "limit"}
-_WORSE |= {"baseline-step", "unsettled", "looks-dark", "mismatch", "levels-lost"}
+_WORSE |= {"baseline-step", "unsettled", "looks-dark", "mismatch", "levels-lost", "slow-noise"}
 # A share may miss these, or be too short to show them, so a trial on one does not rule them out.
 _OF_THE_WHOLE = {"stretch", "recordings-differ", "changes-in-time", "time-in-sweep", "periodic", "stays"}
 

@@ -107,13 +107,14 @@ class Territories(NamedTuple):
             spans, means, noise = _spans(block, _LONG)
         if noise is None:
             return None
-        each = self._plainly_at(means, noise, 0.0)
-        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
+        around = (means[:-2] + means[1:-1] + means[2:]) / 3
+        each, level = self._plainly_at(means, noise, 0.0), self._plainly_at(around, noise / 3, _PLAIN)
         plain = np.flatnonzero(
             (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
         )
-        # The row nearest to its span's mean is not in a flicker.
-        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
+        # The steadiest half of a span holds no flicker. The mark is early in it, since samples follow modes.
+        misses, half = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2).cumsum(axis=1), spans.shape[1] // 2
+        typical = (misses[:, half:] - misses[:, :-half]).argmin(axis=1) + 1 + half // 4
         marks = np.zeros(len(block.values), np.uint32)
         marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         return marks

@@ -116,8 +116,9 @@ def test_spreads_do_not_depend_on_units():
     assert_allclose(other.model.rates, 1e4 * one.model.rates, rtol=0.01)
 
 
-def test_blockades_of_many_depths_are_counted_once_each():
-    pore = pores.record(20_000, 0)
+@pytest.mark.parametrize(("stay", "seed"), [(25, 0), *((4, seed) for seed in range(4))])
+def test_blockades_of_many_depths_are_counted_once_each(stay, seed):
+    pore = pores.record(20_000, seed, stay=stay)
     fit = sw.fit(sw.Recording(pore.values, dt=pores.DT), 2)
     assert np.count_nonzero(fit.posteriors[0].events()["mode"] == 0) == len(pore.currents)
     assert fit.model.level_spreads[0, 0] == pytest.approx(pore.currents.std(), rel=0.2)
@@ -137,6 +138,15 @@ def test_slow_noise_is_not_taken_for_a_spread():
     model = sw.fit(sw.Recording(rigs.record(rig, 30_000, 0).values, dt=rig.dt), 2).model
     assert model.wander.all()
     assert not model.level_spreads.any()
+
+
+@pytest.mark.parametrize(("step", "warns"), [(2.5, True), (10.0, False)])
+def test_a_step_that_slow_noise_could_make_gets_a_warning(step, warns):
+    rng, rows = np.random.default_rng(0), 40_000
+    ladder = np.array([0, 15, 15 + step])[np.abs(np.cumsum(rng.random(rows) < 0.01) % 4 - 2)]
+    slow = signal.lfilter([1.5 * (1 - 0.99**2) ** 0.5], [1, -0.99], rng.normal(size=rows))
+    fit = sw.fit(sw.Recording(ladder + slow + rng.normal(0, 2, rows)), 3)
+    assert ("slow-noise" in {one.kind for one in fit.findings if one.severity == "serious"}) == warns
 
 
 def test_noise_that_is_cut_into_levels_is_no_witness():

@@ -8,6 +8,7 @@ plainly within one level's territory, the filter is told so at one row in every 
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
@@ -113,8 +114,8 @@ class Territories(NamedTuple):
             (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
         )
         # The steadiest half of a span holds no flicker. The mark is early in it, since samples follow modes.
-        misses, half = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2).cumsum(axis=1), spans.shape[1] // 2
-        typical = (misses[:, half:] - misses[:, :-half]).argmin(axis=1) + 1 + half // 4
+        misses, half = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2), spans.shape[1] // 3
+        typical = sliding_window_view(misses, half, axis=1).sum(axis=2).argmin(axis=1) + half // 4
         marks = np.zeros(len(block.values), np.uint32)
         marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         return marks

@@ -56,15 +56,14 @@ def with_errors(
 
 def _carried(levels: Levels, moves: Moves) -> Arrays:
     p = levels.parameters
-    squares = {name: np.zeros(x.shape) for name, x in levels.quantities(p).items()}
+    here = levels.quantities(p)
+    squares = {name: np.zeros(x.shape) for name, x in here.items()}
     for source in range(moves["rates"].shape[-1]):
         step = {name: _NUDGE * x[..., source] for name, x in moves.items()}
         # A rate that is all but 0 must not pass it.
         step["rates"] = step["rates"].clip(-np.abs(p["rates"]) / 2, np.abs(p["rates"]) / 2)
-        ahead, behind = (
-            levels.quantities(p | {k: p[k] + way * x for k, x in step.items()}) for way in (1, -1)
-        )
+        ahead = levels.quantities(p | {k: p[k] + x for k, x in step.items()})
         for name, total in squares.items():
-            finite = np.isfinite(ahead[name]) & np.isfinite(behind[name])
-            total[finite] += (ahead[name][finite] - behind[name][finite]) ** 2
-    return {name: np.sqrt(total) / (2 * _NUDGE) for name, total in squares.items()}
+            finite = np.isfinite(ahead[name]) & np.isfinite(here[name])
+            total[finite] += (ahead[name][finite] - here[name][finite]) ** 2
+    return {name: np.sqrt(total) / _NUDGE for name, total in squares.items()}

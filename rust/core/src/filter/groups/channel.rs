@@ -18,7 +18,7 @@
 use std::f64::consts::TAU;
 
 use super::equation::count;
-use super::meeting::Met;
+use super::meeting::{Afters, Met};
 use crate::dims::{Dim, Shape};
 use crate::filter::adjoint::Adjoint;
 use crate::lanes::Lane;
@@ -171,7 +171,7 @@ impl<'a, L: Lane, S: Shape> Channel<'a, L, S> {
         &mut self,
         each: G,
         met: &Met<L>,
-        at_modes: &[Adjoint<L, S::N>],
+        afters: &Afters<L, S::N>,
         at_groups: &mut [Adjoint<L, S::N>],
         by_sample: Option<&mut [L]>,
     ) {
@@ -187,11 +187,11 @@ impl<'a, L: Lane, S: Shape> Channel<'a, L, S> {
         let (mut by_offset, mut by_log_noise) = (L::zero(), L::zero());
         for mode in self.scales.row_indices(0) {
             states = merged.read(states);
-            let (after, noise, mut by_own) =
-                (&at_modes[mode], self.scales[mode] * reading.variance, L::zero());
-            let base = after.curvature.dot(&merged.cov).mul_add(L::splat(-0.5), after.mean);
+            let (noise, mut by_own) = (self.scales[mode] * reading.variance, L::zero());
             for group in each.indices(0) {
                 let group = mode * each.len() + group;
+                let after = afters.get(mode, group);
+                let base = after.curvature.dot(&merged.cov).mul_add(L::splat(-0.5), after.mean);
                 let (ratio, notes) = (share * met.factors[group], &met.notes[group * kept..][..kept]);
                 let weight = ratio * prior.unpack(&met.priors[group * width..][..width]);
                 cross.set_product(&prior.cov, &*row);

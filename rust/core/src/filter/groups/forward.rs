@@ -8,6 +8,7 @@ use super::equation::count;
 use super::gap::Gap;
 use super::meeting::Meeting;
 use super::moments::{Moments, pair_entries};
+use super::sharpen::sharpen;
 use crate::dims::{Dim, Dynamic, PerMode, Shape};
 use crate::error::Result;
 use crate::filter::rows::Record;
@@ -49,7 +50,7 @@ fn pass<L: Lane, S: Shape, G: Dim>(
     meeting: &mut Meeting<L, S>,
     history: &mut History<L>,
 ) -> Result<()> {
-    let Task { shape, tape, watch, .. } = *task;
+    let Task { shape, model, tape, watch, .. } = *task;
     let (n, k, each) = (shape.n(), shape.k(), G::new(1 + gap.crossing.groups));
     let (groups, width) = (k.len() * each.len(), count(n.len()));
     let (mut law, mut moments, mut work) = (Law::new(shape), k.each(Moments::new(n)), Work::new(n));
@@ -61,7 +62,7 @@ fn pass<L: Lane, S: Shape, G: Dim>(
     for cell in 0..tape.cells - 1 {
         watch.tick(cell)?;
         gap.enter(cell, None);
-        let (priors, factors, notes) = history.groups_mut(cell, groups, width);
+        let [priors, factors, notes, sharpened] = history.groups_mut(cell, groups, width);
         predict(gap, each, &mut law, &mut moments, priors, &mut work);
         let (least, constant) = meeting.update(each, tape.sample(cell), priors, notes, factors, updated);
         for (mode, &gate) in gap.gates.get(cell).iter().enumerate() {
@@ -72,6 +73,9 @@ fn pass<L: Lane, S: Shape, G: Dim>(
         for group in 0..groups {
             factors[group] *= log_weight(updated[group * width], least).exp();
             updated[group * width] = priors[group * width] * factors[group];
+        }
+        if !S::N::SINGLE && !sharpened.is_empty() {
+            sharpen(shape, &tape.sample(cell)[..model.sizes.channels], updated, sharpened);
         }
         let (total, share) = merge(each, updated, &mut law, &mut work);
         let cost = least + constant - total.ln();

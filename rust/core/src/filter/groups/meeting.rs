@@ -23,6 +23,19 @@ pub struct Met<'a, L> {
     pub gates: &'a [L],
 }
 
+/// B after a row's sample: each mode's, unless each group has its own.
+pub struct Afters<'a, L: Lane, N: Dim> {
+    pub of_modes: &'a [Adjoint<L, N>],
+    pub of_groups: &'a [Adjoint<L, N>],
+}
+
+impl<L: Lane, N: Dim> Afters<'_, L, N> {
+    #[inline(always)]
+    pub fn get(&self, mode: usize, group: usize) -> &Adjoint<L, N> {
+        if N::SINGLE || self.of_groups.is_empty() { &self.of_modes[mode] } else { &self.of_groups[group] }
+    }
+}
+
 pub enum Meeting<'a, L: Lane, S: Shape> {
     Channel(Channel<'a, L, S>),
     Sites(Box<Sites<L, S>>),
@@ -79,14 +92,14 @@ impl<'a, L: Lane, S: Shape> Meeting<'a, L, S> {
         &mut self,
         each: G,
         met: &Met<L>,
-        at_modes: &[Adjoint<L, S::N>],
+        afters: &Afters<L, S::N>,
         at_groups: &mut [Adjoint<L, S::N>],
         pull: Option<&mut [L]>,
     ) {
         match self {
-            Self::Channel(channel) if S::GAUSSIAN => channel.undo(each, met, at_modes, at_groups, pull),
+            Self::Channel(channel) if S::GAUSSIAN => channel.undo(each, met, afters, at_groups, pull),
             _ if S::GAUSSIAN => unreachable!(),
-            _ => self.undo_any(each.len(), met, at_modes, at_groups, pull),
+            _ => self.undo_any(each.len(), met, afters, at_groups, pull),
         }
     }
 
@@ -96,15 +109,15 @@ impl<'a, L: Lane, S: Shape> Meeting<'a, L, S> {
         &mut self,
         each: usize,
         met: &Met<L>,
-        at_modes: &[Adjoint<L, S::N>],
+        afters: &Afters<L, S::N>,
         at_groups: &mut [Adjoint<L, S::N>],
         pull: Option<&mut [L]>,
     ) {
         match self {
             Self::Channel(channel) => {
-                outlined!(L, channel.undo(Dynamic::new(each), met, at_modes, at_groups, pull))
+                outlined!(L, channel.undo(Dynamic::new(each), met, afters, at_groups, pull))
             }
-            Self::Sites(sites) => outlined!(L, sites.undo(each, met, at_modes, at_groups, pull)),
+            Self::Sites(sites) => outlined!(L, sites.undo(each, met, afters, at_groups, pull)),
         }
     }
 
@@ -174,13 +187,13 @@ impl<L: Lane, S: Shape> Sites<L, S> {
         &mut self,
         each: usize,
         met: &Met<L>,
-        at_modes: &[Adjoint<L, S::N>],
+        afters: &Afters<L, S::N>,
         at_groups: &mut [Adjoint<L, S::N>],
         pull: Option<&mut [L]>,
     ) {
         scratch!([prior, updated, merged] = self.states, S::N::FIXED => states(self.shape.n()));
         let (observed, width) = (self.sensor.read(met.sample), count(self.shape.n().len()));
-        let (share, mut states) = (met.factors[at_groups.len()], &met.merged[at_modes.len()..]);
+        let (share, mut states) = (met.factors[at_groups.len()], &met.merged[afters.of_modes.len()..]);
         for mode in self.shape.k().indices(0) {
             self.sensor.set_mode(mode);
             states = merged.read(states);
@@ -188,7 +201,7 @@ impl<L: Lane, S: Shape> Sites<L, S> {
             for group in mode * each..(mode + 1) * each {
                 let prob = prior.unpack(&met.priors[group * width..][..width]);
                 let (ratio, after, before) =
-                    (share * met.factors[group], &at_modes[mode], &mut at_groups[group]);
+                    (share * met.factors[group], afters.get(mode, group), &mut at_groups[group]);
                 if observed {
                     self.sensor.find_peak(prior, &mut self.work.tilt, updated);
                     let visit =

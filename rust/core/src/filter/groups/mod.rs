@@ -32,6 +32,7 @@ mod moments;
 mod nodes;
 mod outer;
 mod reverse;
+mod sharpen;
 mod variants;
 
 use super::{Filter, Trace};
@@ -78,10 +79,12 @@ struct Groups<'a> {
 
 impl Groups<'_> {
     /// Returns the entries of a cell in each table of a [`History`]'s groups.
-    fn widths(&self, sizes: Sizes) -> [usize; 3] {
+    fn widths(&self, sizes: Sizes) -> [usize; 4] {
         let groups = sizes.modes * (1 + self.crossing.groups);
         let notes = self.innovations.as_ref().map_or(0, Innovations::most_notes);
-        [groups * equation::count(sizes.dimensions), groups + 1, groups * notes]
+        let records = groups * equation::count(sizes.dimensions);
+        let sharpens = self.crossing.experiment.renewing.axes > 0 && sizes.dimensions > 1;
+        [records, groups + 1, groups * notes, usize::from(sharpens) * (records + 1)]
     }
 
     /// Returns the entries for each cell that a [`History`] and a [`Gap`] take.
@@ -97,6 +100,8 @@ struct History<'a, L> {
     priors: Table<'a, L>,
     factors: Table<'a, L>,
     notes: Table<'a, L>,
+    /// What [`sharpen::sharpen`] keeps. Its records are empty unless switches renew an axis.
+    sharpened: Table<'a, L>,
     /// Unless the groups are kept, each cell writes over the last one's, which are then still in the nearest cache.
     keeps: bool,
 }
@@ -104,9 +109,9 @@ struct History<'a, L> {
 impl<'a, L: Lane> History<'a, L> {
     fn new<S: Shape>(task: &Task<L, S>, groups: &Groups, keeps: bool, memory: &mut &'a mut [L]) -> Self {
         let cells = if keeps { task.tape.cells } else { 1 };
-        let [priors, factors, notes] =
+        let [priors, factors, notes, sharpened] =
             groups.widths(task.model.sizes).map(|width| Table::carve(memory, cells, width));
-        Self { trace: Trace::empty(task, memory), priors, factors, notes, keeps }
+        Self { trace: Trace::empty(task, memory), priors, factors, notes, sharpened, keeps }
     }
 
     /// Returns a cell's priors, factors and notes. Stating their lengths lets the compiler drop bounds checks.
@@ -120,13 +125,15 @@ impl<'a, L: Lane> History<'a, L> {
     }
 
     #[inline(always)]
-    fn groups_mut(&mut self, cell: usize, groups: usize, width: usize) -> (&mut [L], &mut [L], &mut [L]) {
-        let (cell, Self { priors, factors, notes, .. }) = (if self.keeps { cell } else { 0 }, self);
-        (
+    fn groups_mut(&mut self, cell: usize, groups: usize, width: usize) -> [&mut [L]; 4] {
+        let (cell, Self { priors, factors, notes, sharpened, .. }) =
+            (if self.keeps { cell } else { 0 }, self);
+        [
             &mut priors.get_mut(cell)[..groups * width],
             &mut factors.get_mut(cell)[..groups + 1],
             notes.get_mut(cell),
-        )
+            sharpened.get_mut(cell),
+        ]
     }
 }
 

@@ -3,8 +3,9 @@
 use super::History;
 use super::equation::count;
 use super::gap::{Gap, Slopes};
-use super::meeting::{Meeting, Met};
+use super::meeting::{Afters, Meeting, Met};
 use super::moments::{Moments, pair_entries};
+use super::sharpen::own_adjoints;
 use crate::dims::{Dim, Shape};
 use crate::error::Result;
 use crate::filter::adjoint::{Adjoint, add_step_gradient, undo_step};
@@ -71,7 +72,9 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
     let (mut start, mut at_modes) = (Law::new(shape), k.each(Adjoint::new(n)));
     let (mut at_groups, switched) = (vec![Adjoint::new(n); groups], groups - k.len());
     let at_groups = &mut at_groups[..groups];
-    let mut work = Work::new(n);
+    let (mut work, sharpens) = (Work::new(n), !S::N::SINGLE && !history.sharpened.get(0).is_empty());
+    let mut owns = vec![Adjoint::new(n); if sharpens { groups } else { 0 }];
+    let mut states = [Gaussian::new(n), Gaussian::new(n)];
 
     start.read(history.trace.laws.get(tape.cells - 1));
     for cell in (0..tape.cells - 1).rev() {
@@ -91,6 +94,16 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
         }
         let (priors, factors, notes) = history.groups(cell, groups, width);
         let (merged, cost) = (history.trace.laws.get(cell), history.trace.costs.get(cell)[0]);
+        if sharpens {
+            own_adjoints::<L, S>(
+                history.sharpened.get(cell),
+                merged,
+                at_modes.as_ref(),
+                &mut owns,
+                &mut states,
+            );
+        }
+        let afters = Afters { of_modes: at_modes.as_ref(), of_groups: &owns };
         let met = Met {
             sample: tape.sample(cell),
             priors,
@@ -100,7 +113,7 @@ fn pass<L: Lane, S: Shape, G: Dim, P: Pairs<L>>(
             cost,
             gates: gap.gates.get(cell),
         };
-        meeting.undo(each, &met, at_modes.as_ref(), at_groups, (!P::WANTED).then_some(pulls.get_mut(cell)));
+        meeting.undo(each, &met, &afters, at_groups, (!P::WANTED).then_some(pulls.get_mut(cell)));
 
         if cell > 0 {
             start.read(history.trace.laws.get(cell - 1));

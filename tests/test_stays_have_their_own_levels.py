@@ -130,7 +130,18 @@ def test_long_closures_and_partial_flickers_are_both_shut(seed):
     fit = sw.fit(recording, 2)
     assert np.mean(fit.posteriors[0].modes == is_open) > 0.995
     openings = np.count_nonzero(np.diff(is_open) > 0)
-    assert fit.model.dwell_times[1] == pytest.approx(is_open.sum() / openings, rel=0.2)
+    assert fit.model.dwell_times[1] == pytest.approx(is_open.sum() / openings, rel=0.1)
+
+
+@pytest.mark.parametrize(("stay", "noise"), [(100, 0.02), (30, 0.1)])
+def test_a_spread_leaves_the_rates_as_they_were_counted(stay, noise):
+    rng, parts, rows = np.random.default_rng(1), 4, 30_000
+    modes = np.cumsum(rng.random(rows * parts) < 1 / stay / parts) % 2
+    numbers = stay_numbers(modes)
+    current = signal.lfilter([0.25], [1, -0.75], modes + rng.normal(0, 0.15, numbers[-1] + 1)[numbers])
+    model = sw.fit(sw.Recording(3 + current[::parts] + rng.normal(0, noise, rows)), 2).model
+    assert model.level_spreads.all()
+    assert model.dwell_times.mean() == pytest.approx(rows / numbers[-1], rel=0.06)
 
 
 def test_slow_noise_is_not_taken_for_a_spread():

@@ -26,15 +26,13 @@ class _Kicks(NamedTuple):
     """(n, n): the mean of its outer product."""
     cells: float
     """To a gap, so that moving a switch by one cell shifts the next sample by three standard deviations."""
-    exit_rate: float
-    """Of the mode that a switch leads to."""
 
 
 def _kicks(p: Parameters, likelihood: str, gap: float = 1.0) -> _Kicks:
     probs, drift, matrix = p["initial_probs"], p["drift_matrix"], p["observation_matrix"]
     flux = (probs[:, None] + 1e-9) * p["rates"].clip(0)
     if not flux.any():
-        return _Kicks(np.zeros_like(drift[0]), 0.0, 0.0)
+        return _Kicks(np.zeros_like(drift[0]), 0.0)
     flux, turn = flux / flux.sum(), drift[None] - drift[:, None]
     kick = (
         p["drift_offset"] - p["drift_offset"][:, None] + (turn @ p["initial_mean"][:, None, :, None])[..., 0]
@@ -50,7 +48,7 @@ def _kicks(p: Parameters, likelihood: str, gap: float = 1.0) -> _Kicks:
     wander = matrix @ np.tensordot(probs, p["diffusion"], 1) @ matrix.T * memory
     precision = matrix.T @ np.linalg.lstsq((np.diag(noise) if noise.ndim == 1 else noise) + wander, matrix)[0]
     cells = np.sqrt(abs(np.vdot(precision, square))) / 3
-    return _Kicks(square, float(cells), float(-flux.sum(axis=0) @ np.diag(p["rates"])))
+    return _Kicks(square, float(cells))
 
 
 def _memory(p: Parameters, gap: float = 1.0) -> float:

@@ -113,9 +113,9 @@ class Territories(NamedTuple):
         plain = np.flatnonzero(
             (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
         )
-        # The steadiest half of a span holds no flicker. The mark is early in it, since samples follow modes.
-        misses, half = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2), spans.shape[1] // 3
-        typical = sliding_window_view(misses, half, axis=1).sum(axis=2).argmin(axis=1) + half // 4
+        # The steadiest third of a span holds no flicker. The mark is early in it, since samples follow modes.
+        misses, third = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2), spans.shape[1] // 3
+        typical = sliding_window_view(misses, third, axis=1).sum(axis=2).argmin(axis=1) + third // 4
         marks = np.zeros(len(block.values), np.uint32)
         marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         return marks

@@ -14,6 +14,7 @@ from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.frame import Parameters, set_points
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
+from switchsde._models.levels import least_distance
 from switchsde._models.wander import level_numbers
 
 # A span of rows gets at most one mark. It is short where means so short are this many deviations apart,
@@ -102,18 +103,18 @@ class Territories(NamedTuple):
         count, (spans, means, noise) = len(self.levels), _spans(block, _SHORT)
         if count < 2 or noise is None:
             return None
-        gaps = ((self.levels[:, None] - self.levels) ** 2 / noise).sum(axis=2)[np.triu_indices(count, 1)]
-        if self.delayed or gaps.min() < _APART**2:
+        if self.delayed or least_distance(self.levels / np.sqrt(noise)) < _APART:
             spans, means, noise = _spans(block, _LONG)
         if noise is None:
             return None
-        each = self._plainly_at(means, noise, 0.0)
-        level = self._plainly_at((means[:-2] + means[1:-1] + means[2:]) / 3, noise / 3, _PLAIN)
+        around = (means[:-2] + means[1:-1] + means[2:]) / 3
+        each, level = self._plainly_at(means, noise, 0.0), self._plainly_at(around, noise / 3, _PLAIN)
         plain = np.flatnonzero(
             (level >= 0) & (level == each[:-2]) & (level == each[1:-1]) & (level == each[2:])
         )
-        # The row nearest to its span's mean is not in a flicker.
-        typical = ((spans[1:-1] - means[1:-1, None]) ** 2).sum(axis=2).argmin(axis=1)
+        # The steadiest half of a span holds no flicker. The mark is early in it, since samples follow modes.
+        misses, half = ((spans[1:-1] - around[:, None]) ** 2).sum(axis=2).cumsum(axis=1), spans.shape[1] // 2
+        typical = (misses[:, half:] - misses[:, :-half]).argmin(axis=1) + 1 + half // 4
         marks = np.zeros(len(block.values), np.uint32)
         marks[(plain + 1) * spans.shape[1] + typical[plain]] = 1 + level[plain]
         return marks

@@ -26,6 +26,8 @@ from switchsde._results.result import Fit
 _MOST_LEVELS = 8
 # A remedy is followed if it sets only these. Others change the modes, which are chosen here.
 _CORRECTIONS = {"baseline", "mains", "robust", "transient", "per_recording", "bleaching"}
+# Only the user can mend these faults, and until then more modes would stand in for them.
+_FAULTS = {"blur", "reversals", "idle-channel", "mismatch"}
 # These options change no result, so the call that repeats a fit leaves them out.
 _UNSTATED = {"threads", "client", "progress"}
 # A note names this many other schemes at most.
@@ -40,6 +42,7 @@ _COPIES = (
 )
 _LINKS = "The rates hold only if the chosen links do, and these fit as well: {}."
 _MORE_MODES = "More modes may describe these data a little better; switchsde.select compares their numbers."
+_NOT_SOUGHT = "No more modes were sought, since they would stand in for that fault. Mend it, and fit again."
 
 
 class Stage(NamedTuple):
@@ -123,13 +126,16 @@ def _stages(
         found = one() if options.focal_depth else checked(one(), recordings, options)
         yield Stage(noted(found, {"no-switches": _NO_SWITCHES}), given, options)
         return
-    while count < _MOST_LEVELS and may_lack_level(best.fit, best.options):
+    while count < _MOST_LEVELS and not _has(best.fit, _FAULTS) and may_lack_level(best.fit, best.options):
         given, options = asked(count + 1, best.fit.model)
         if not (larger := with_one_more(recordings, options, best.fit, best.options, progress)):
             break
         yield (best := Stage(larger, given, options))
         count += 1
 
+    if _has(best.fit, _FAULTS | {"levels-lost"}):
+        yield best._replace(fit=noted(best.fit, {"more-modes": _NOT_SOUGHT}))
+        return
     if best.options.focal_depth:
         # The search for links reads stays as they were seen, and the focus picks those by their modes.
         return
@@ -141,6 +147,10 @@ def _stages(
         notes["more-modes"] = _MORE_MODES
     given = best.arguments if chosen.fit is best.fit else arguments | {"scheme": chosen.options.scheme}
     yield Stage(noted(search.checked(chosen), notes), given, chosen.options)
+
+
+def _has(found: Fit, kinds: set[str]) -> bool:
+    return any(one.severity == "serious" and one.kind in kinds for one in found.findings)
 
 
 def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats
 from switchsde._data.recording import Recording
-from switchsde._fitting.checks.evidence import SWEEPS, Evidence
+from switchsde._fitting.checks.evidence import PLAIN_GAP, SWEEPS, Evidence
 from switchsde._fitting.checks.levels import missing_level
 from switchsde._fitting.checks.switches import no_switches
 from switchsde._fitting.fit import checked, learned
@@ -60,7 +60,11 @@ def may_lack_level(fit: Fit, options: Options) -> bool:
     """Whether a fit with one more is worth making. For one channel that steps, quicker tests can tell."""
     evidence = Evidence(fit, options)
     # The samples of a missing angle are spread over the turns of its neighbours, and so make no one peak.
-    if evidence.structured or fit.recordings[0].period or fit.model.n_channels > 1 or evidence.gap < _SAME:
+    if fit.model.conditions or fit.recordings[0].period or (gap := _gap(evidence)) < _SAME:
+        return True
+    # Where recordings differ, or levels are plain, more modes would gain by following how real levels wander.
+    misled = any(one.kind == "recordings-differ" for one in fit.findings)
+    if not misled and (fit.model.n_channels > 1 or (evidence.structured and gap < PLAIN_GAP)):
         return True
     # Many recordings differ a little in their levels, which would give the idealisation more of them.
     if isinstance(peak := fit._errors, Peak) and len(fit.recordings) < SWEEPS:

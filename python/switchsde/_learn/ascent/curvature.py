@@ -102,7 +102,7 @@ class Peak:
         spent = lost_curvature(whole, self.theta, self.corrections)
         spent += lost_to_waves(whole, self.theta, self.waves) if self.waves else 0
         if self.readouts:
-            return self._measured(self.readouts.following(whole, self.theta), 1.0) - spent
+            return self._unkinked(self._measured(self.readouts.following(whole, self.theta), 1.0)) - spent
         if (wanted := self._rows()) * _WORTH_A_SHARE <= rows:
             share = self.objective(stretches(self.recordings, wanted, wanted // _STRETCHES), whole=False)
             found, free = self._measured(share, rows / share.engine.samples.rows), ~self.pinned
@@ -111,11 +111,13 @@ class Peak:
             spare = (found - _LEAST_OF_ASCENT * np.linalg.inv(self.inverse))[np.ix_(free, free)]
             if np.linalg.eigvalsh(spare).min(initial=0) > -_SLIGHT:
                 return found - spent
-        bends, axes = np.linalg.eigh(found := self._measured(whole, 1.0))
-        # A peak cannot bend up. It seems to at a kink, as a wild sample makes, so the ascent's own is taken.
+        return self._unkinked(self._measured(whole, 1.0)) - spent
+
+    def _unkinked(self, found: Floats) -> Floats:
+        """Where a kink bends the peak up, as a wild sample can, this takes the ascent's curvature."""
+        bends, axes = np.linalg.eigh(found * np.outer(~self.pinned, ~self.pinned))
         own = np.einsum("ia,ij,ja->a", axes, np.linalg.inv(self.inverse), axes)
-        kinked = (bends < -_SLIGHT) & (not self.pinned.any())
-        return np.asarray(found + (axes * (own - bends) * kinked) @ axes.T - spent)
+        return np.asarray(found + (axes * (own - bends) * (bends < -_SLIGHT)) @ axes.T)
 
     def _measured(self, objective: Callable[[Floats], Point], scale: float) -> Floats:
         """Returns minus the Hessian, times `scale`, by differences of the gradient.

@@ -156,8 +156,8 @@ def _has(found: Fit, kinds: set[str]) -> bool:
 def _remedies(stage: Stage, asked: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Yields the corrections that held on trial, of those that the user has not set."""
     for one in stage.fit.findings:
-        # A search is made again only for a correction that moves the numbers.
-        worth = one.severity == "serious" or not stage.options.near
+        # Only a correction that moves the numbers is worth a second search, or the cost of robust noise.
+        worth = one.severity == "serious" or not (stage.options.near or one.remedy == {"robust": True})
         if worth and one.remedy and all(name in _CORRECTIONS and not asked[name] for name in one.remedy):
             yield one.remedy
 

@@ -174,6 +174,18 @@ def test_options_that_need_a_number_of_modes_say_so(options, named, tmp_path):
         sw.batch(["a.csv"], tmp_path, **options)
 
 
+def test_partial_flickers_do_not_shorten_a_component():
+    """Now and then an opening dips for one sample by over half of its height."""
+    rng, rates = np.random.default_rng(0), [[0, 0, 20], [0, 0, 700], [20, 150, 0]]
+    x = faults.recorded(rng, 2.0 * (faults.chain(rng, rates, 20_000) == 2), 0.1)
+    x -= (x > 1.5) * (rng.random(len(x)) < 0.015) * rng.uniform(1.1, 1.4, len(x))
+    options = {"levels": 2, "lags": 0, "noise": "shared", "spread": "none", "threads": 1}
+    fit = sw.select(sw.Recording(x, dt=faults.DT), [3], **options).best
+    parts, truth = fit.kinetics().components, mechanisms.reported(rates, [0, 0, 1])["time_constant"]
+    assert fit.dead_time > 0
+    assert (np.abs(parts.time_constant - truth) < 3 * parts.time_constant_error).all()
+
+
 def test_rates_come_from_the_stays_where_the_samples_take_noise_for_flickers(tmp_path):
     """Bumps of a third of the step, which no threshold would count, are more likely as brief openings."""
     rng, rates = np.random.default_rng(0), [[0, 0, 40], [0, 0, 600], [150, 150, 0]]

@@ -36,10 +36,10 @@ MECHANISMS = {
 def recordings(kind, rows, seed):
     if isinstance(kind, Rig):
         return [sw.Recording(rigs.record(kind, rows, seed).values, dt=kind.dt, time_unit="s", units="pA")]
-    # The first trace's worth is dropped, since the chain begins in its first mode.
+    # A trace's worth is dropped before each, so that they are as independent as different molecules are.
     rng, count = np.random.default_rng(seed), rows // _TRACE
-    modes = faults.chain(rng, kind.rates, (count + 1) * _TRACE, FRAME)
-    traces = np.array(kind.levels)[modes].reshape(count + 1, _TRACE, -1).mean(axis=2)[1:]
+    modes = faults.chain(rng, kind.rates, 2 * count * _TRACE, FRAME)
+    traces = np.array(kind.levels)[modes].reshape(2 * count, _TRACE, -1)[1::2].mean(axis=2)
     return [sw.Recording(x + kind.noise * rng.normal(size=_TRACE), dt=FRAME, time_unit="s") for x in traces]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from switchsde._base.errors import InputError
 from switchsde._data.recording import Recording
+from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
 from switchsde._fitting.checks.stays import is_far
 from switchsde._fitting.diagnosis import noted
 from switchsde._fitting.fit import checked, learned
@@ -36,6 +37,9 @@ _TOLL = 0.02
 # has happened if its stay is cut to this share, though it was visited so many times or ends under the dead
 # time; or if the level changes this many times as often as both the stays and the plain fit have it.
 _SHRUNK, _VISITS, _MORE_SWITCHES = 1 / 3, 30, 2.0
+# If the levels are clear and every mode lasts this many dead times, few stays are missed. Switches beyond
+# this many times the stays' are then partial flickers, or of a mode that is too brief to measure.
+_RESOLVED, _FEW_MORE = 5, 1.3
 # An ascent is first looked at after so many iterations. No rate may be more than this many times the fastest
 # of the stays', and of one switch in a dead time.
 _GLANCE, _FASTER = 8, 4.0
@@ -44,8 +48,8 @@ _BRIEF = 10
 
 _FROM_STAYS = (
     "The rates come from the idealised stays, corrected for those of under {} that are missed. A fit of the "
-    "rates to the samples took noise for flickers. Stays that are briefer than that may be left out, and the "
-    "stays between them would then be shorter than they seem."
+    "rates to the samples took noise, or partial steps, for flickers. Stays that are briefer than that may "
+    "be left out, and the stays between them would then be shorter than they seem."
 )
 _UNLIKE = (
     "The stays at level {} are not the sum of exponentials that was fitted to them, so its time constants "
@@ -89,7 +93,7 @@ class Search:
         self._plain, self.cut_short = Candidate(Graph(live, rates), plain, options), False
         self._links = Links(self._stays, self._plain.graph, float(np.log(plain.n_samples)) / 2)
         self._fitted: dict[Any, Candidate | None] = {self._plain.graph.shape: self._plain}
-        self._checked = {plain: plain}
+        self._checked, self._clear = {plain: plain}, Evidence(plain, options).gap > PLAIN_GAP
 
     def best(self) -> Candidate:
         """Returns the scheme that the data bear out, which may be the plain one."""
@@ -232,6 +236,8 @@ class Search:
         rare = graph.traffic[1].sum(axis=1) * self._stays.lengths.sum() < _VISITS
         least = np.minimum(-_SHRUNK / np.diag(graph.rates), np.where(rare, self._stays.dead_time, np.inf))
         most = _MORE_SWITCHES * max(graph.switches, self._plain.graph.switches)
+        if self._clear and -graph.rates.min() * _RESOLVED * self._stays.dead_time < 1:
+            most = _FEW_MORE * graph.switches
         return bool((-np.diag(found.rates) * least <= 1).all() and found.switches <= most)
 
     def _lasting(self, ranked: list[Trial]) -> list[Trial]:

@@ -178,7 +178,7 @@ def test_partial_flickers_do_not_shorten_a_component():
     """Now and then an opening dips for one sample by over half of its height."""
     rng, rates = np.random.default_rng(0), [[0, 0, 20], [0, 0, 700], [20, 150, 0]]
     x = faults.recorded(rng, 2.0 * (faults.chain(rng, rates, 20_000) == 2), 0.1)
-    x -= (x > 1.5) * (rng.random(len(x)) < 0.015) * rng.uniform(1.1, 1.4, len(x))
+    x -= (x > 1.5) * (rng.random(len(x)) < 0.008) * rng.uniform(1.2, 1.6, len(x))
     options = {"levels": 2, "lags": 0, "noise": "shared", "spread": "none", "threads": 1}
     fit = sw.select(sw.Recording(x, dt=faults.DT), [3], **options).best
     parts, truth = fit.kinetics().components, mechanisms.reported(rates, [0, 0, 1])["time_constant"]

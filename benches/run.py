@@ -27,7 +27,13 @@ PARTS = {
     part.__name__.replace("_", "-"): part
     for part in [
         *(comparison.scenarios, comparison.recordings, real.real, sweeps.sweep, sweeps.mixture, sweeps.sizes),
-        *(amplifiers.amplifiers, amplifiers.brief_shut, amplifiers.patches, blockades.depths),
+        *(
+            amplifiers.amplifiers,
+            amplifiers.brief_shut,
+            amplifiers.patches,
+            blockades.depths,
+            blockades.spread_bias,
+        ),
         *(movement.collars, movement.gaits, movement.particles, movement.fishers, movement.against_exact),
         *(movement.focus, movement.rotors, movement.beside_saspt, movement.beside_extrack),
         *(

@@ -30,6 +30,7 @@ _SPARE = {
     "limit",
     "level-outside",
     "levels-lost",
+    "slow-noise",
     "undetermined",
 }
 # In deviations of the noise. Levels nearer than the first are one, so their modes differ in other ways.

@@ -188,7 +188,7 @@ def with_spread(spec: Spec, p: Parameters, witness: Witness | None) -> tuple[Spe
 
 
 # Lags must gain what a correlation of 0.1 is worth. The others must pass the filter's own error. Slow noise
-# can mimic a spread of brief stays with a parameter fewer, so its toll counts when one takes the other's place.
+# can mimic a spread of brief stays with a parameter fewer, so its toll counts in each exchange of them.
 _SPREADS = (
     Addition(_own_levels, 2e-4, patience=2),
     Addition(partial(_own_levels, instead=True), -1e-3, patience=2),

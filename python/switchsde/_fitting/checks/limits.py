@@ -68,7 +68,7 @@ def steps_in_slow_noise(evidence: Evidence) -> Finding | None:
 
 def undetermined(evidence: Evidence) -> Finding | None:
     """Returns a finding if no rate has a finite error. Errors are measured only if rough ones are wide."""
-    if not isinstance(peak := evidence.fit._errors, Peak):
+    if not isinstance(peak := evidence.fit._errors, Peak) or evidence.options.from_stays:
         return None
     place = peak.layout.places["rates"]
     rough = 2 * np.sqrt(np.abs(np.diag(peak.inverse)[place]))

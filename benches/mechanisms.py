@@ -43,6 +43,31 @@ def automatic(quick):
         )
 
 
+def occupancies(quick):
+    """The misses of the open level's occupancy over their standard errors, with the true scheme given."""
+    for name, seeds in ("two states", 300), ("four states on a camera", 200):
+        kind, found, given = MECHANISMS[name], [], {"modes": 2}
+        truth = mechanisms.reported(kind.rates, kind.levels)["occupancy"][1]
+        if len(kind.levels) > 2:
+            links = list(map(tuple, np.argwhere(kind.rates).tolist()))
+            given = {"scheme": sw.Scheme(4, levels=[0, 0, 1, 1], allowed=links), "lags": 0}
+        for seed in range(2 if quick else seeds):
+            data = mechanisms.recordings(kind, 10_000 if quick else 100_000, seed)
+            fit = timed(sw.fit, data, threads=1, **given)[0]
+            if "scheme" in given:
+                # The search among starts would take most of the time.
+                given.setdefault("start", fit.model)
+            level, (low, high) = fit.kinetics().levels[1], fit.kinetics().intervals()["occupancy"]
+            found.append([(level.occupancy - truth) / level.occupancy_error, low[1] <= truth <= high[1]])
+        misses, held = np.transpose(found)
+        yield {
+            "mechanism": name,
+            "seeds": len(found),
+            "held %": 100 * held.mean(),
+            "misses: mean, deviation": [misses.mean(), misses.std(ddof=1)],
+        }
+
+
 def automatic_cost(quick):
     """Processor time of sw.fit(recording) on the two-state rigs, beside that of modes=2."""
     for name, rig in list(rigs.RIGS.items())[: 1 if quick else None]:

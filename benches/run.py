@@ -56,7 +56,7 @@ PARTS = {
         *(recovery.seeds, recovery.experiments, recovery.selection, recovery.channels),
         *(recovery.second_closed, errors.coverage, errors.scheme, errors.bias, errors.subsets),
         *(trust.broken, trust.advice, trust.false_alarms, trust.varied, trust.hidden, errors.corrected),
-        *(mechanisms.automatic, mechanisms.automatic_cost, mechanisms.missed_events),
+        *(mechanisms.automatic, mechanisms.occupancies, mechanisms.automatic_cost, mechanisms.missed_events),
     ]
 }
 

@@ -133,6 +133,34 @@ def test_a_correction_that_holds_is_made_and_named(fault, option):
     np.testing.assert_allclose(fit.kinetics().rates.rate, faults.FAULTS[fault].rates, rtol=0.3)
 
 
+def test_hidden_modes_keep_the_baseline_of_the_plain_fit():
+    x = faults.recordings_of("bursts", 0)[0].values[:10_000, 0] + np.linspace(0, 1.5, 10_000)
+    data, options = sw.Recording(x, dt=faults.DT), {"baseline": True, "lags": 0, "threads": 1}
+    fit = sw.fit(data, **options)
+    assert counts_of(fit) == [2, 1]
+    baselines = (one.posteriors[0].baseline for one in (fit, sw.fit(data, 2, **options)))
+    np.testing.assert_array_equal(*baselines)
+
+
+@pytest.mark.parametrize("name", ["C-C-O", "three levels"])
+def test_a_trial_on_a_share_keeps_true_modes(name, monkeypatch):
+    for module in "levels", "search":
+        monkeypatch.setattr(f"switchsde._fitting.hidden.{module}.LONG", 0)
+    kind = MECHANISMS[name]
+    fit = sw.fit(mechanisms.recordings(kind, 30_000, 100), threads=1)
+    assert counts_of(fit) == np.unique(kind.levels, return_counts=True)[1].tolist()
+    assert (fit.dead_time, fit.converged) == (0, True)
+
+
+def test_no_modes_are_added_for_a_fault_that_only_the_user_can_mend():
+    """These tracks are blurred by an exposure that they do not state."""
+    rng = np.random.default_rng(0)
+    tracks = [faults.track(rng, 100, (0.05, 0.05), (0.2, 1)).mean(axis=1) for _ in range(15)]
+    fit = sw.fit([sw.Recording(x, dt=1) for x in tracks], motion="walk", threads=1)
+    assert {"blur", "more-modes"} <= {one.kind for one in fit.findings}
+    assert fit.model.n_modes == 2
+
+
 def test_the_average_over_a_frame_is_no_level():
     data = mechanisms.recordings(Camera(((0, 1.5), (1.5, 0)), 0.02, (0.3, 0.7)), 5000, 0)
     # With steps that are instant, the likelihood alone takes it for one.
@@ -182,7 +210,7 @@ def test_partial_flickers_do_not_shorten_a_component():
     options = {"levels": 2, "lags": 0, "noise": "shared", "spread": "none", "threads": 1}
     fit = sw.select(sw.Recording(x, dt=faults.DT), [3], **options).best
     parts, truth = fit.kinetics().components, mechanisms.reported(rates, [0, 0, 1])["time_constant"]
-    assert fit.dead_time > 0
+    assert fit.kinetics().resolution == fit.dead_time > 0
     assert (np.abs(parts.time_constant - truth) < 3 * parts.time_constant_error).all()
 
 

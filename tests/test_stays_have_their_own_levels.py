@@ -139,9 +139,10 @@ def test_a_spread_leaves_the_rates_as_they_were_counted(stay, noise):
     modes = np.cumsum(rng.random(rows * parts) < 1 / stay / parts) % 2
     numbers = stay_numbers(modes)
     current = signal.lfilter([0.25], [1, -0.75], modes + rng.normal(0, 0.15, numbers[-1] + 1)[numbers])
-    model = sw.fit(sw.Recording(3 + current[::parts] + rng.normal(0, noise, rows)), 2).model
-    assert model.level_spreads.all()
-    assert model.dwell_times.mean() == pytest.approx(rows / numbers[-1], rel=0.06)
+    fit = sw.fit(sw.Recording(3 + current[::parts] + rng.normal(0, noise, rows)), 2)
+    assert fit.model.level_spreads.all()
+    assert not fit.findings
+    assert fit.model.dwell_times.mean() == pytest.approx(rows / numbers[-1], rel=0.06)
 
 
 def test_slow_noise_is_not_taken_for_a_spread():

@@ -26,6 +26,8 @@ _CONFINED = 0.93
 _SPANS, _MANY_HOPS = (1, 4, 16), 20
 # In deviations. Noise does not make a lasting hop of this height.
 _CLEAR_HOP = 3.0
+# Of two counts with one mean, one that reaches twenty is seldom this many times the other.
+_MORE_HOPS = 2.5
 
 
 def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
@@ -71,8 +73,18 @@ def are_even(levels: Floats, spread: float = 0.0) -> bool:
 
 
 def _hops_within(evidence: Evidence, peaks: Floats, channel: int) -> bool:
-    """Returns whether the signal often goes straight from one peak to another of the same level."""
-    values, span = evidence.data.values[:, channel], _SPANS[1]
+    """Returns whether the signal often goes straight from one peak to another of the same level.
+
+    Under a spread it seems to at each brief visit to another level, and so does the replica.
+    """
+    hops = _hops(evidence, evidence.data.values[:, channel], peaks, channel)
+    if hops < _MANY_HOPS or not evidence.can_simulate():
+        return hops >= _MANY_HOPS
+    return hops > _MORE_HOPS * _hops(evidence, evidence.replica.values[:, channel], peaks, channel)
+
+
+def _hops(evidence: Evidence, values: Floats, peaks: Floats, channel: int) -> int:
+    span = _SPANS[1]
     spans = values[: len(values) // span * span].reshape(-1, span)
     own = np.abs(spans.mean(axis=1)[:, None] - peaks).argmin(axis=1)
     # Each side of a hop rests for two spans, and one span lies between.
@@ -80,7 +92,7 @@ def _hops_within(evidence: Evidence, peaks: Floats, channel: int) -> bool:
     before, after = (peaks[x][steady[:-3] & steady[3:]] for x in (own[1:-3], own[3:-1]))
     was, now = (np.abs(x[:, None] - evidence.levels[:, channel]).argmin(axis=1) for x in (before, after))
     far = np.abs(after - before) > _CLEAR_HOP * evidence.noise[channel]
-    return bool(np.count_nonzero(far & (was == now)) >= _MANY_HOPS)
+    return int(np.count_nonzero(far & (was == now)))
 
 
 def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:

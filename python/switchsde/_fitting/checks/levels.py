@@ -28,6 +28,8 @@ _SPANS, _MANY_HOPS = (1, 4, 16), 20
 _CLEAR_HOP = 3.0
 # Of two counts with one mean, one that reaches twenty is seldom this many times the other.
 _MORE_HOPS = 2.5
+# With this many spare peaks by chance, a histogram says nothing of one more level.
+_RAGGED = 2
 
 
 def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Finding | None, bool]:
@@ -36,10 +38,13 @@ def missing_level(evidence: Evidence, *, misfit: bool, split: bool) -> tuple[Fin
     A histogram only names the cause of a `misfit`, or of a spread of levels that hides one. Where it shows
     none, a mode is `split` on trial.
     """
-    sought = (misfit or evidence.fit.model.level_spreads.any()) and not evidence.walks
+    spread = evidence.fit.model.level_spreads.any()
+    sought = (misfit or spread) and not evidence.walks
     for channel in range(min(evidence.fit.model.n_channels, MOST_CHANNELS) * bool(sought)):
         values = evidence.data.values[:, channel]
         peaks = np.array(list(_peaks(values)))
+        if spread and len(peaks) > len(evidence.levels) and _is_ragged(evidence, channel):
+            continue
         if (
             len(peaks)
             and (misfit or _hops_within(evidence, peaks, channel))
@@ -72,6 +77,12 @@ def are_even(levels: Floats, spread: float = 0.0) -> bool:
     return bool(len(steps) > 1 and max(np.ptp(steps), spread) < _EVEN * steps.mean())
 
 
+def _is_ragged(evidence: Evidence, channel: int) -> bool:
+    """Returns whether single stays of a spread make peaks of their own, as the replica shows."""
+    drawn = _peaks(evidence.replica.values[:, channel]) if evidence.can_simulate() else ()
+    return len(list(drawn)) >= len(evidence.levels) + _RAGGED
+
+
 def _hops_within(evidence: Evidence, peaks: Floats, channel: int) -> bool:
     """Returns whether the signal often goes straight from one peak to another of the same level.
 
@@ -100,6 +111,8 @@ def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
     fit, levels = evidence.fit, evidence.levels[:, channel]
     if not len(spare := np.delete(shown, np.abs(shown - levels[:, None]).argmin(axis=1))):
         return None
+    # Under a spread, one more mode covers many peaks.
+    remedy = evidence.with_modes(1 if fit.model.level_spreads.any() else len(spare))
     unit = f" {fit.units[channel]}" if fit.units[channel] else ""
     where = f"{spare[0]:.3g}{unit}" + (f" of {fit.channels[channel]!r}" if len(fit.channels) > 1 else "")
     copies = f"Scheme(..., copies=) with {len(shown) - 1} or more"
@@ -110,14 +123,14 @@ def _lacking(evidence: Evidence, shown: Floats, channel: int) -> Finding | None:
             "openings of several channels in one patch. The rates are then not those of one channel. "
             f"For those, give {copies}."
         )
-        return Finding("double-openings", message, remedy=evidence.with_modes(len(spare)))
+        return Finding("double-openings", message, remedy=remedy)
     message = (
         f"The signal also rests near {where}, where the model has no level, so visits there are misread. "
         "switchsde.select compares numbers of modes."
     )
     if even:
         message += f" If the even steps are those of several channels in one patch, give {copies}."
-    return Finding("missing-level", message, remedy=evidence.with_modes(len(spare)))
+    return Finding("missing-level", message, remedy=remedy)
 
 
 def _confined(visits: NDArray[np.bool_]) -> bool:

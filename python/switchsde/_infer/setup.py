@@ -28,6 +28,8 @@ class Setup(NamedTuple):
     parameters: Parameters
     """Without the lag weights: they describe a recording that is `Whitened`."""
     settings: Settings
+    sweep_step: float
+    """Sweeps may need a finer grid than the filter."""
 
     @classmethod
     def of(cls, model: Model, recording: Recording, *, step: float | None = None, threads: int = 1) -> Self:
@@ -36,13 +38,12 @@ class Setup(NamedTuple):
         tick, head = typical_gap([recording]), recording.read(0, 1024)
         first = head[np.isnan(head).argmin(axis=0), np.arange(recording.n_channels)]
         model = anchored(suited(model, recording.dt, tick) if len(recording) > 1 else model, first, tick)
-        frame, kept, settings = _standard(model, tick, step, threads, even=recording.dt is not None)
-        parameters = {name: array.copy() for name, array in kept.items()}
-        return cls(model, frame, parameters, settings)
+        kept = _standard(model, tick, step, threads, even=recording.dt is not None)
+        parameters = {name: array.copy() for name, array in kept.parameters.items()}
+        return cls(model, kept.frame, parameters, kept.settings, kept.sweep_step)
 
     def for_sweeps(self) -> Self:
-        step = sweep_step(self.parameters, self.settings.likelihood, self.settings.step)
-        return self._replace(settings=replace(self.settings, step=step))
+        return self._replace(settings=replace(self.settings, step=self.sweep_step))
 
     def softened(self) -> Parameters:
         """What coupled sweeps find modes and states with: `parameters`, unless the signal is very clean."""
@@ -58,9 +59,7 @@ class Setup(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _standard(
-    model: Model, tick: float, step: float | None, threads: int, *, even: bool
-) -> tuple[Frame, Parameters, Settings]:
+def _standard(model: Model, tick: float, step: float | None, threads: int, *, even: bool) -> Setup:
     """It costs as much as filtering 40,000 rows, and one model often meets many recordings in turn."""
     frame = Frame.around(model, tick)
     parameters = frame.standard(model)
@@ -70,11 +69,8 @@ def _standard(
     settings = Settings(cell, model.likelihood, model.degrees_of_freedom, threads=threads)
     grouping = grouping_for(parameters, model.likelihood, even=even)
     settled = tuple(name for name in LAW if getattr(model, name) is None)
-    return (
-        frame,
-        parameters,
-        replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion)),
-    )
+    settings = replace(settings, grouping=grouping, settled=settled, anchored=bool(model.motion))
+    return Setup(model, frame, parameters, settings, sweep_step(parameters, model.likelihood, cell))
 
 
 def log_likelihood_of(model: Model, recordings: Sequence[Recording], threads: int) -> float:

@@ -34,7 +34,7 @@ def corrections_of(
     if tracks[0].error_classes is not None:
         sizes, common, own = dict(known), np.diag(model.noise_cov).min(), applied(found, tracks)
         if not set(labels := labels_of(tracks)) <= set(known):
-            _, frame, p, settings = Setup.of(model, max(own, key=len))
+            _, frame, p, settings, _ = Setup.of(model, max(own, key=len))
             step = np.sqrt(common + model.diffusion_coefficients.mean() * frame.tick)
             sizes = class_errors(
                 own, dict.fromkeys(labels, step), frame, settings, lambda _: p, np.zeros(0)

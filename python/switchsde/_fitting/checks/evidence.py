@@ -136,7 +136,7 @@ class Evidence:
             recordings, frame, settings = peak.recordings, peak.layout.spec.frame, peak.settings
             p = peak.objective(recordings).parameters(peak.theta)
         else:
-            model, frame, p, settings = self.setup
+            model, frame, p, settings, _ = self.setup
             recordings = [Whitened(model, one).recording for one in self.recordings]
         rows, margin = sum(map(len, recordings)), self.data.margin
         width = max(rows // _BLOCKS, _LEAST_ROWS, min(_MARGINS_IN_BLOCK * margin, rows // _FEWEST_BLOCKS))

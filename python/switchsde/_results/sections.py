@@ -26,6 +26,7 @@ def of_setting(fit: "Fit") -> str:
     if fit.focal_depth:
         depth = f"{fit.focal_depth:g} {fit.units[0] or ''}".rstrip()
         lines.append(f"focal depth: {depth}; the rates and occupancies are of all molecules, in focus or not")
+        lines.append("The focus may still leave the rates about 5% low, which their errors do not include.")
     if exposures := sorted({one.exposure for one in fit.recordings if one.exposure}):
         lines.append(f"exposure: {', '.join(f'{x:g}' for x in exposures[:4])} {fit.time_unit or ''}".rstrip())
     if model.conditions:

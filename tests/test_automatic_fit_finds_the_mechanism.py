@@ -85,11 +85,15 @@ def test_missed_stays_lengthen_the_others_as_in_a_simulation():
 
 def test_stays_are_near_their_own_distribution_and_far_from_another():
     levels, lengths = path(30_000, 2)
-    distances = []
+    # The path is cut into recordings that hold about five stays each.
+    ends, cuts, distances = lengths.cumsum(), np.arange(0, lengths.sum(), 5 * lengths.mean()), []
+    edges = np.union1d(ends, cuts)
+    levels, lengths = levels[np.searchsorted(ends, edges[1:])], np.diff(edges)
+    places = np.append(np.searchsorted(edges, cuts), len(levels))
     for scale in 1, 2:
-        stays = Stays.resolved(np.pad(levels, 1, constant_values=BREAK), np.pad(scale * lengths, 1), 1.5)
+        stays = Stays.resolved(np.insert(levels, places, BREAK), np.insert(scale * lengths, places, 0), 1.5)
         distances.append([distance for distance, _ in stays.distances(LEVELS, generator(RATES))])
-    assert max(distances[0]) < 0.04
+    assert max(distances[0]) < 0.06
     assert min(distances[1]) > 0.1
 
 

@@ -32,8 +32,8 @@ _MOST_RECORDINGS = 400
 _HALVINGS = 8
 # Slopes of the small matrices are differences over this step in the logarithm of a rate.
 _NUDGE = 1e-6
-# A distribution is compared at so many of its quantiles.
-_QUANTILES = 64
+# A distribution is compared at so many of its quantiles, but not among its longest few stays.
+_QUANTILES, _LONGEST = 64, 20
 # The core divides by every entry of its matrix of steps.
 _TINY = 1e-100
 
@@ -93,14 +93,18 @@ class Stays:
         from scipy.linalg import expm
 
         chain = apparent(rates.clip(0)[None], levels, self.dead_time)[0]
-        whole = (np.roll(self.levels, 1) != BREAK) & (np.roll(self.levels, -1) != BREAK)
+        order = np.argsort(self.lengths)
+        begun, ended = (np.roll(self.levels, way)[order] != BREAK for way in (1, -1))
         for level in range(levels.max() + 1):
-            own, here = np.sort(self.lengths[whole & (self.levels == level)]), levels == level
+            chosen, here = begun & (self.levels[order] == level), levels == level
+            own, ends = self.lengths[order][chosen], ended[chosen]
+            # This is Kaplan and Meier's estimate, since long stays are the likelier to be cut short.
+            seen = np.append(1, np.cumprod(1 - ends / np.arange(len(own), 0, -1)))
             entry = mode_law(chain)[~here] @ chain[np.ix_(~here, here)]
             # Many stays are a whole number of samples long, so they are counted half way between those.
-            times = np.unique(np.ceil(own[:: len(own) // _QUANTILES + 1]))
+            times = np.unique(np.ceil(own[ends][: -_LONGEST : len(own) // _QUANTILES + 1]))
             left = (entry @ expm(chain[np.ix_(here, here)] * times[:, None, None])).sum(axis=1) / entry.sum()
-            yield float(np.abs(1 - left - np.searchsorted(own, times) / len(own)).max(initial=0)), len(own)
+            yield float(np.abs(left - seen[np.searchsorted(own, times)]).max(initial=0)), int(ends.sum())
 
     def _along(self, levels: Ints, chain: Floats) -> tuple[float, Floats]:
         """Returns the log-likelihood of one chain, and its slope in each entry."""

@@ -80,15 +80,23 @@ class Adviser:
         try:
             options = self._amended(remedy)
             share = _share(self._recordings, options, blamed)
-            after = self._fitter(share, _brief(options))
+            after = self._fitter(share, self._brief(options))
             if share is self._recordings:
                 return _Trial(self._fit, after, options, whole=True)
             if (key := tuple(one.values.tobytes() for one in share)) not in self._witnesses:
                 start = self._fit.model if options.method == "coupled" else self._options.start
-                self._witnesses[key] = self._fitter(share, _brief(replace(self._amended({}), start=start)))
+                self._witnesses[key] = self._fitter(
+                    share, self._brief(replace(self._amended({}), start=start))
+                )
             return _Trial(self._witnesses[key], after, options, whole=False)
         except InputError:
             return None
+
+    def _brief(self, options: Options) -> Options:
+        """Returns the options of a trial, which tries no advice, nor a spread that the fit did without."""
+        spread = options.spread if self._fit.model.level_spreads.any() else "none"
+        iterations = min(options.max_iterations, _ITERATIONS)
+        return replace(options, given={}, client=None, max_iterations=iterations, spread=spread)
 
 
 class _Trial:
@@ -136,11 +144,6 @@ class _Trial:
     @cached_property
     def _witness_agrees(self) -> bool:
         return keeps_long_stays(*(Evidence(fit, self._options) for fit in (self.before, self.after)))
-
-
-def _brief(options: Options) -> Options:
-    """Returns the options of a trial, which tries no advice of its own."""
-    return replace(options, given={}, client=None, max_iterations=min(options.max_iterations, _ITERATIONS))
 
 
 def _share(recordings: Sequence[Recording], options: Options, blamed: Sequence[int]) -> Sequence[Recording]:

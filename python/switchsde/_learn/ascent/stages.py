@@ -143,7 +143,9 @@ class Stages:
             np.clip(seam, 1e-99, _LOST_SEAM)
         )
         margin = settings.margin * 2 ** int(np.ceil(np.log2(max(times, 1))))
-        margin = min(margin, max(samples.rows // _LEAST_WINDOWS, settings.margin))
+        # A block is no shorter than its margin, and too few would give no curvature.
+        windows = max(_LEAST_WINDOWS, _BLOCKS_EACH * len(found.layout))
+        margin = min(margin, max(samples.rows // windows, settings.margin))
         return replace(settings, margin=margin, widest_margin=margin)
 
     def _begun(

@@ -75,7 +75,8 @@ def _near_peak(stages: Stages, options: Options, witness: Witness | None, growth
         shares, rates = [stages.share(_DECIDING_ROWS)], {"rates": best.parameters["rates"]}
         if not (options.deciding or options.rough):
             # With nothing to decide, a share would only lead the other parameters away too.
-            shares, rates = [best.objective.engine.samples], best.parameters
+            p = best.parameters
+            return best.rival(Layout(with_spread(best.spec, p, witness)[0], p)) if "spreads" in p else best
     for samples in shares:
         best = stages.climb(
             best, best.objective.engine.samples if samples.rows == best.rows else samples, rough=True

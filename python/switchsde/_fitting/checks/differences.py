@@ -23,10 +23,6 @@ _HARMLESS = 0.08
 # A transient goes on for about as long again after it has stopped showing.
 _TAIL = 2
 _HIDDEN = " A hidden mode with long stays would look the same; switchsde.select(..., levels=) looks for one."
-_UNSTEADY = (
-    "The {} is faster at some times than at others, with no trend, and too seldom for another mode to be "
-    "fitted. It is an average over stays of several kinds, so report it with its robust interval."
-)
 
 
 def described(evidence: Evidence, found: Difference) -> Finding:
@@ -43,9 +39,6 @@ def described(evidence: Evidence, found: Difference) -> Finding:
         return stretch
     if family == "offset":
         return drifting(evidence, severity, name)
-    if family == "rate" and found.erratic and evidence.options.near:
-        # That is what a hidden mode does, and the search for those has kept all that gain enough.
-        return Finding("changes-in-time", _UNSTEADY.format(name), "note", name)
     return changing(name, severity, _HIDDEN * (family == "rate"))
 
 

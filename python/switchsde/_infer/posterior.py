@@ -46,6 +46,8 @@ _LOOKAHEAD_ROWS = 2048
 _LOOSE, _APART = 0.015, 0.012
 # Per sample. Half this share of a mode's stays lie between two rows, where only cells can find them.
 _MOST_EXITS = 0.1
+# Under a spread the sweep gives only the state, and that roughly. So it has this margin, and so many sweeps.
+_ROUGH_MARGIN, _ROUGH_SWEEPS = 512, 10
 
 
 class Posterior:
@@ -297,7 +299,19 @@ class Posterior:
 
     def _sweep(self, problem: Problem, detail: Detail) -> "_core.Report":
         problem.given = self._softened if detail != "nothing" else unrenewed(problem.given)
+        if self._is_rough:
+            settings = replace(problem.settings, margin=_ROUGH_MARGIN, widest_margin=_ROUGH_MARGIN)
+            problem = Problem(problem.given, problem.block, settings)
         return by_runs(partial(_core.coupled, sweeps=self._sweeps, detail=detail), problem)
+
+    @property
+    def _is_rough(self) -> bool:
+        return bool(self.model.spreads.any() and self.model.n_modes > 1)
+
+    def _swept(self, problem: Problem, detail: Detail) -> "_core.Report":
+        """A rough sweep's seams say nothing of the modes, which come from the filter."""
+        report = self._sweep(problem, detail)
+        return report if self._is_rough else _checked(report)
 
     @cached_property
     def _softened(self) -> Parameters:
@@ -306,6 +320,8 @@ class Posterior:
     @cached_property
     def _sweeps(self) -> int:
         """Enough to settle the bound on a sample of the rows. Every window and chunk gets as many."""
+        if self._is_rough:
+            return _ROUGH_SWEEPS
         setup, probe = self._setup, stretches([self._whitened.recording], 2**13, 2**10)
         engine = Engine(Samples(probe, setup.frame), replace(setup.settings, widest_margin=256))
         for most in 10, 60:
@@ -431,7 +447,7 @@ class Posterior:
             block = load([part._replace(stop=min(part.stop + ahead, len(part.recording)))], setup.frame)
             problem = Problem(setup.parameters, block, replace(setup.settings, margin=margin))
             with as_input_error():
-                report = _checked(sweep(problem) if sweep else self._sweep(problem, detail))
+                report = _checked(sweep(problem)) if sweep else self._swept(problem, detail)
             histories.append(report.objectives[1:, 0] - block.log_scale)
             margin = report.margin
             yield part, report
@@ -443,9 +459,7 @@ class Posterior:
     @as_input_error()
     def _solve(self, part: Part, detail: Detail) -> "_core.Report":
         setup = self._setup
-        return _checked(
-            self._sweep(Problem(setup.parameters, load([part], setup.frame), setup.settings), detail)
-        )
+        return self._swept(Problem(setup.parameters, load([part], setup.frame), setup.settings), detail)
 
     def _chunk_rows(self, detail: Detail, *, by_row: bool = False) -> int:
         k, n = self.model.n_modes, core_dimensions(self.model)

@@ -57,7 +57,7 @@ def diagnosed(fit: Fit, options: Options, adviser: Adviser) -> Fit:
     found = found[any(one.kind == "repeated-fixes" for one in fit.findings) :]
     kinds = {one.kind for one in found}
     # A check may have found what a learner did.
-    told = kinds & {"levels-lost", "wrapped"}
+    told = kinds & {"levels-lost", "stays", "wrapped"}
     found += [one for one in (distorted_track(fit.recordings), *fit.findings) if one and one.kind not in told]
     fit = replace(fit, warnings=tuple(one.message for one in found), _findings=tuple(found))
     if not isinstance(peak := fit._errors, Peak):

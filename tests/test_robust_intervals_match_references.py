@@ -176,3 +176,16 @@ def test_a_saved_fit_keeps_its_robust_errors_and_says_what_it_lacks(patches, tmp
 def test_bad_options_are_named(patches, options, message):
     with pytest.raises(sw.InputError, match=message):
         patches[0].intervals(**options)
+
+
+def test_an_axis_that_the_data_leave_open_does_not_widen_a_robust_error():
+    rng = np.random.default_rng(0)
+    recording = sw.Recording(np.cumsum(rng.random(4000) < 0.02) % 2 + rng.normal(0, 0.2, 4000))
+    sandwich = sw.fit(recording, 2, **PLAIN)._robust
+    peak = sandwich.peak
+    # It is as if a baseline had taken all that the data say of one level.
+    at = peak.layout.places["set_points"].start
+    peak.curvature[at], peak.curvature[:, at] = 0, 0
+    variances, axes = peak.axes(peak.curvature)
+    plain = np.sqrt((peak.slopes["levels"] @ axes) ** 2 @ variances)
+    assert sandwich().errors["levels"].max() == pytest.approx(plain.max(), rel=0.01)

@@ -36,7 +36,7 @@ _LEAST_OF_ASCENT, _SLIGHT = 0.25, 4.0
 _NUDGE, _STEP = 1e-3, 1e-7
 # Along an axis with more than the first variance the data say nothing, and none is given more than the
 # second.
-_FLAT_VARIANCE, _WIDEST = 4.0, 100.0
+FLAT_VARIANCE, _WIDEST = 4.0, 100.0
 # A positive quantity is undetermined if such axes, or a unit step from a limit, change it by this share.
 _LOOSE = 0.7
 
@@ -170,7 +170,7 @@ class Peak:
     def errors(self, curvature: Floats) -> dict[str, Floats]:
         """Returns errors by the delta method, which are infinite for what the data do not determine."""
         spec, (variances, axes) = self.layout.spec, self.axes(curvature)
-        centre, flat, errors = self.centre, variances > _FLAT_VARIANCE, {}
+        centre, flat, errors = self.centre, variances > FLAT_VARIANCE, {}
         for name, values in centre.items():
             slopes, positive = self.slopes[name], signed(name, values, spec.likelihood)
             shares = (slopes @ axes) ** 2 * variances
@@ -203,7 +203,7 @@ class Peak:
         """Returns how the rates and levels vary together."""
         variances, axes = self.axes(self.curvature)
         steps, limits = axes * np.sqrt(variances), np.eye(len(self.theta))[:, self.pinned]
-        loose = np.hstack([steps[:, variances > _FLAT_VARIANCE], limits])
+        loose = np.hstack([steps[:, variances > FLAT_VARIANCE], limits])
         return Joint(moved(self.slopes, steps), moved(self.slopes, loose))
 
     def quantities(self, theta: Floats) -> dict[str, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from switchsde._base.checks import Floats, Ints
 from switchsde._kernel.samples import BLOCK_VALUES, spans
-from switchsde._learn.ascent.curvature import Peak
+from switchsde._learn.ascent.curvature import FLAT_VARIANCE, Peak
 from switchsde._learn.ascent.scores import Blocks, Scores, Span
 from switchsde._results.joint import moved
 from switchsde._results.spread import Spread
@@ -45,7 +45,10 @@ class Sandwich:
         # A cluster draws the peak toward itself. This is what leaving it out would do, as in the jackknife.
         pulls = (scores - np.outer(shares, scores.sum(axis=0))) / (1 - shares[:, None])
         variances, axes = peak.axes(peak.curvature)
-        moves = (axes * variances) @ axes.T @ pulls.T
+        along = variances[:, None] * (axes.T @ pulls.T)
+        # Along an axis that the data leave open, a Newton step means nothing, and cannot widen the error.
+        excess = np.sqrt((along**2).sum(axis=1) / variances) * (variances > FLAT_VARIANCE)
+        moves = axes @ (along / excess.clip(1)[:, None])
         errors = {name: np.linalg.norm(slopes @ moves, axis=-1) for name, slopes in peak.slopes.items()}
         if self.apart:
             bias = self._bias(moves @ moves.T - (axes * variances) @ axes.T, effective_count(rows))

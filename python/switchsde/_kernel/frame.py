@@ -101,6 +101,11 @@ def set_points(p: Parameters) -> Floats:
     return np.asarray(np.linalg.pinv(-p["drift_matrix"]) @ p["drift_offset"][..., None])[..., 0]
 
 
+def levels_of(p: Parameters) -> Floats:
+    """Returns (K, channels): the set points as the channels show them. For counts these are log rates."""
+    return np.asarray(set_points(p) @ p["observation_matrix"].T + p["observation_offset"])
+
+
 def anchored(model: Model, first: Floats, tick: float) -> Model:
     """The model, given a wide initial law around the `first` sample if it has none and no stationary one."""
     if model.motion and model.initial_mean is not None:

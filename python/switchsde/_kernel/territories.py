@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from switchsde._base.checks import Floats, Ints
-from switchsde._kernel.frame import Parameters, set_points
+from switchsde._kernel.frame import Parameters, levels_of
 from switchsde._kernel.samples import Block
 from switchsde._kernel.variants import RULED_OUT, Variants
 from switchsde._models.levels import least_distance
@@ -49,7 +49,7 @@ class Territories(NamedTuple):
     def of(cls, p: Parameters) -> Self:
         """Returns those of a model that has spreads."""
         firsts = np.unique(level_numbers(p))
-        return cls(_levels(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
+        return cls(levels_of(p)[firsts], np.sqrt(p["spreads"] ** 2 @ p["observation_matrix"].T ** 2)[firsts])
 
     def settled(self, block: Block) -> Self:
         """Returns the territories of the levels at which the signal spends its time.
@@ -72,7 +72,7 @@ class Territories(NamedTuple):
 
     def owners(self, p: Parameters) -> Ints:
         """Returns the number of the level that is nearest to each mode's."""
-        return np.asarray(((_levels(p) - self.levels[:, None]) ** 2).sum(axis=2).argmin(axis=0))
+        return np.asarray(((levels_of(p) - self.levels[:, None]) ** 2).sum(axis=2).argmin(axis=0))
 
     def level_probs(self, p: Parameters, chain: Floats) -> Floats:
         """Returns (rows, L): the probability of each level, from the records of the filter's chain."""
@@ -165,8 +165,3 @@ def _spans(block: Block, length: int) -> tuple[Floats, Floats, Floats | None]:
         means,
         (np.median(steps, axis=0) / _MEDIAN_DIFFERENCE) ** 2 + 1e-12 if len(steps) > 1 else None,
     )
-
-
-def _levels(p: Parameters) -> Floats:
-    """Returns (K, channels): the set points as the channels show them."""
-    return np.asarray(set_points(p) @ p["observation_matrix"].T + p["observation_offset"])

@@ -206,6 +206,12 @@ TABLE = (
 _RESCUE, _LAST_RESORT = Addition(_at_levels_again, 1e-3, patience=6), Addition(_idealisation, 0.0)
 
 
+def _toll(row: Addition, best: Solution) -> float:
+    """Returns what a row must gain on the share of `best`, in nats."""
+    least = 0.0 if best.settings.grouping.groups else _ERROR_IN_CELLS
+    return (max(row.toll, least) if row.toll > 0 else row.toll) * best.rows
+
+
 class Growth:
     """Adds to models, share after share.
 
@@ -223,19 +229,15 @@ class Growth:
 
     def __call__(self, best: Solution) -> Solution:
         """Returns `best` with all the additions that pay on its share."""
-        astray, slow = (
-            strays(best, self._witness),
-            np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1,
-        )
+        astray = strays(best, self._witness)
+        slow = np.abs(best.parameters["drift_matrix"]).max() * _SLOW_LAG < 1
         self._doubtful = astray or bool(slow and not self._witness)
         while True:
             # Against the witness, any model that keeps the levels wins.
             mark = -np.inf if astray and self._witness else best.merit
-            if rescue := self._open([_RESCUE] * self._doubtful + [_LAST_RESORT] * (mark == -np.inf), best)[
-                :1
-            ]:
-                row, found = self._winner(best, rescue, mark, astray=False)
-                self._closed[rescue[0]] = np.inf if rescue[0] is _RESCUE else best.rows
+            if rescue := self._rescue(best, mark):
+                row, found = self._winner(best, [rescue], mark, astray=False)
+                self._closed[rescue] = np.inf if rescue is _RESCUE else best.rows
                 self.plain |= row is _LAST_RESORT
             else:
                 row, found = self._winner(best, self._open(TABLE, best), best.merit, astray)
@@ -248,6 +250,13 @@ class Growth:
 
     def _open(self, rows: Iterable[Addition], best: Solution) -> list[Addition]:
         return [row for row in rows if best.rows > self._closed.get(row, 0)]
+
+    def _rescue(self, best: Solution, mark: float) -> Addition | None:
+        """Returns the rescue that is due, if any. The last resort is for when any model would win."""
+        due = [_RESCUE] if self._doubtful else []
+        if mark == -np.inf:
+            due.append(_LAST_RESORT)
+        return next(iter(self._open(due, best)), None)
 
     def _close(self, row: Addition, best: Solution, trial: Solution) -> None:
         """Closes a row on this share, and on later ones too if even luck leaves it short of its toll."""
@@ -279,13 +288,8 @@ class Growth:
 
         It must keep its modes as levels, unless `best` is `astray` already.
         """
-        least = 0.0 if best.settings.grouping.groups else _ERROR_IN_CELLS
         trials = [
-            (
-                row,
-                best.rival(Layout(*start)),
-                mark + (max(row.toll, least) if row.toll > 0 else row.toll) * best.rows,
-            )
+            (row, best.rival(Layout(*start)), mark + _toll(row, best))
             for row in rows
             for start in row.starts(best, self._witness)
         ]
@@ -298,9 +302,9 @@ class Growth:
                 lost = not astray and self._misleads(row, best, trial)
                 if not lost and not trial.parameters.get("wander_relaxation", 0) > _FAST_WANDER:
                     return row, trial
-                # A spread that misleads would do so in the place of slow noise too.
-                refused = _SPREADS if row in _SPREADS else [row] * (row in TABLE)
-                self._closed |= dict.fromkeys(refused, np.inf) if lost else {}
+                if lost and row in TABLE:
+                    # A spread that misleads would do so in the place of slow noise too.
+                    self._closed |= dict.fromkeys(_SPREADS if row in _SPREADS else [row], np.inf)
                 self._doubtful |= lost and "wander" in trial.parameters and not self._witness
             self._close(row, best, trial)
         return None, best

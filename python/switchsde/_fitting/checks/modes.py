@@ -71,14 +71,15 @@ def spare_modes(evidence: Evidence, empty: list[int]) -> Finding | None:
             "nothing."
         )
         return Finding("empty-mode", message, remedy=evidence.with_modes(-len(empty)))
+    # Where the samples could not be trusted with the rates, they cannot say that a mode is spare.
+    if evidence.options.from_stays:
+        return None
     model, groups, judged = evidence.fit.model, evidence.groups, judged_modes(evidence)
     p = evidence.setup.parameters | {"initial_probs": (evidence.occupancy + 1e-9) / (1 + 1e-9 * len(groups))}
     # Twice the root of a count has a deviation of 1, whatever its mean.
     scaled = 2 * np.sqrt(model.levels) if model.likelihood == "poisson" else model.levels / evidence.noise
     apart = np.linalg.norm(scaled[:, None] - scaled, axis=2)
-    # Where the samples could not be trusted with the rates, they cannot say that a mode is spare.
     pairs = [(i, j) for i, j in combinations(judged, 2) if groups[i] != groups[j]]
-    pairs *= not evidence.options.from_stays
     if not (pairs := sorted(pairs, key=apart.__getitem__)[: min(len(groups), _MOST_PAIRS)]):
         return None
     rivals: dict[tuple[int, ...], Parameters] = {pair: _merged(p, *pair) for pair in pairs}

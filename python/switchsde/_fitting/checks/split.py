@@ -7,12 +7,13 @@ import numpy as np
 from switchsde._base.checks import Floats
 from switchsde._base.progress import silent
 from switchsde._fitting.checks.evidence import PLAIN_GAP, Evidence
-from switchsde._kernel.frame import set_points
+from switchsde._kernel.frame import levels_of
 from switchsde._kernel.samples import LEAD, Samples, stretches
 from switchsde._learn.ascent.curvature import Peak
 from switchsde._learn.ascent.stages import Stages
 from switchsde._learn.family.layout import Layout
 from switchsde._learn.search import moves
+from switchsde._models.levels import least_distance
 from switchsde._models.parameters import PER_MODE
 from switchsde._models.scheme import Scheme
 
@@ -48,7 +49,6 @@ def finer_levels(evidence: Evidence) -> Floats | None:
         best = max(best, trial.contend(best.merit, _PATIENCE), key=lambda one: one.merit)
     if best is here or -(found := best.parameters)["rates"].min() > 1 / _LASTING:
         return None
-    signal = set_points(found) @ found["observation_matrix"].T + found["observation_offset"]
+    signal = levels_of(found)
     levels = np.exp(signal) if spec.likelihood == "poisson" else spec.frame.centre + spec.frame.scale * signal
-    apart = np.linalg.norm((levels[:, None] - levels) / evidence.noise, axis=2)[np.triu_indices(k + 1, 1)]
-    return np.asarray(levels) if apart.min() > _DISTINCT else None
+    return np.asarray(levels) if least_distance(levels / evidence.noise) > _DISTINCT else None

@@ -35,8 +35,8 @@ def wrong_stays(evidence: Evidence) -> Finding | None:
         below = (np.searchsorted(x, both * (1 + 1e-6)) / len(x) for x in (one, other))
         distance = np.abs(np.subtract(*below)).max()
         chances = [2 * NormalDist().cdf(-abs(wider) / deviation)] * int(abs(wider) > _SPREAD)
-        chances += [2 * np.exp(-2 * size * distance**2)] * int(distance > _DISTANCE)
-        if min(chances, default=1) < FALSE_ALARMS / (2 * count):
+        chances.append(_chance(distance, size))
+        if min(chances) < FALSE_ALARMS / (2 * count):
             # The long stays between bursts may outlast every stretch that is read, but their time counts.
             seen = [x.sum() / times[level] for x, times in ((one, real_times), (other, drawn_times))]
             found.append((min(chances), level, wider + np.log(seen[1] / seen[0])))
@@ -61,7 +61,12 @@ def wrong_stays(evidence: Evidence) -> Finding | None:
 
 def is_far(distance: float, count: float, levels: int) -> bool:
     """Returns whether a distance between distribution functions matters, and is beyond chance."""
-    return bool(distance > _DISTANCE and 2 * np.exp(-2 * count * distance**2) < FALSE_ALARMS / levels)
+    return _chance(distance, count) < FALSE_ALARMS / levels
+
+
+def _chance(distance: float, count: float) -> float:
+    """Returns a bound on the chance of so large a distance, or 1 if it is too small to matter."""
+    return float(2 * np.exp(-2 * count * distance**2)) if distance > _DISTANCE else 1.0
 
 
 def _spread(lengths: Floats) -> float:

@@ -8,7 +8,7 @@ from switchsde._base.checks import Floats
 from switchsde._base.progress import Tick, silent
 from switchsde._kernel import engine
 from switchsde._kernel.engine import Engine, Settings, Sweep
-from switchsde._kernel.frame import Parameters, set_points
+from switchsde._kernel.frame import Parameters, levels_of
 from switchsde._kernel.samples import Samples
 from switchsde._learn.ascent.newton import BLOCKS_PER_COORDINATE, Point
 from switchsde._learn.family.layout import Layout
@@ -84,8 +84,7 @@ class Objective:
         """Returns a bound far above any true value, which only rounding in a wild state can pass."""
         noise, samples = p["noise_cov"], self.engine.samples
         if self.layout.spec.likelihood == "poisson":
-            logs = set_points(p) @ p["observation_matrix"].T + p["observation_offset"]
-            return 0.0 if np.abs(logs).max() < _WIDEST_LOG_RATE else -np.inf
+            return 0.0 if np.abs(levels_of(p)).max() < _WIDEST_LOG_RATE else -np.inf
         if (
             self.layout.spec.dimensions == 1
             or "lag_weights" in p
